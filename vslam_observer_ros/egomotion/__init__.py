@@ -1,0 +1,1 @@
+"""IMU, GPS, odometry and optical flow to the velocity U."""

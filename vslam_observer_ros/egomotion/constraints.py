@@ -1,0 +1,116 @@
+"""What tracks say of the camera poses that saw them, with the features themselves eliminated.
+
+This is the multi-state constraint of Mourikis and Roumeliotis (ICRA 2007) on the sphere, batched
+over tracks. A feature is a direction and an inverse range, so any distance is as good as another.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, apply, cross, norm, tangents, transpose, unit
+
+_SLIDE = 0.004  # variance that a track gains for each pixel it moves, in units of its white noise
+_STILL_PIXELS = 3.0  # with less parallax than this, the bearings cannot give a range
+
+
+@dataclass
+class Tracks:
+    """n features over k keyframes. Each is seen in an unbroken run of at least two."""
+
+    directions: Array  # (n, k, 3) unit vectors, arbitrary where not seen
+    seen: Array  # (n, k)
+    inverse_range: Array  # (n,) what is expected of each, used only when the camera barely moves
+    pixel_angle: float
+
+
+@dataclass
+class Constraints:
+    """Whitened residuals (n, m) and their Jacobians (n, m, 6k) to the keyframes' errors."""
+
+    residual: Array
+    jacobian: Array
+    dof: Array
+    inverse_range: Array
+    range_is_measured: Array
+    in_front: Array
+    parallax: float  # pixels, of the batch as a whole
+
+    def normal_equations(self, weights: Array) -> tuple[Array, Array]:
+        """HᵀH and Hᵀr, with a weight for each track."""
+        root = np.sqrt(weights)[:, None]
+        H = (self.jacobian * root[:, :, None]).reshape(-1, self.jacobian.shape[2])
+        return H.T @ H, (self.residual * root).ravel() @ H
+
+
+def linearise(tracks: Tracks, R: Array, p: Array, noise: float) -> Constraints:
+    """The constraints at camera poses R (k, 3, 3) and p (k, 3), for ``noise`` pixels of error."""
+    seen = tracks.seen
+    n, k = seen.shape
+    each, first, last = np.arange(n), seen.argmax(axis=1), k - 1 - seen[:, ::-1].argmax(axis=1)
+    across = tangents(tracks.directions) @ transpose(R) * seen[:, :, None, None]
+    baseline = p[first, None] - p
+    whiten = _whitening(tracks) / (noise * tracks.pixel_angle)
+
+    ray = apply(R[first], tracks.directions[each, first])
+    ray_basis = transpose(across[each, first])
+    angles = norm(cross(ray, apply(R[last], tracks.directions[each, last])))
+    parallax = float(np.sort(angles)[int(0.8 * n)]) / tracks.pixel_angle
+    # A hovering camera is held by the ranges it knew. The hold fades as soon as there is parallax,
+    # or those ranges would pass for fresh news of the scale.
+    expected = tracks.inverse_range
+    firmness = 2.0 / expected / (1.0 + (parallax / _STILL_PIXELS) ** 4)
+    firmness = np.maximum(firmness, 1e-3)
+
+    def whitened(rows: Array) -> Array:
+        return (whiten @ rows.reshape(n, k, -1)).reshape(n, 2 * k, -1)
+
+    # The feature lies along ray + ρ·baseline from each camera. Gauss-Newton, from a linear fit.
+    slope, offset = apply(across, baseline), apply(across, ray[:, None])
+    prior = (firmness * noise * tracks.pixel_angle) ** 2
+    rho = (prior * expected - (slope * offset).sum(axis=(1, 2))) / (prior + (slope**2).sum(axis=(1, 2)))
+    J = np.zeros((n, 2 * k + 1, 4))  # to the ray's two angles and ρ, then the residual
+    J[:, -1, 2] = firmness
+    for is_last in (False, True):
+        sight = ray[:, None] + rho[:, None, None] * baseline
+        length = norm(sight)[..., None] + 1e-12
+        sight = sight / length
+        error = apply(across, sight)[..., None]
+        D = (across - error * sight[:, :, None]) / length[..., None]
+        parts = [D @ ray_basis[:, None], D @ baseline[..., None], -error]
+        J[:, :-1] = whitened(np.concatenate(parts, axis=3))
+        J[:, -1, 3] = firmness * (expected - rho)
+        feature, residual = J[:, :, :3], J[:, :, 3:]
+        normal = transpose(feature) @ feature
+        covariance = np.linalg.inv(normal * (1.0 + 1e-12 * so3.I3))
+        solver = covariance @ transpose(feature)
+        step = solver @ residual
+        rho = rho + step[:, 2, 0]
+        if not is_last:
+            ray = unit(ray + (ray_basis @ step[:, :2])[..., 0])
+
+    per_pose = np.concatenate([cross(across, sight[:, :, None]), -rho[:, None, None, None] * D], axis=3)
+    H = np.zeros((n, 2 * k + 1, 6 * k))
+    H[:, :-1] = (whiten[:, :, None, :, None] * per_pose.swapaxes(1, 2)[:, None]).reshape(n, 2 * k, -1)
+    H -= feature @ (solver @ H)
+    spread = np.sqrt(np.abs(covariance[:, 2, 2]))
+    return Constraints(
+        residual=(residual - feature @ step)[..., 0],
+        jacobian=H,
+        dof=2 * seen.sum(axis=1) - 3,
+        inverse_range=rho,
+        range_is_measured=rho > 5.0 * spread,
+        in_front=rho > -3.0 * spread,
+        parallax=parallax,
+    )
+
+
+def _whitening(tracks: Tracks) -> Array:
+    """L⁻¹ of each track's noise: white, plus a random walk over the distance moved in the image."""
+    seen, y = tracks.seen, tracks.directions
+    moved = np.zeros(seen.shape)
+    moved[:, 1:] = norm(y[:, 1:] - y[:, :-1]) * (seen[:, 1:] & seen[:, :-1]) / tracks.pixel_angle
+    walk = _SLIDE * moved.cumsum(axis=1) * seen
+    covariance = np.minimum(walk[:, :, None], walk[:, None, :]) + np.eye(seen.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(covariance))

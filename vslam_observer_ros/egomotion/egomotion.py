@@ -1,0 +1,202 @@
+"""Egomotion: measurements in, one Motion a frame out."""
+
+from collections import Counter, deque
+
+import numpy as np
+
+from vslam_observer_ros.egomotion.estimators import InertialEstimator, OdometryEstimator
+from vslam_observer_ros.egomotion.flow_estimator import FlowEstimator
+from vslam_observer_ros.egomotion.inputs import Inputs, Rig
+from vslam_observer_ros.egomotion.view import Step, View
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.measurements import (
+    SECOND, Bearings, Fix, GpsVelocity, Imu, Motion, Mount, Odometry,
+)
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.stamps import StampGuard, Verdict
+
+Input = Bearings | Imu | Fix | GpsVelocity | Odometry | Mount
+_STREAMS = {
+    Bearings: ("bearings", 1.0),
+    Imu: ("imu", 1.0),
+    Odometry: ("odometry", 1.0),
+    Fix: ("gps fix", 2.5),
+    GpsVelocity: ("gps velocity", 2.5),
+}
+_MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
+_COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
+_MAX_PENDING = 120
+
+
+class Egomotion:
+    """Holds each frame until the other sensors have reached it, then steps an estimator."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.drops: Counter[str] = Counter()
+        self.rig = Rig(parameters)
+        self.mode = ""
+        self.estimator: InertialEstimator | OdometryEstimator | FlowEstimator | None = None
+        self.inputs: Inputs | None = None
+        self.waiting_for = "bearings"  # why the last frame gave no motion; empty if it did
+        self._parameters = parameters
+        self._offset = round(parameters.camera.time_offset * SECOND)
+        self._guards: dict[type, StampGuard] = {}
+        self._pending: deque[Bearings] = deque()
+        self._view: View | None = None
+        self._last: Motion | None = None
+        self._T_start_camera = np.eye(4)
+
+    def add(self, measurement: Input) -> list[Motion]:
+        """Takes any input, and returns the motions that it completes."""
+        if isinstance(measurement, Mount):
+            self.rig.set(measurement)
+            return self._drain()
+        if not self._in_order(measurement):
+            return []
+        if self.inputs is None:
+            zero = measurement.stamp + (self._offset if isinstance(measurement, Bearings) else 0)
+            self.inputs = Inputs(self._parameters, self.rig, zero, self.drops)
+        if isinstance(measurement, Bearings):
+            self._pending.append(measurement)
+        else:
+            self.inputs.add(measurement)
+        return self._drain()
+
+    def flush(self) -> list[Motion]:
+        """The motions of the frames that still wait, at the end of a recording."""
+        return self._drain(patient=False)
+
+    def restart(self) -> None:
+        """Drops the estimate and starts again from the next frames."""
+        self.estimator = self._view = self._last = None
+        self._T_start_camera = np.eye(4)
+
+    def _in_order(self, measurement: Input) -> bool:
+        kind = type(measurement)
+        if kind not in self._guards:
+            name, leap = _STREAMS[kind]
+            self._guards[kind] = StampGuard(name, self.drops, leap)
+        verdict = self._guards[kind].judge(measurement.stamp)
+        if verdict is Verdict.REWOUND and self.inputs:
+            # Each stream rewinds in its own time, and clears what the others left meanwhile.
+            if kind in (Fix, GpsVelocity):
+                self.inputs.gps.fixes.clear()
+                self.inputs.gps.velocities.clear()
+            else:
+                self.inputs = None
+                self._pending.clear()
+                self.restart()
+        return verdict is not Verdict.DROP
+
+    def _drain(self, patient: bool = True) -> list[Motion]:
+        inputs, pending, motions = self.inputs, self._pending, []
+        if inputs is None:
+            return []
+        reached = (inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu).newest
+        while pending:
+            stamp = pending[0].stamp
+            time = inputs.seconds(stamp + self._offset)
+            ready = reached >= time + (self.estimator.time_offset if self.estimator else 0.0) - 1e-6
+            overdue = pending[-1].stamp - stamp >= self._parameters.egomotion.max_wait * SECOND
+            if patient and not (ready and self.rig.camera_known_at(stamp)):
+                if not overdue and len(pending) < _MAX_PENDING:
+                    break
+            if motion := self._step(inputs, pending.popleft(), time):
+                motions.append(motion)
+        if self._last and self._view and not pending and reached > self._view.time + _COAST_AFTER:
+            self._coast(self._view, reached)
+        return motions
+
+    def _choose_mode(self, inputs: Inputs) -> str:
+        mode = self._parameters.egomotion.mode
+        if mode != "auto":
+            return mode
+        imu, odometry = inputs.imu, inputs.odometry
+        if imu.newest < odometry.newest - _MAX_SILENCE:
+            return "odometry"
+        if imu.newest_accel >= imu.newest - _MAX_SILENCE:
+            return "inertial"
+        return "odometry" if odometry.newest > imu.newest - _MAX_SILENCE else "flow"
+
+    def _step(self, inputs: Inputs, bearings: Bearings, time: float) -> Motion | None:
+        mode = self._choose_mode(inputs)
+        source = inputs.odometry if mode == "odometry" else inputs.imu
+        T_body_camera = self.rig.camera(bearings.stamp)
+        if T_body_camera is None:
+            self.waiting_for = "mount"
+            return None
+        if not source.oldest - 0.1 <= time <= source.newest + _MAX_SILENCE:
+            self.waiting_for = "imu or odometry"
+            self.restart()
+            return None
+        if self._view and time <= self._view.time:
+            self.drops["bearings: came too late"] += 1
+            return None
+        if self.estimator and self.estimator.lost:
+            self.drops["egomotion: lost, started again"] += 1
+            self.restart()
+        if self.estimator is None or mode != self.mode:
+            self.restart()
+            self.mode, self.estimator = mode, self._make_estimator(mode, inputs)
+        T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - self._lever())
+        step = self._advance(View(time, bearings, T_imu_camera))
+        self.waiting_for = "" if step else "start"
+        return self._motion(bearings.stamp, step, inputs) if step else None
+
+    def _make_estimator(self, mode: str, inputs: Inputs) -> InertialEstimator | OdometryEstimator | FlowEstimator:
+        keyframes = self._parameters.egomotion.keyframes
+        if mode == "inertial":
+            return InertialEstimator(keyframes, inputs.gps, self.drops, inputs.imu)
+        if mode == "odometry":
+            return OdometryEstimator(keyframes, inputs.gps, self.drops, inputs.odometry)
+        return FlowEstimator(inputs.gps, inputs.imu)
+
+    def _lever(self) -> np.ndarray:
+        return np.zeros(3) if self.mode == "odometry" else self.rig.T_body_imu[:3, 3]
+
+    def _advance(self, view: View) -> Step | None:
+        self._view = view
+        try:
+            step = self.estimator.step(view) if self.estimator else None
+            if step and not np.isfinite(step.T_previous_camera.sum() + step.T_world_body.sum() + step.covariance.sum()):
+                raise FloatingPointError
+        except (ArithmeticError, ValueError):  # a singular matrix is a ValueError
+            self.drops["egomotion: numerical failure, started again"] += 1
+            self.restart()
+            return None
+        if step:
+            self._T_start_camera = self._T_start_camera @ step.T_previous_camera
+        return step
+
+    def _coast(self, last: View, reached: float) -> None:
+        """Steps through an empty frame, staying far enough behind for real ones to resume."""
+        if reached > last.time + 10.0 * _COAST_AFTER:  # the clock leapt
+            self.restart()
+            return
+        self._advance(View(last.time + 0.2, last.bearings.emptied(), last.T_body_camera))
+
+    def _motion(self, stamp: int, step: Step, inputs: Inputs) -> Motion:
+        assert self.estimator
+        T_body_imu = se3.pose(so3.I3, self._lever())
+        T_body_camera = T_body_imu @ step.T_body_camera
+        body_twist = se3.adjoint(T_body_imu) @ step.body_twist
+        if last := self._last:
+            dt = (stamp - last.stamp) / SECOND
+            U, sigma = se3.log(se3.inverse(last.T_start_camera) @ self._T_start_camera) / dt, step.sigma / dt
+        else:
+            U, sigma = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist, np.repeat([0.05, 1.0], 3)
+        self._last = Motion(
+            stamp=stamp,
+            epoch=last.epoch if last else stamp,
+            U=U,
+            U_covariance=np.diag(sigma**2),
+            T_start_camera=self._T_start_camera,
+            T_body_camera=T_body_camera,
+            T_world_body=step.T_world_body @ se3.inverse(T_body_imu),
+            covariance=step.covariance,
+            body_twist=body_twist,
+            tie=self.estimator.tie,
+            fixes=self.estimator.fixes,
+            origin=inputs.gps.origin,
+        )
+        return self._last

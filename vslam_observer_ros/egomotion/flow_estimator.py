@@ -1,0 +1,107 @@
+"""The paper's first stage: rotation from the gyro, direction from flow, speed from GPS."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from vslam_observer_ros.egomotion import flow
+from vslam_observer_ros.egomotion.gps_history import GpsHistory, newest
+from vslam_observer_ros.egomotion.inertial import ImuHistory
+from vslam_observer_ros.egomotion.view import Step, View
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.measurements import Tie
+
+_BASELINE = 0.2  # seconds between the two frames that give the direction
+_ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
+_SPEED_ERROR = 0.1  # share of the speed
+
+
+class FlowEstimator:
+    """Needs no accelerometer and no attitude. Without GPS it keeps the last speed."""
+
+    time_offset = 0.0
+    lost = False
+
+    def __init__(self, gps: GpsHistory, imu: ImuHistory) -> None:
+        self.tie = Tie.NONE
+        self.fixes = 0
+        self._gps, self._imu = gps, imu
+        self._views: deque[View] = deque(maxlen=60)
+        self._T_world_body: Array | None = None
+        self._direction = so3.I3[0]  # of travel, in the body
+        self._speed = self._sigma = 0.0
+        self._fix_time = -math.inf
+        self._course_from: tuple[Array, Array] | None = None  # by GPS, and by our own count
+        self._travelled = np.zeros(3)
+
+    def step(self, view: View) -> Step | None:
+        """Advances to a view. None until GPS has given a speed."""
+        self._views.append(view)
+        while len(self._views) > 2 and self._views[1].time <= view.time - _BASELINE:
+            self._views.popleft()
+        speed = self._gps.speed(view.time - 0.7, view.time)
+        if len(self._views) < 2 or (self._T_world_body is None and speed is None):
+            return None
+        previous = self._views[-2]
+        dt = view.time - previous.time
+        self._find_direction(self._views[0], view)
+        T = se3.pose(self._tilt(view.time, so3.I3, 1.0)) if self._T_world_body is None else self._T_world_body
+        if speed:
+            self._speed = speed[0] / max(math.hypot(*(T[:2, :3] @ self._direction)), 0.5)
+
+        turn = self._imu.rotation(previous.time, view.time)
+        twist = np.concatenate([so3.log(turn) / dt, self._speed * self._direction])
+        increment = se3.exp(twist * dt)
+        self._travelled = self._travelled + T[:3, :3] @ increment[:3, 3]
+        T = T @ increment
+        T[:3, :3] = self._tilt(view.time, T[:3, :3], min(dt / _ATTITUDE_TIME, 1.0))
+        self._sigma += _SPEED_ERROR * self._speed * dt
+        self._T_world_body = self._use_fix(view.time, T)
+
+        motion = se3.inverse(previous.T_body_camera) @ increment @ view.T_body_camera
+        sigma = dt * np.repeat([0.01, _SPEED_ERROR * self._speed + 0.1], 3)
+        covariance = np.diag(np.repeat([0.1, self._sigma], 3) ** 2)
+        return Step(motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist)
+
+    def _find_direction(self, first: View, last: View) -> None:
+        before, after = flow.pairs(first.bearings, last.bearings)
+        if len(before) >= flow.MIN_PAIRS:
+            turn, R_body_camera = self._imu.rotation(first.time, last.time), first.T_body_camera[:3, :3]
+            direction, _ = flow.travel_direction(before, after, R_body_camera.T @ turn @ last.T_body_camera[:3, :3])
+            self._direction = so3.interpolate(so3.I3, turn, 0.5).T @ R_body_camera @ direction
+
+    def _tilt(self, time: float, R: Array, share: float) -> Array:
+        """R, moved toward the reported up; with none reported, toward a level mean attitude."""
+        up = so3.I3[2]
+        if self._imu.attitude is not None:
+            then, reported = self._imu.attitude
+            if share == 1.0:
+                return reported
+            up = reported[2] @ self._imu.rotation(then, time)
+        else:
+            share *= 0.05
+        return so3.exp(share * np.cross(unit(R @ up), so3.I3[2])) @ R
+
+    def _use_fix(self, time: float, T: Array) -> Array:
+        """Takes the position from a new fix, and the heading from the course between fixes."""
+        item = newest(self._gps.fixes, self._fix_time, time)
+        if item is None:
+            return T
+        then, fix = item
+        late = (time - then) * self._speed * (T[:3, :3] @ self._direction)
+        position = self._gps.position(fix, T[:3, 3] - late) + late
+        self._fix_time, self._sigma = then, float(self._gps.sigma(fix).max())
+        self.fixes += 1
+        self.tie = max(self.tie, Tie.GPS_POSITION)
+        R = T[:3, :3]
+        if self._course_from is not None:
+            gps_start, own_start = self._course_from
+            gps, own = complex(*(position - gps_start)[:2]), complex(*(self._travelled - own_start)[:2])
+            if min(abs(gps), abs(own)) < 4.0 * self._sigma:
+                return se3.pose(R, position)
+            R = so3.about_z(float(np.angle(gps / own)) * (0.3 if self.tie is Tie.GPS else 1.0)) @ R
+            self.tie = Tie.GPS
+        self._course_from = position, self._travelled
+        return se3.pose(R, position)

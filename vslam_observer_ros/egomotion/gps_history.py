@@ -1,0 +1,83 @@
+"""Recent GPS measurements, and the origin of the world."""
+
+import math
+from collections import deque
+from typing import TypeVar
+
+import numpy as np
+
+from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import Fix, GpsVelocity
+from vslam_observer_ros.parameters.definition import GpsParameters
+
+_MAX_AGE = 2.0  # seconds by which a measurement may trail the frame
+_MIN_PERIOD = 0.09
+_T = TypeVar("_T")
+
+
+def newest(items: deque[tuple[float, _T]], used: float, now: float) -> tuple[float, _T] | None:
+    """The last item up to ``now``, if it is later than ``used`` and still fresh."""
+    for item in reversed(items):
+        if item[0] <= now:
+            return item if item[0] > max(used, now - _MAX_AGE) else None
+    return None
+
+
+class GpsHistory:
+    """Fixes and velocities by time in seconds. It outlives a filter, and so does the origin."""
+
+    def __init__(self, settings: GpsParameters) -> None:
+        self.settings = settings
+        self.origin = np.array(settings.origin) if settings.origin else None
+        self.fixes: deque[tuple[float, Fix]] = deque(maxlen=60)
+        self.velocities: deque[tuple[float, GpsVelocity]] = deque(maxlen=60)
+        self.lever = np.zeros(3)  # the antenna from the IMU
+
+    def add_fix(self, time: float, fix: Fix) -> None:
+        """Keeps a fix, unless it is one that the driver holds and repeats between real ones."""
+        if self.fixes:
+            then, last = self.fixes[-1]
+            if time - then < (1.0 if (last.geodetic[:2] == fix.geodetic[:2]).all() else _MIN_PERIOD):
+                return
+        self.fixes.append((time, fix))
+
+    def add_velocity(self, time: float, velocity: GpsVelocity) -> None:
+        """Keeps a velocity. MAVROS goes on sending zeros without a fix; those are not kept."""
+        has_fix = self.fixes and time - self.fixes[-1][0] < 1.5
+        if not has_fix and not velocity.velocity.any():
+            return
+        if not self.velocities or time - self.velocities[-1][0] >= _MIN_PERIOD:
+            self.velocities.append((time, velocity))
+
+    def sigma(self, fix: Fix) -> Array:
+        """A fix's deviations, stated or assumed."""
+        if fix.sigma is None:
+            return self.settings.position_noise * np.array([1.0, 1.0, 2.0])
+        return np.maximum(fix.sigma, 0.02)
+
+    def position(self, fix: Fix, here: Array) -> Array:
+        """A fix in the world; without an altitude it is level with ``here``.
+
+        The first one places the origin so that ``here`` stays where it is.
+        """
+        known = np.isfinite(fix.geodetic[2])
+        if self.origin is None:
+            point = np.nan_to_num(fix.geodetic)
+            self.origin = geodesy.to_geodetic(-here, point)
+        if known:
+            return geodesy.to_enu(fix.geodetic, self.origin)
+        level = geodesy.to_enu(np.append(fix.geodetic[:2], self.origin[2]), self.origin)
+        return np.append(level[:2], here[2])
+
+    def speed(self, start: float, end: float) -> tuple[float, float] | None:
+        """The mean ground speed over an interval and its deviation, if GPS covers it."""
+        speeds = [math.hypot(*m.velocity[:2]) for t, m in self.velocities if start - 0.3 <= t <= end]
+        if speeds:
+            return float(np.mean(speeds)), self.settings.velocity_noise + 0.25 * float(np.ptp(speeds))
+        fixes = [(t, fix) for t, fix in self.fixes if start - 0.5 <= t <= end]
+        if len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < 0.5:
+            return None
+        (t0, a), (t1, b) = fixes[0], fixes[-1]
+        chord = geodesy.to_enu(np.nan_to_num(b.geodetic), np.nan_to_num(a.geodetic))
+        return math.hypot(*chord[:2]) / (t1 - t0), 0.5 * float(self.sigma(b)[0]) / (t1 - t0)

@@ -1,0 +1,128 @@
+"""Odometry's samples, and the filter's prediction and updates from them when there is no IMU."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.egomotion.filter import (
+    ATTITUDE, CORE, ODOMETRY_YAW, POSITION, TIME_OFFSET, VELOCITY, Filter,
+)
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, cross
+from vslam_observer_ros.measurements import Odometry
+
+_ANGULAR_ACCELERATION = 1.5  # rad/s², which interpolating between attitudes misses
+_ATTITUDE_WALK = 4e-3  # rad/√s, of the reported attitude against the true one
+_ATTITUDE_SIGMA = 0.015
+_ACCELERATION = 1.0  # m/s²/√Hz
+_VELOCITY_SIGMA, _POSITION_SIGMA = 0.15, 0.03  # where the message gives none
+
+
+@dataclass
+class _Between:
+    """The samples on both sides of a time; past the last one, the last two."""
+
+    before: Odometry
+    after: Odometry
+    share: float
+    period: float
+
+    @property
+    def R(self) -> Array:
+        return so3.interpolate(self.before.R_world_body, self.after.R_world_body, self.share)
+
+    @property
+    def slack(self) -> float:
+        """Times an acceleration, this is the error of a straight line between the samples."""
+        return 0.5 * abs(self.share * (1.0 - self.share)) * self.period**2
+
+
+class OdometryHistory:
+    """Recent samples by time in seconds."""
+
+    def __init__(self) -> None:
+        self._samples: deque[tuple[float, Odometry]] = deque(maxlen=1000)
+        self.newest = self.newest_velocity = self.newest_position = -math.inf
+
+    def add(self, time: float, sample: Odometry) -> None:
+        """Appends a sample."""
+        self._samples.append((time, sample))
+        self.newest = time
+        if sample.velocity is not None:
+            self.newest_velocity = time
+        if sample.position is not None:
+            self.newest_position = time
+
+    @property
+    def oldest(self) -> float:
+        """The time of the first sample held."""
+        return self._samples[0][0] if self._samples else math.inf
+
+    def _between(self, time: float) -> _Between:
+        samples = self._samples
+        k = len(samples) - 1
+        while k > 1 and samples[k - 1][0] >= time:
+            k -= 1
+        (t0, before), (t1, after) = samples[max(k - 1, 0)], samples[k]
+        period = max(t1 - t0, 1e-6)
+        return _Between(before, after, min(max((time - t0) / period, 0.0), 2.0), period)
+
+    def start(self, time: float) -> Filter:
+        """A filter at the odometry's attitude, which knows nothing yet of its velocity."""
+        f = Filter(time, self._between(time).R, np.zeros(3))
+        f.forget(ATTITUDE, _ATTITUDE_SIGMA)
+        f.forget(VELOCITY, 30.0)
+        f.forget(TIME_OFFSET, 0.02)
+        return f
+
+    def predict(self, f: Filter, time: float) -> float:
+        """Turns the filter as the odometry did, at a steady velocity. Returns the turn's variance."""
+        dt = time - f.time
+        if dt <= 1e-7:
+            return 0.0
+        then, now = self._between(f.time), self._between(time)
+        turn = then.R.T @ now.R
+        missed = _ANGULAR_ACCELERATION * max(then.slack, now.slack)
+        variance = _ATTITUDE_WALK**2 * dt + missed**2 * min(1.0, 4.0 * dt / now.period)
+        F = np.eye(9)
+        F[POSITION, VELOCITY] = dt * so3.I3
+        q = _ACCELERATION**2 * dt
+        Q = np.kron([[variance, 0, 0], [0, q * dt**2 / 3, q * dt / 2], [0, q * dt / 2, q]], so3.I3)
+        f.rate = so3.log(turn) / dt
+        f.advance(time, f.R @ turn, f.x[VELOCITY] * dt, f.x[VELOCITY].copy(), F, Q)
+        return variance
+
+    def correct(self, f: Filter, interval: float) -> None:
+        """Uses the attitude and the velocity, ``interval`` seconds after they were last used."""
+        now = self._between(f.time)
+        # Their errors last, so using them more often tells no more.
+        dilution = max(1.0, max(0.2, now.period) / max(interval, 1e-3))
+        R = so3.about_z(f.x[ODOMETRY_YAW]) @ now.R
+        H = np.zeros((6, CORE))
+        H[:3, ATTITUDE], H[2, ODOMETRY_YAW] = so3.I3, -1.0
+        residual = so3.log(R @ f.R.T)
+        variance = np.full(3, (_ATTITUDE_SIGMA + _ANGULAR_ACCELERATION * now.slack) ** 2)
+        before, after = now.before, now.after
+        if before.velocity is not None and after.velocity is not None and now.share < 2.0:
+            v0, v1 = before.R_world_body @ before.velocity, after.R_world_body @ after.velocity
+            measured = so3.about_z(f.x[ODOMETRY_YAW]) @ (v0 + now.share * (v1 - v0))
+            H[3:, VELOCITY], H[3:, ODOMETRY_YAW] = so3.I3, -cross(so3.I3[2], measured)
+            residual = np.concatenate([residual, measured - f.x[VELOCITY]])
+            variance = np.append(variance, [(after.velocity_sigma or _VELOCITY_SIGMA) ** 2] * 3)
+        f.update(H[: len(residual)], residual, dilution * variance, sigmas=1e3)
+
+    def locate(self, f: Filter) -> bool:
+        """Puts the filter in the odometry's own frame, if that has a position now."""
+        now = self._between(f.time)
+        p0, p1 = now.before.position, now.after.position
+        if p0 is None or p1 is None or now.share >= 2.0:
+            return False
+        H = np.zeros((3, CORE))
+        H[:, POSITION] = so3.I3
+        residual = p0 + now.share * (p1 - p0) - f.x[POSITION]
+        sigma = (now.after.position_sigma or _POSITION_SIGMA) + 5.0 * now.slack
+        if not f.update(H, residual, sigma**2):  # the first position, or the odometry jumped
+            f.shift_world(residual, sigma)
+        return True

@@ -1,0 +1,165 @@
+"""Finds attitude, velocity and gyro bias from the first second or so, in flight or at rest.
+
+It fits the IMU's path to the bearings by Gauss-Newton, with the scale from GPS speed if there is
+any and from acceleration if not. The result is only where the filter starts from: the filter then
+goes over the same frames with a wide covariance, so nothing is counted twice.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.egomotion import flow
+from vslam_observer_ros.egomotion.constraints import Tracks, linearise
+from vslam_observer_ros.egomotion.filter import (
+    ACCEL_BIAS, ATTITUDE, GYRO_BIAS, MOUNT, POSITION, VELOCITY, Filter,
+)
+from vslam_observer_ros.egomotion.inertial import ImuHistory
+from vslam_observer_ros.egomotion.view import View
+from vslam_observer_ros.egomotion.vision import UNKNOWN_RANGE
+from vslam_observer_ros.egomotion.window import Window
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, cross, median, unit
+
+_MIN_TRACKS, _MAX_TRACKS = 10, 80
+_LEAST_NOISE = 0.25  # pixels; the fit takes the IMU as exact, so it must not trust itself more
+_RANGE_GUESSES = (30.0, 3.0)
+_SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
+_UNKNOWNS = 15
+
+Speed = tuple[float, float]  # ground speed and its deviation
+
+
+@dataclass
+class Start:
+    """The state at the first view, and how sure it is."""
+
+    R_world_body: Array
+    velocity: Array
+    gyro_bias: Array
+    tilt_sigma: float
+    speed_sigma: float
+    noise: float = 0.4  # pixels left unexplained
+    scene_range: float = UNKNOWN_RANGE
+    cost: float = 0.0
+
+    def filter(self, time: float) -> Filter:
+        """A filter at this state, unsure of everything that it will estimate from the IMU."""
+        f = Filter(time, self.R_world_body, self.velocity)
+        f.x[GYRO_BIAS] = self.gyro_bias
+        f.forget(ATTITUDE, np.array([self.tilt_sigma, self.tilt_sigma, 1e-4]))
+        f.forget(VELOCITY, 0.1 * np.linalg.norm(self.velocity) + 2.0 * self.speed_sigma + 0.1)
+        f.forget(GYRO_BIAS, 0.01)
+        f.forget(ACCEL_BIAS, 0.12)
+        f.forget(MOUNT, 0.02)
+        return f
+
+
+def from_bearings(views: Sequence[View], imu: ImuHistory, speed: Speed | None) -> Start | None:
+    """The best fit to a few keyframes, or None if they share too few features."""
+    window = Window()
+    for view in views:
+        window.add(view.bearings)
+    lengths = window.seen.sum(axis=1)
+    rows = np.argsort(-lengths, kind="stable")[: min(_MAX_TRACKS, (lengths >= 3).sum())]
+    shared = [flow.pairs(views[0].bearings, view.bearings) for view in views]
+    far = max(k for k, pair in enumerate(shared) if k == 0 or len(pair[0]) >= flow.MIN_PAIRS)
+    if len(rows) < _MIN_TRACKS or far == 0 or window.seen[rows].sum(axis=0).min() < 5:
+        return None
+    first, last = views[0], views[far]
+    R_body_camera = first.T_body_camera[:3, :3]
+    turn = R_body_camera.T @ imu.rotation(first.time, last.time) @ last.T_body_camera[:3, :3]
+    direction, parallax = flow.travel_direction(*shared[far], turn)
+    heading = imu.rotation(first.time, 0.5 * (first.time + last.time)).T @ R_body_camera @ direction
+    flow_rate = parallax / (last.time - first.time)
+
+    if speed and speed[0] > 2.0 * speed[1]:
+        guesses = [speed[0] * heading]
+    else:
+        guesses = [flow_rate * scene * heading for scene in _RANGE_GUESSES]
+    tracks = window.tracks(rows, 1.0 / UNKNOWN_RANGE)
+    fits = [_fit(views, tracks, imu, speed, guess) for guess in guesses]
+    if min(fit.noise for fit in fits) > 2.0 * _LEAST_NOISE:  # a large gyro bias misleads the flow
+        size = np.linalg.norm(guesses[-1]) + _SLOW
+        fits += [_fit(views, tracks, imu, speed, size * axis) for axis in (*so3.I3, *-so3.I3)]
+    return min(fits, key=lambda fit: fit.cost)
+
+
+def blind(start: float, end: float, imu: ImuHistory, speed: Speed) -> Start:
+    """Without bearings, takes the aircraft to be flying nose first."""
+    velocity = np.array([speed[0], 0.0, 0.0])
+    R, _ = _attitude(start, end, imu, velocity)
+    return Start(R, R @ velocity, np.zeros(3), 0.15, speed[1])
+
+
+def _attitude(start: float, end: float, imu: ImuHistory, body_velocity: Array) -> tuple[Array, float]:
+    """The reported attitude, or else the one that a steady turn implies; and its deviation."""
+    mean = imu.mean(start, end)
+    up = imu.rotation(start, 0.5 * (start + end)) @ unit(mean[3:] - cross(mean[:3], body_velocity))
+    if imu.attitude is not None:
+        time, R = imu.attitude
+        R = R @ imu.rotation(time, start)
+        if R[2] @ up > 0.7:  # otherwise its axes or its world are not what they are said to be
+            return R, 0.06
+    return so3.level(up), 0.25
+
+
+def _fit(views: Sequence[View], tracks: Tracks, imu: ImuHistory, speed: Speed | None, guess: Array) -> Start:
+    """Gauss-Newton from a guess of the velocity in the body."""
+    R_guess, tilt_sigma = _attitude(views[0].time, views[-1].time, imu, guess)
+    prior = 1.0 / np.array([tilt_sigma, tilt_sigma, 1e-4, *np.repeat([1e-4, 50.0, 0.02, 0.12], 3)]) ** 2
+    log_guess = np.log(np.linalg.norm(guess) + _SLOW)
+    x = np.zeros(_UNKNOWNS)
+    x[VELOCITY] = R_guess @ guess
+    noise = 5.0
+    for _ in range(15):
+        f, G = _fly(views, imu, so3.exp(x[ATTITUDE]) @ R_guess, x)
+        c = linearise(tracks, f.keyframe_R, f.keyframe_p, noise)
+        misfit = (c.residual**2).sum(axis=1) / c.dof
+        typical = max(median(misfit), (_LEAST_NOISE / noise) ** 2)
+        information, pull = c.normal_equations(1.0 / (typical + 0.25 * misfit))
+        noise *= np.sqrt(typical)
+        A, b = G.T @ information @ G + np.diag(prior), G.T @ pull - prior * x
+        cost = prior @ x**2
+
+        size = np.linalg.norm(x[VELOCITY]) + _SLOW
+        along = np.zeros(_UNKNOWNS)
+        along[VELOCITY] = unit(x[VELOCITY])
+        extras = [(along / size, log_guess - np.log(size), 1.2)]
+        if speed:
+            chord = (f.keyframe_p[-1] - f.keyframe_p[0])[:2] / (views[-1].time - views[0].time)
+            J = (G[-3:-1] - G[POSITION][:2]) / (views[-1].time - views[0].time)
+            length = np.linalg.norm(chord) + 1e-9
+            extras.append((chord @ J / length, speed[0] - length, speed[1]))
+        for row, residual, sigma in extras:
+            A, b = A + np.outer(row, row) / sigma**2, b + row * residual / sigma**2
+            cost += (residual / sigma) ** 2
+        step = np.linalg.solve(A, b)
+        x += step / max(1.0, 2.0 * np.linalg.norm(step[VELOCITY]) / size, 5.0 * np.abs(step[ATTITUDE]).max())
+        if step @ b < 0.05 and typical > 0.8:
+            break
+
+    measured = c.inverse_range[c.range_is_measured]
+    behind = (~c.in_front).mean() if c.parallax > 3.0 else 0.0
+    return Start(
+        R_world_body=so3.exp(x[ATTITUDE]) @ R_guess,
+        velocity=x[VELOCITY],
+        gyro_bias=x[GYRO_BIAS],
+        tilt_sigma=0.05,
+        speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
+        noise=noise,
+        scene_range=1.0 / median(measured) if len(measured) >= _MIN_TRACKS else UNKNOWN_RANGE,
+        cost=cost + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
+    )
+
+
+def _fly(views: Sequence[View], imu: ImuHistory, R: Array, x: Array) -> tuple[Filter, Array]:
+    """The camera poses that follow from a first state, and their Jacobian to it."""
+    f = Filter(views[0].time, R, x[VELOCITY])
+    f.x[VELOCITY.stop : _UNKNOWNS] = x[VELOCITY.stop :]
+    transition, rows = np.eye(_UNKNOWNS), []
+    for view in views:
+        transition = imu.predict(f, view.time)[0] @ transition
+        rows.append(f.add_keyframe(view.T_body_camera)[:, :_UNKNOWNS] @ transition)
+    return f, np.concatenate(rows)

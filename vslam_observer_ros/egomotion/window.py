@@ -1,0 +1,50 @@
+"""Where each feature was seen in the filter's keyframes."""
+
+import numpy as np
+
+from vslam_observer_ros.egomotion.constraints import Tracks
+from vslam_observer_ros.geometry.arrays import Array, match
+from vslam_observer_ros.measurements import Bearings
+
+
+class Window:
+    """A table of features (rows, in order of id) by keyframes (columns, oldest first)."""
+
+    def __init__(self) -> None:
+        self.ids = np.zeros(0, np.uint32)
+        self.seen = np.zeros((0, 0), bool)
+        self.inverse_range = np.zeros(0)  # zero until measured
+        self._directions = np.zeros((0, 0, 3))
+        self._pixel_angle = 0.0
+
+    def __len__(self) -> int:
+        return self.seen.shape[1]
+
+    def add(self, bearings: Bearings) -> None:
+        """Appends a keyframe, and forgets features that have nothing left to tell."""
+        alive = self.seen.any(axis=1)
+        ids = np.union1d(self.ids[alive], bearings.ids)
+        old, new = ids.searchsorted(self.ids[alive]), ids.searchsorted(bearings.ids)
+        seen = np.zeros((len(ids), len(self) + 1), bool)
+        directions = np.zeros((*seen.shape, 3))
+        inverse_range = np.zeros(len(ids))
+        seen[old, :-1], seen[new, -1] = self.seen[alive], True
+        directions[old, :-1], directions[new, -1] = self._directions[alive], bearings.directions
+        inverse_range[old] = self.inverse_range[alive]
+        self.ids, self.seen, self._directions = ids, seen, directions
+        self.inverse_range, self._pixel_angle = inverse_range, bearings.pixel_angle
+
+    def drop_oldest(self) -> None:
+        """Removes the first keyframe."""
+        self.seen, self._directions = self.seen[:, 1:], self._directions[:, 1:]
+
+    def tracks(self, rows: Array, scene_inverse_range: float) -> Tracks:
+        """Some rows as tracks."""
+        known = self.inverse_range[rows]
+        expected = np.where(known > 0, known, scene_inverse_range)
+        return Tracks(self._directions[rows], self.seen[rows], expected, self._pixel_angle)
+
+    def movement(self, bearings: Bearings) -> Array:
+        """How far each feature that is still in view has moved since the last keyframe, as chords."""
+        now, then = match(bearings.ids, self.ids)
+        return bearings.directions[now] - self._directions[then, -1]

@@ -1,0 +1,1 @@
+"""Metrics, checks of a recording, result files and benchmarks."""

@@ -1,0 +1,91 @@
+"""Text and YAML files, in the encodings that editors and spreadsheets save."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any, TextIO
+
+import yaml
+
+from vslam_observer_ros.errors import InputError
+
+MAX_YAML_BYTES = 1 << 20
+MAX_YAML_DEPTH = 32
+MAX_YAML_VALUES = 100_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def open_text(path: Path) -> TextIO:
+    """Opens UTF-8, UTF-16 or UTF-32 with any line ending.
+
+    Bytes of a legacy code page become U+FFFD: harmless in a comment, and refused in a number.
+    """
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+        if encoding == "utf-8-sig" and b"\0" in start[:2]:
+            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+        return path.open(encoding=encoding, errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML that knows OpenCV's matrices, and refuses a key given twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(None, None, f"{key.value!r} is given twice", key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_yaml_map)
+
+
+def read_yaml(path: Path) -> dict[Any, Any]:
+    """The mapping in a YAML file, OpenCV's dialect included."""
+    with open_text(path) as file:
+        text = file.read(MAX_YAML_BYTES + 1)
+    if len(text) > MAX_YAML_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_YAML_BYTES >> 20} MiB for YAML")
+    text = re.sub(r"^%YAML[: ].*", "", text, count=1, flags=re.MULTILINE)
+    try:
+        _check_size(text, path)
+        documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{path}, line {line}: bad YAML: {error.problem}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{path}: bad YAML: {' '.join(str(error).split())}") from None
+    if len(documents) > 1 or not all(isinstance(document, dict) for document in documents):
+        raise InputError(f"{path} must hold one YAML document of `name: value` lines")
+    return documents[0] if documents else {}
+
+
+def _check_size(text: str, path: Path) -> None:
+    """Bounds the nesting, and the number of values once aliases are expanded."""
+    count = 0
+    open_collections: list[tuple[str | None, int]] = []
+    sizes: dict[str | None, int] = {}
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_collections.append((event.anchor, count))
+            sizes[event.anchor] = MAX_YAML_VALUES  # an alias inside its own anchor never ends
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = open_collections.pop()
+            sizes[anchor] = count - before
+        count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(open_collections) > MAX_YAML_DEPTH or count > MAX_YAML_VALUES:
+            raise InputError(
+                f"{path} is over the limit of {MAX_YAML_DEPTH} levels or {MAX_YAML_VALUES} values"
+            )

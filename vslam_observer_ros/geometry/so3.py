@@ -1,0 +1,100 @@
+"""Rotation matrices. Functions take leading batch axes unless they say otherwise."""
+
+import math
+
+import numpy as np
+from transforms3d import euler, quaternions
+
+from vslam_observer_ros.geometry.arrays import Array, cross, dot, norm, unit
+
+I3 = np.eye(3)
+_GENERATORS = np.array(
+    [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]],
+    float,
+)
+
+R_FLU_FRD = np.diag([1.0, -1.0, -1.0])
+R_ENU_NED = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
+R_FLU_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
+
+
+def skew(w: Array) -> Array:
+    """The matrix of the cross product with w."""
+    return (w @ _GENERATORS).reshape(*w.shape[:-1], 3, 3)
+
+
+def exp(w: Array) -> Array:
+    """Rodrigues' formula, in half angles so that no small angle cancels."""
+    if w.ndim == 1:
+        half = 0.5 * math.sqrt(w @ w) + 1e-150
+        S = skew(w * (0.5 * math.sin(half) / half))
+        return I3 + 2.0 * (math.cos(half) * S + S @ S)
+    halves = 0.5 * norm(w) + 1e-150
+    S = skew(w * (0.5 * np.sin(halves) / halves)[..., None])
+    return I3 + 2.0 * (np.cos(halves)[..., None, None] * S + S @ S)
+
+
+def log(R: Array) -> Array:
+    """The rotation vector of one rotation."""
+    sine_axis = 0.5 * (_GENERATORS @ R.ravel())
+    sine, cosine = math.sqrt(sine_axis @ sine_axis), 0.5 * (R.trace() - 1.0)
+    angle = math.atan2(sine, cosine)
+    if cosine > -0.99:
+        return sine_axis * (angle / sine if sine > 1e-12 else 1.0)
+    # Near a half turn the skew part vanishes, and the axis is in the symmetric part.
+    outer = 0.5 * (R + R.T) - cosine * I3
+    axis = unit(outer[outer.diagonal().argmax()])
+    return axis * math.copysign(angle, axis @ sine_axis)
+
+
+def between(a: Array, b: Array) -> Array:
+    """The smallest rotation that takes unit a to unit b, which must not be opposite."""
+    S = skew(cross(a, b))
+    return I3 + S + S @ S / (1.0 + dot(a, b))[..., None, None]
+
+
+def level(up: Array) -> Array:
+    """One R_world_body with no yaw, for a body that sees the world's up along ``up``."""
+    return from_rpy(math.atan2(up[1], up[2]), math.atan2(-up[0], math.hypot(up[1], up[2])), 0.0)
+
+
+def about_z(angle: float) -> Array:
+    """One rotation about the vertical."""
+    c, s = math.cos(angle), math.sin(angle)
+    return np.array([[c, -s, 0.0], [s, c, 0.0], [0.0, 0.0, 1.0]])
+
+
+def twist_about_z(R: Array) -> float:
+    """The angle of the rotation about the vertical that is nearest to R."""
+    return math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])
+
+
+def nearest(M: Array) -> Array:
+    """The rotation nearest to one 3x3 matrix. For a sum of b aᵀ, it best takes each a to its b."""
+    U, _, Vt = np.linalg.svd(M)
+    return (U * [1.0, 1.0, np.linalg.det(U @ Vt)]) @ Vt
+
+
+def interpolate(R_from: Array, R_to: Array, share: float) -> Array:
+    """The rotation that lies ``share`` of the way between two."""
+    return R_from @ exp(share * log(R_from.T @ R_to))
+
+
+def from_xyzw(q: Array) -> Array:
+    """One rotation from a Hamilton quaternion of any length."""
+    return quaternions.quat2mat([q[3], q[0], q[1], q[2]])
+
+
+def to_xyzw(R: Array) -> Array:
+    """One rotation as a Hamilton quaternion with w >= 0."""
+    return quaternions.mat2quat(R)[[1, 2, 3, 0]]
+
+
+def from_rpy(roll: float, pitch: float, yaw: float) -> Array:
+    """One rotation from angles about the fixed x, y and z axes, in radians."""
+    return euler.euler2mat(roll, pitch, yaw)
+
+
+def to_rpy(R: Array) -> Array:
+    """The inverse of :func:`from_rpy`."""
+    return np.array(euler.mat2euler(R))

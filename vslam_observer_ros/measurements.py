@@ -1,0 +1,156 @@
+"""What flows through the system. Stamps are integer nanoseconds; all else is SI.
+
+The body is ``base_link`` (forward, left, up) and the camera is its optical frame. Twists and
+6x6 covariances put rotation first, as the paper does; ``messages`` reorders them for ROS.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Literal
+
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.camera import Camera
+
+SECOND = 1_000_000_000
+COMPRESSED = "compressed"
+Sensor = Literal["camera", "imu", "gps"]
+
+
+@dataclass
+class Frame:
+    """An image, not yet decoded: a JPEG or PNG file, or pixels in a sensor_msgs encoding."""
+
+    stamp: int
+    data: Any  # anything that offers its bytes as a buffer
+    encoding: str = COMPRESSED
+    width: int = 0
+    height: int = 0
+    step: int = 0
+    big_endian: bool = False
+
+    @classmethod
+    def from_pixels(cls, stamp: int, pixels: Array) -> "Frame":
+        """From a contiguous grey or BGR image of 8 bits."""
+        height, width = pixels.shape[:2]
+        encoding = "mono8" if pixels.ndim == 2 else "bgr8"
+        return cls(stamp, pixels.reshape(-1), encoding, width, height, pixels.size // height)
+
+
+@dataclass
+class Calibration:
+    """The camera of the frames that follow."""
+
+    stamp: int
+    camera: Camera
+
+
+@dataclass
+class Mount:
+    """Where a sensor sits on the body: for good, or at this instant if it is ``moving``."""
+
+    stamp: int
+    sensor: Sensor
+    T_body_sensor: Array
+    moving: bool = False
+
+
+@dataclass
+class Imu:
+    """One IMU sample in the sensor's own axes."""
+
+    stamp: int
+    gyro: Array
+    accel: Array | None
+    R_world_imu: Array | None = None
+
+
+@dataclass
+class Fix:
+    """A valid GPS position, with east, north and up deviations if the receiver gave them."""
+
+    stamp: int
+    geodetic: Array
+    sigma: Array | None = None
+
+
+@dataclass
+class GpsVelocity:
+    """A GPS velocity. A z of exactly zero means that the receiver gave no climb rate."""
+
+    stamp: int
+    velocity: Array
+
+
+@dataclass
+class Odometry:
+    """An attitude from another estimator, with its position and body velocity if it has them."""
+
+    stamp: int
+    R_world_body: Array
+    position: Array | None
+    velocity: Array | None
+    position_sigma: float | None = None
+    velocity_sigma: float | None = None
+
+
+@dataclass
+class Bearings:
+    """The features of one frame, in order of id. An id is never given to a second feature."""
+
+    stamp: int
+    ids: Array
+    directions: Array  # (n, 3) unit vectors in the camera
+    colours: Array  # (n,) 0xRRGGBB of the pixel where each was first seen
+    pixel_angle: float  # radians a pixel, the unit of tracking noise
+
+    def emptied(self) -> "Bearings":
+        """The same frame with no features."""
+        return Bearings(self.stamp, self.ids[:0], self.directions[:0], self.colours[:0], self.pixel_angle)
+
+
+class Tie(IntEnum):
+    """What holds ``map`` in place, from weakest to strongest."""
+
+    NONE = 0
+    ODOMETRY = 1
+    GPS_POSITION = 2
+    GPS = 3  # position and heading
+
+
+@dataclass
+class Motion:
+    """Egomotion's result for one frame. It is cumulative, so losing one loses no motion."""
+
+    stamp: int
+    epoch: int  # changes whenever egomotion starts again
+    U: Array  # the camera's twist since the previous frame
+    U_covariance: Array
+    T_start_camera: Array  # U integrated since the epoch began
+    T_body_camera: Array
+    T_world_body: Array  # egomotion's own best pose, with every later revision in it
+    covariance: Array  # of T_world_body, in world axes
+    body_twist: Array  # at this instant
+    tie: Tie
+    fixes: int  # counts the absolute positions that have moved T_world_body
+    origin: Array | None  # geodetic origin of the world
+
+
+@dataclass
+class Estimate:
+    """The observer's result for one frame."""
+
+    stamp: int
+    T_odom_body: Array
+    T_map_odom: Array
+    covariance: Array  # of the pose in map, in map axes
+    body_twist: Array
+    twist_covariance: Array
+    origin: Array | None
+
+    @property
+    def T_map_body(self) -> Array:
+        """The pose in ``map``."""
+        return self.T_map_odom @ self.T_odom_body
+
+
+Measurement = Frame | Calibration | Mount | Imu | Fix | GpsVelocity | Odometry | Bearings

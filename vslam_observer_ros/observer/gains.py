@@ -1,0 +1,50 @@
+"""How hard each landmark is corrected: constant gains in the paper's law, or a Riccati gain."""
+
+import numpy as np
+
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, apply, cross, dot, tangents, transpose
+
+_MEMORY = 0.1  # radians of parallax in which a range error falls by e
+_LEAST_K = 4.0
+
+
+def at_birth(r: Array, parallax_rate: Array) -> tuple[Array, Array]:
+    """k and α that damp a landmark critically, at any height and speed.
+
+    Linearised, its error obeys s² + (k/4) s + α ω²/r = 0, where ω = V⊥/r is the parallax rate.
+    """
+    return np.maximum(8.0 * parallax_rate / _MEMORY, _LEAST_K), r / _MEMORY**2
+
+
+def stable(k: Array, alpha: Array, r: Array, parallax_rate: Array, dt: float) -> tuple[Array, Array]:
+    """The gains, lowered where a step of ``dt`` would overshoot."""
+    k = np.minimum(k, 3.2 / dt)
+    return k, np.minimum(alpha, k * r / (8.0 * dt * parallax_rate**2 + 1e-12))
+
+
+def riccati_at_birth(q: Array, noise: float, parallax: Array) -> Array:
+    """The covariance (n, 3, 3) in the camera of landmarks triangulated with ``noise`` radians."""
+    along = q * (3.0 * noise / np.maximum(parallax, 3.0 * noise))[:, None]
+    return (noise**2 * dot(q, q))[:, None, None] * so3.I3 + along[:, :, None] * along[:, None]
+
+
+def riccati_predict(Sigma: Array, R: Array, r: Array, turn_variance: float, shift_variance: float) -> Array:
+    """Σ after the camera has turned by R, with the doubt of that motion added."""
+    turned = (Sigma.reshape(-1, 9) @ np.kron(R, R)).reshape(-1, 3, 3)
+    return turned + (turn_variance * r**2 + shift_variance)[:, None, None] * so3.I3
+
+
+def riccati_corrections(
+    Sigma: Array, Q: Array, q: Array, r: Array, y: Array, noise: float
+) -> tuple[Array, Array, Array]:
+    """Γᵢ dt, γᵢ dt and the new Σ, from a Kalman step on each landmark by itself."""
+    across = tangents(y)
+    move = np.zeros_like(q)
+    for h in (across[:, 0], across[:, 1]):
+        Sh = apply(Sigma, h)
+        gain = Sh / (dot(h, Sh) + (noise * r) ** 2)[:, None]
+        move = move - gain * dot(h, q + move)[:, None]
+        Sigma = Sigma - gain[:, :, None] * Sh[:, None]
+    Sigma = 0.5 * (Sigma + transpose(Sigma))
+    return apply(Q, cross(q, move)) / (r**2)[:, None], dot(q, move) / r**2, Sigma

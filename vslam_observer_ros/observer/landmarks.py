@@ -1,0 +1,199 @@
+"""The observer on VSLAM_n(3), with landmarks that enter and leave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.geometry.arrays import Array, cross, match, median, norm
+from vslam_observer_ros.measurements import Bearings
+from vslam_observer_ros.observer import corrections, gains, system
+from vslam_observer_ros.observer.births import Born, Nursery
+from vslam_observer_ros.observer.group import Element, Tangent
+from vslam_observer_ros.parameters.definition import ObserverParameters
+
+_LEAST_RANGE, _EPSILON, _MOST_RANGE = 0.2, 0.1, 2e4  # metres; the first two are the barrier's
+_GATE_PIXELS = 3.0
+_NOISE_PIXELS = 0.3  # of a bearing, for the Riccati gain
+_DELTA_PIXELS = 1.0  # of a landmark's correction, for weighing Δ against U
+_ALONG_RAY = 1e-3
+_CONVERGED_PIXELS = 24.0  # of parallax
+_CONVERGED_ERROR = 0.02  # bearing error over parallax, which is about the relative range error
+_ENOUGH_FOR_U = 20
+
+# What is kept of each landmark beside its part of the group.
+_RECORD = np.dtype(
+    [
+        ("id", np.uint32),
+        ("colour", np.uint32),
+        ("y0", float, 3),  # the origin configuration: the camera at the identity, and r0·y0
+        ("r0", float),
+        ("k", float),
+        ("alpha", float),
+        ("Sigma", float, (3, 3)),
+        ("first_position", float, 3),
+        ("parallax", float),  # the most that it has shown
+        ("error", float),  # running mean of the bearing error
+        ("y", float, 3),  # as last measured
+    ]
+)
+
+
+@dataclass
+class Points:
+    """Positions (n, 3) with colours (n,) as 0xRRGGBB."""
+
+    positions: Array
+    colours: Array
+
+    def moved(self, T: Array) -> "Points":
+        """The same points in another frame."""
+        return Points(se3.transform(T, self.positions), self.colours)
+
+
+class LandmarkObserver:
+    """X̂ and its origin configuration. The estimate is Υ(X̂, origin), so the camera is at X.A."""
+
+    def __init__(self, settings: ObserverParameters, T_odom_camera: Array) -> None:
+        self.X = Element.identity(0)
+        self.X.A = T_odom_camera
+        self.outliers = 0
+        self.excitation = 0.0  # median parallax rate in rad/s: the paper's persistent excitation
+        self._settings = settings
+        self._records = np.zeros(0, _RECORD)
+        self._nursery = Nursery()
+        self._T_travel = np.eye(4)  # U alone, which births are triangulated in
+        self._time = self._doubt = self._pixel = 0.0
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def in_view(self, converged_only: bool = False) -> Points:
+        """The landmarks in the state, in ``odom``."""
+        which = self._converged() if converged_only else slice(None)
+        return Points(self._q()[which], self._records["colour"][which]).moved(self.X.A)
+
+    def step(self, T: Array, sigma: Array, dt: float, bearings: Bearings) -> Points:
+        """Moves by T = exp(U dt), whose deviations are ``sigma``, and corrects from the bearings.
+
+        Returns the converged landmarks that left the view, in ``odom``.
+        """
+        settings, self._pixel = self._settings, bearings.pixel_angle
+
+        # Landmarks leave when they are no longer seen.
+        kept, seen = match(self._records["id"], bearings.ids)
+        q = self._q()
+        leaving = self._converged()
+        leaving[kept] = False
+        left = Points(q[leaving], self._records["colour"][leaving]).moved(self.X.A)
+        if len(kept) < len(self):
+            self._keep(kept)
+            q = q[kept]
+        y = bearings.directions[seen]
+
+        # The lifted kinematics, dX/dt = X Λ.
+        if settings.velocity == "landmarks" and len(self) >= _ENOUGH_FOR_U:
+            T = se3.exp(self._motion_from_landmarks(q, y))
+        if settings.integration == "exact":
+            self.X = self.X @ system.integrated_lift(q, T)
+        else:
+            self.X = self.X @ system.lift(q, se3.log(T)).exp()
+        self._T_travel = self._T_travel @ T
+        self._time += dt
+        self._doubt += sigma[3]
+
+        # The correction, dX/dt = -Δ X.
+        if len(self):
+            inliers = self._correct(T, sigma, dt, y)
+            if not inliers.all():
+                self.outliers += int((~inliers).sum())
+                self._keep(inliers.nonzero()[0])
+                seen = seen[inliers]
+
+        # Features that are not landmarks wait for parallax.
+        waiting = np.ones(len(bearings.ids), bool)
+        waiting[seen] = False
+        parallax = settings.birth_parallax * self._pixel
+        born = self._nursery.step(bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax)
+        if born and len(born.index):
+            self._add(born, bearings)
+        return left
+
+    def _q(self) -> Array:
+        return system.upsilon_in_camera(self.X, self._records["y0"]) * self._records["r0"][:, None]
+
+    def _converged(self) -> Array:
+        parallax = self._records["parallax"]
+        quiet = self._records["error"] < _CONVERGED_ERROR * np.minimum(parallax, 0.2)
+        return (parallax > _CONVERGED_PIXELS * self._pixel) & quiet
+
+    def _motion_from_landmarks(self, q: Array, y: Array) -> Array:
+        """The paper's second stage: U dt from the flow of landmarks at their estimated ranges."""
+        r = norm(q)
+        return corrections.rigid_fit(q, r[:, None] * (self._records["y"] - y), 1.0 / r**2, along_ray=0.0)
+
+    def _correct(self, T: Array, sigma: Array, dt: float, y: Array) -> Array:
+        """Applies Γ, γ and Δ. Returns which landmarks are fit to stay."""
+        X, records, settings = self.X, self._records, self._settings
+        y0, r = records["y0"], records["r0"] / X.a
+        q, d = self._q(), corrections.output_error(X, y)
+        error = norm(d - y0)
+        inliers = error < min(_GATE_PIXELS * self._pixel + 5.0 * median(error), 1.0)
+        inliers &= (r > 1.2 * _EPSILON) & (r < _MOST_RANGE)
+        d[~inliers], r = y0[~inliers], np.maximum(r, 1.2 * _EPSILON)
+
+        V = T[:3, 3] @ T[:3, :3] / dt
+        rate = np.sqrt(np.maximum(V @ V - (y @ V) ** 2, 0.0)) / r
+        if settings.gains == "riccati":
+            noise = _NOISE_PIXELS * self._pixel
+            Sigma = gains.riccati_predict(records["Sigma"], T[:3, :3], r, sigma[0] ** 2, sigma[3] ** 2)
+            Gamma, gamma, records["Sigma"] = gains.riccati_corrections(Sigma, X.Q, q, r, y, noise)
+        else:
+            k, alpha = gains.stable(records["k"], records["alpha"], r, rate, dt)
+            beta = corrections.barrier(r, _LEAST_RANGE, _EPSILON)
+            QV = (X.Q.reshape(-1, 3) @ V).reshape(-1, 3)
+            Gamma, gamma = corrections.landmark_corrections(d, y0, QV, r, k, alpha, beta)
+            Gamma, gamma = Gamma * dt, gamma * dt
+        gamma = np.minimum(np.maximum(gamma, -0.5), 0.5)
+        Delta = self._pose_correction(q, r, Gamma, gamma, inliers, sigma)
+        self.X = Tangent(se3.adjoint(X.A) @ Delta, Gamma, gamma).exp(-1.0) @ X
+
+        baseline = (self._T_travel[:3, 3] - records["first_position"]) @ self._T_travel[:3, :3]
+        records["parallax"] = np.maximum(records["parallax"], norm(cross(y, baseline)) / norm(q + baseline))
+        records["error"] += min(4.0 * dt, 1.0) * (error - records["error"])
+        records["y"] = y
+        self.excitation = median(rate)
+        return inliers
+
+    def _pose_correction(self, q: Array, r: Array, Gamma: Array, gamma: Array, inliers: Array, sigma: Array) -> Array:
+        """(Ω_Δ, V_Δ) dt: the motion of the whole estimate that keeps the map most still."""
+        if self._settings.pose_correction == "none":
+            return np.zeros(6)
+        moves = corrections.landmark_velocity(self.X, q, Gamma, gamma)
+        if self._settings.pose_correction == "uniform":
+            return corrections.rigid_fit(q, moves, inliers.astype(float))
+        kappa = (inliers & self._converged()) / (_DELTA_PIXELS * self._pixel * r) ** 2
+        return corrections.rigid_fit(q, moves, kappa, _ALONG_RAY, np.diag(1.0 / (sigma**2 + 1e-18)))
+
+    def _keep(self, index: Array) -> None:
+        self._records = self._records.take(index)
+        self.X = Element(self.X.A, self.X.Q.take(index, axis=0), self.X.a[index])
+
+    def _add(self, born: Born, bearings: Bearings) -> None:
+        """Extends the origin with the new landmarks where they are now, and X̂ with the identity."""
+        new = np.zeros(len(born.index), _RECORD)
+        new["id"], new["colour"] = bearings.ids[born.index], bearings.colours[born.index]
+        new["y0"] = new["y"] = bearings.directions[born.index]
+        new["r0"] = r = np.maximum(born.range, _LEAST_RANGE)
+        new["first_position"], new["parallax"] = born.first_position, born.parallax
+        if self._settings.gains == "riccati":
+            noise = _NOISE_PIXELS * self._pixel
+            new["Sigma"] = gains.riccati_at_birth(new["y0"] * r[:, None], noise, born.parallax)
+        elif self._settings.gains == "birth":
+            new["k"], new["alpha"] = gains.at_birth(r, born.parallax / born.age)
+        else:
+            new["k"], new["alpha"] = self._settings.k, self._settings.alpha
+        # As bytes: NumPy joins structured arrays field by field, which is far slower.
+        self._records = np.concatenate([self._records.view(np.uint8), new.view(np.uint8)]).view(_RECORD)
+        identity = Element.identity(len(new))
+        self.X = Element(self.X.A, np.concatenate([self.X.Q, identity.Q]), np.concatenate([self.X.a, identity.a]))

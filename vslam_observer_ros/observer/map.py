@@ -1,0 +1,42 @@
+"""The landmarks that have left the view."""
+
+import numpy as np
+
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.observer.landmarks import Points
+
+
+class Map:
+    """At most ``capacity`` points. When full it halves itself and its intake, so it stays even."""
+
+    def __init__(self, capacity: int) -> None:
+        self._positions = np.empty((capacity, 3))
+        self._colours = np.empty(capacity, np.uint32)
+        self._count = self._offered = 0
+        self._stride = 1
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def points(self) -> Points:
+        """A view of all that it holds."""
+        return Points(self._positions[: self._count], self._colours[: self._count])
+
+    def add(self, points: Points) -> None:
+        """Takes its share of some points."""
+        while True:
+            share = slice(-self._offered % self._stride, None, self._stride)
+            end = self._count + len(points.colours[share])
+            if end <= len(self._colours):
+                break
+            half = self.points
+            self._count, self._stride = (self._count + 1) // 2, 2 * self._stride
+            self._positions[: self._count], self._colours[: self._count] = half.positions[::2], half.colours[::2]
+        self._positions[self._count : end] = points.positions[share]
+        self._colours[self._count : end] = points.colours[share]
+        self._count, self._offered = end, self._offered + len(points.colours)
+
+    def move(self, T: Array) -> None:
+        """Moves every point."""
+        self._positions[: self._count] = self.points.moved(T).positions

@@ -1,0 +1,134 @@
+"""The observer as users see it: motions and bearings in, a pose in two frames and a map out."""
+
+import numpy as np
+
+from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion, Tie
+from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
+from vslam_observer_ros.observer.map import Map
+from vslam_observer_ros.parameters.definition import Parameters
+
+_MAX_BRIDGE = 10.0  # seconds of missing motion that are made up from the last velocity
+_FOLLOW_SPEED = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
+
+
+class Observer:
+    """Keeps ``odom`` continuous whatever egomotion does, and ``map`` tied to what it is tied to."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._settings = parameters.observer
+        self.landmarks = LandmarkObserver(self._settings, np.eye(4))
+        self._map = Map(self._settings.map_points)
+        self._last: Motion | None = None
+        self._origin: Array | None = None
+        self._tie = Tie.NONE  # the strongest so far
+        self._T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
+        self._T_map_odom = np.eye(4)
+
+    def clear_map(self) -> None:
+        """Forgets every landmark, and keeps the pose."""
+        self._map = Map(self._settings.map_points)
+        self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
+
+    def in_view(self) -> Points:
+        """The landmarks in the state, in ``map``."""
+        return self.landmarks.in_view().moved(self._T_map_odom)
+
+    def map(self) -> Points:
+        """Every landmark whose depth converged, in ``map``."""
+        old, new = self._map.points, self.landmarks.in_view(converged_only=True).moved(self._T_map_odom)
+        return Points(np.concatenate([old.positions, new.positions]), np.concatenate([old.colours, new.colours]))
+
+    def step(self, motion: Motion, bearings: Bearings) -> Estimate:
+        """Advances to a frame. A stamp that is not later than the last starts everything afresh."""
+        last = self._last
+        if last is None or motion.stamp <= last.stamp:
+            self._start(motion)
+            T, dt, last = np.eye(4), 1.0, None
+        else:
+            dt = (motion.stamp - last.stamp) / SECOND
+            if motion.epoch == last.epoch:
+                T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
+            else:
+                T, bearings = self._bridge(last, motion, dt), bearings.emptied()
+        left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
+        if len(left.colours):
+            self._map.add(left.moved(self._T_map_odom))
+
+        T_camera_body = se3.inverse(motion.T_body_camera)
+        if last is None or (motion.epoch, motion.fixes) != (last.epoch, last.fixes):
+            self._anchor(motion, self.landmarks.X.A @ T_camera_body)
+        behind = self._follow(motion, T_camera_body, dt)
+        self._last = motion
+
+        R_map_world = self._T_map_odom[:3, :3] @ self._T_world_odom[:3, :3].T
+        return Estimate(
+            stamp=motion.stamp,
+            T_odom_body=self.landmarks.X.A @ T_camera_body,
+            T_map_odom=self._T_map_odom,
+            covariance=se3.rotate_covariance(R_map_world, motion.covariance + np.outer(behind, behind)),
+            body_twist=motion.body_twist,
+            twist_covariance=se3.rotate_covariance(motion.T_body_camera[:3, :3], motion.U_covariance),
+            origin=self._origin,
+        )
+
+    def _start(self, motion: Motion) -> None:
+        self.landmarks.X.A = se3.pose(motion.T_world_body[:3, :3]) @ motion.T_body_camera
+        self.clear_map()
+        self._origin, self._tie = None, Tie.NONE
+
+    def _T_map_world(self, motion: Motion) -> Array:
+        """A restarted egomotion chooses a new origin; ``map`` keeps the first."""
+        if motion.origin is None or self._origin is None or (motion.origin == self._origin).all():
+            return np.eye(4)
+        return geodesy.between_origins(self._origin, motion.origin)
+
+    def _bridge(self, last: Motion, motion: Motion, dt: float) -> Array:
+        """The camera's motion across a restart of egomotion: by GPS if both ends have it."""
+        if last.tie is Tie.GPS and motion.tie is Tie.GPS:
+            before, after = (self._T_map_world(m) @ m.T_world_body for m in (last, motion))
+            T = se3.inverse(before) @ after
+        else:
+            # Roll and pitch are known at both ends; heading and position come from the mean rates.
+            R0, R1 = last.T_world_body[:3, :3], motion.T_world_body[:3, :3]
+            span = min(dt, _MAX_BRIDGE)
+            turn = 0.5 * span * (R0[2] @ last.body_twist[:3] + R1[2] @ motion.body_twist[:3])
+            R1 = so3.about_z(turn + so3.twist_about_z(R0 @ R1.T)) @ R1
+            shift = 0.5 * span * (R0 @ last.body_twist[3:] + R1 @ motion.body_twist[3:])
+            T = se3.pose(R0.T @ R1, R0.T @ shift)
+        return se3.inverse(last.T_body_camera) @ T @ motion.T_body_camera
+
+    def _anchor(self, motion: Motion, T_odom_body: Array) -> None:
+        """Moves ``map -> odom`` so that the pose agrees with egomotion's. Both frames stay level."""
+        R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
+        self._T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
+        first = self._last is None or motion.stamp <= self._last.stamp
+        if not first and motion.tie < max(self._tie, Tie.ODOMETRY):
+            return  # a restarted egomotion knows less than the map does
+        if self._origin is None:
+            self._origin = motion.origin
+        before, self._T_map_odom = self._T_map_odom, self._T_map_world(motion) @ self._T_world_odom
+        if motion.tie > self._tie:
+            self._map.move(self._T_map_odom @ se3.inverse(before))
+            self._tie = motion.tie
+
+    def _follow(self, motion: Motion, T_camera_body: Array, dt: float) -> Array:
+        """Takes up, smoothly, what egomotion has learnt about the past since the last fix.
+
+        This moves pose and landmarks as one, so it is part of Δ and leaves their errors alone.
+        Returns what is still to take up, as (δθ, δp) in the world.
+        """
+        T = self._T_world_odom @ self.landmarks.X.A @ T_camera_body
+        turn = so3.log(motion.T_world_body[:3, :3] @ T[:3, :3].T)
+        shift = motion.T_world_body[:3, 3] - T[:3, 3]
+        share = 0.0
+        if self._settings.follow_time:
+            speed = _FOLLOW_SPEED[0] + _FOLLOW_SPEED[1] * np.linalg.norm(motion.body_twist[3:])
+            share = min(dt / self._settings.follow_time, 1.0)
+            step = shift * min(share, speed * min(dt, 0.2) / (np.linalg.norm(shift) + 1e-12))
+            T = se3.pose(so3.exp(share * turn) @ T[:3, :3], T[:3, 3] + step)
+            A = se3.inverse(self._T_world_odom) @ T @ motion.T_body_camera
+            A[:3, :3] = 1.5 * A[:3, :3] - 0.5 * A[:3, :3] @ A[:3, :3].T @ A[:3, :3]  # stay in SO(3)
+            self.landmarks.X.A, shift = A, shift - step
+        return np.concatenate([(1.0 - share) * turn, shift])

@@ -1,0 +1,180 @@
+"""The parameters: name, default, description, unit and range."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a parameter means and which values it takes."""
+
+    description: str
+    unit: str = ""
+    limits: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+    length: int = 0  # of a list of numbers, which may also be empty
+
+
+def _p(default: Any, description: str, unit: str = "", limits: Any = None, **more: Any) -> Any:
+    return field(default=default, metadata={"rule": Rule(description, unit, limits, **more)})
+
+
+@dataclass(frozen=True)
+class CameraParameters:
+    """The camera and its place on the aircraft."""
+
+    calibration: str = _p("", "Calibration file to use in place of CameraInfo.")
+    rectified: bool = _p(False, "The images are rectified: use P and R, not K and D.")
+    mount: tuple[float, ...] = _p(
+        (),
+        "x, y, z, roll, pitch, yaw of the camera in the body, in place of TF. "
+        "Zero angles look forward, and a pitch of 90 looks down.",
+        "m, deg",
+        (-360, 360),
+        length=6,
+    )
+    time_offset: float = _p(
+        0.0, "Added to an image's stamp to get the IMU's time. Refined in flight.", "s", (-1e10, 1e10)
+    )
+    mask: str = _p("", "Image of the camera's size; no feature is kept where it is black.")
+
+
+@dataclass(frozen=True)
+class ImuParameters:
+    """The IMU's conventions and noise."""
+
+    axes: str = _p(
+        "flu", "Axes of the samples; `frd` overrides the IMU's rotation in TF.", choices=("flu", "frd")
+    )
+    world: str = _p(
+        "enu", "World frame of the orientation; `none` ignores it.", choices=("enu", "ned", "none")
+    )
+    gyro_scale: float = _p(1.0, "Multiplies the gyro to give rad/s.", "", (1e-6, 1e3))
+    accel_scale: float = _p(1.0, "Multiplies the accelerometer to give m/s².", "", (1e-6, 1e3))
+    gyro_noise: float = _p(
+        2e-4, "Least gyro noise; more is measured from the samples.", "rad/s/√Hz", (1e-6, 1.0)
+    )
+    accel_noise: float = _p(
+        3e-3, "Least accelerometer noise; more is measured likewise.", "m/s²/√Hz", (1e-5, 10.0)
+    )
+    gyro_walk: float = _p(3e-5, "Random walk of the gyro's bias.", "rad/s/√s", (0.0, 0.1))
+    accel_walk: float = _p(8e-4, "Random walk of the accelerometer's bias.", "m/s²/√s", (0.0, 1.0))
+
+
+@dataclass(frozen=True)
+class GpsParameters:
+    """The receiver's conventions and noise."""
+
+    velocity_frame: str = _p(
+        "enu",
+        "Axes of the velocity, whatever its frame_id says: `end` is east-north-down, "
+        "`body` is forward-left-up, and `none` ignores it.",
+        choices=("enu", "ned", "end", "body", "none"),
+    )
+    position_noise: float = _p(
+        1.5, "Horizontal error of a fix without a covariance; twice this upward.", "m", (1e-3, 100.0)
+    )
+    velocity_noise: float = _p(0.12, "Error of the velocity.", "m/s", (1e-3, 10.0))
+    origin: tuple[float, ...] = _p(
+        (),
+        "Latitude, longitude and height of `map`. If empty, where the run began.",
+        "deg, deg, m",
+        (-1e4, 1e4),
+        length=3,
+    )
+
+
+@dataclass(frozen=True)
+class TrackerParameters:
+    """Feature tracking."""
+
+    features: int = _p(150, "Features to keep in view.", "", (20, 5000))
+    window: int = _p(15, "Side of the Lucas-Kanade window.", "px", (7, 61))
+    max_pixels: int = _p(
+        600_000, "Larger images are halved until they fit.", "px", (10_000, 100_000_000)
+    )
+    max_rate: float = _p(1000.0, "Frames beyond this rate are skipped.", "Hz", (2.0, 1000.0))
+
+
+@dataclass(frozen=True)
+class EgomotionParameters:
+    """The source of U."""
+
+    mode: str = _p(
+        "auto",
+        "`inertial` filters IMU, GPS and bearings; `odometry` takes attitude and velocity; `flow` "
+        "is the paper's gyro, flow and GPS speed. `auto` takes the first that the inputs allow.",
+        choices=("auto", "inertial", "odometry", "flow"),
+    )
+    keyframes: int = _p(16, "Camera poses in the filter's window.", "", (6, 40))
+    max_wait: float = _p(
+        0.3, "Longest that a frame waits for IMU or odometry to reach it.", "s", (0.0, 2.0)
+    )
+
+
+@dataclass(frozen=True)
+class ObserverParameters:
+    """The equivariant observer."""
+
+    gains: str = _p(
+        "birth",
+        "`birth` is the paper's law with k and α set for each landmark at birth, `fixed` the same "
+        "law with `k` and `alpha`, and `riccati` a 3x3 Riccati gain for each landmark.",
+        choices=("birth", "fixed", "riccati"),
+    )
+    k: float = _p(5.0, "Bearing gain when gains are fixed.", "1/s", (1e-3, 1e3))
+    alpha: float = _p(0.5, "Depth gain when gains are fixed.", "m", (1e-6, 1e7))
+    birth_parallax: float = _p(
+        12.0, "Parallax that a feature needs to get a depth; 0 is after two frames.", "px", (0.0, 200.0)
+    )
+    integration: str = _p("exact", "How the lift is integrated.", choices=("exact", "euler"))
+    pose_correction: str = _p(
+        "weighted",
+        "Δ: `weighted` by each landmark's certainty and against U's covariance, `uniform` as in "
+        "the paper, or `none`.",
+        choices=("weighted", "uniform", "none"),
+    )
+    velocity: str = _p(
+        "egomotion", "Where U comes from once there are landmarks.", choices=("egomotion", "landmarks")
+    )
+    follow_time: float = _p(
+        1.0,
+        "Time constant with which the pose takes up egomotion's revisions between fixes; 0 never does.",
+        "s",
+        (0.0, 1e3),
+    )
+    map_points: int = _p(200_000, "Cap on the map; a full map is thinned evenly.", "", (100, 10_000_000))
+
+
+@dataclass(frozen=True)
+class FrameParameters:
+    """TF frame names."""
+
+    map: str = _p("map", "The frame that is tied to GPS.")
+    odom: str = _p("odom", "The continuous frame.")
+    base: str = _p("base_link", "The body.")
+
+
+@dataclass(frozen=True)
+class OutputParameters:
+    """What the observer node publishes."""
+
+    tf: bool = _p(True, "Broadcast map -> odom -> base_link.")
+    autopilot: bool = _p(False, "Also publish odometry on `mavros/odometry/out`.")
+    map_period: float = _p(2.0, "Time between messages of the map and the path.", "s", (0.1, 600.0))
+    map_points: int = _p(50_000, "Most points in one message of the map.", "", (100, 2_000_000))
+    map_folder: str = _p(".", "Where the `vslam/save_map` service writes.")
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All groups. A parameter's name is ``group.field``."""
+
+    camera: CameraParameters = CameraParameters()
+    imu: ImuParameters = ImuParameters()
+    gps: GpsParameters = GpsParameters()
+    tracker: TrackerParameters = TrackerParameters()
+    egomotion: EgomotionParameters = EgomotionParameters()
+    observer: ObserverParameters = ObserverParameters()
+    frames: FrameParameters = FrameParameters()
+    output: OutputParameters = OutputParameters()

@@ -1,0 +1,69 @@
+"""The three stages chained in one process, as the nodes chain them over ROS."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from vslam_observer_ros.egomotion.egomotion import Egomotion
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.measurements import Bearings, Calibration, Estimate, Frame, Measurement, Motion
+from vslam_observer_ros.observer.observer import Observer
+from vslam_observer_ros.observer.pairing import Pairing
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.tracker.tracker import Tracker
+
+
+class Pipeline:
+    """Tracker, egomotion and observer. Bearings may be given in place of frames."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.tracker = Tracker(parameters)
+        self.egomotion = Egomotion(parameters)
+        self.observer = Observer(parameters)
+        self.frames = 0
+        self.seconds = dict.fromkeys(("tracker", "egomotion", "observer"), 0.0)
+        self._pairing = Pairing()
+
+    @property
+    def drops(self) -> Counter[str]:
+        """Everything that was dropped, by reason."""
+        return self.tracker.drops + self.egomotion.drops
+
+    def run(self, measurements: Iterable[Measurement]) -> Iterator[Estimate]:
+        """The estimate of each frame, as soon as it is known."""
+        for measurement in measurements:
+            yield from self.add(measurement)
+        yield from self._observe(self.egomotion.flush())
+
+    def add(self, measurement: Measurement) -> list[Estimate]:
+        """Takes a measurement, and returns the estimates that it completes."""
+        if isinstance(measurement, Calibration):
+            self.tracker.camera = measurement.camera
+            return []
+        if isinstance(measurement, Frame | Bearings):
+            self.frames += 1
+            bearings = self._track(measurement) if isinstance(measurement, Frame) else measurement
+            if bearings is None:
+                return []
+            self._pairing.add(bearings)
+            measurement = bearings
+        start = time.perf_counter()
+        motions = self.egomotion.add(measurement)
+        self.seconds["egomotion"] += time.perf_counter() - start
+        return self._observe(motions) if motions else []
+
+    def _track(self, frame: Frame) -> Bearings | None:
+        start = time.perf_counter()
+        try:
+            return self.tracker.track(frame)
+        except InputError as error:
+            self.tracker.drops[f"image: {error}"] += 1
+            return None
+        finally:
+            self.seconds["tracker"] += time.perf_counter() - start
+
+    def _observe(self, motions: list[Motion]) -> list[Estimate]:
+        start = time.perf_counter()
+        estimates = [self.observer.step(*pair) for motion in motions for pair in self._pairing.add(motion)]
+        self.seconds["observer"] += time.perf_counter() - start
+        return estimates

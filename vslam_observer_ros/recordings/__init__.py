@@ -1,0 +1,1 @@
+"""One reader a format, all yielding the same measurements in order of arrival."""

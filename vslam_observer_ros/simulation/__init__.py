@@ -1,0 +1,1 @@
+"""The paper's circle, and rendered flights with their truth."""

@@ -1,0 +1,101 @@
+"""True trajectories: smooth, and consistent with how each kind of aircraft flies."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial.transform import Rotation
+
+from vslam_observer_ros.geometry.arrays import Array, cross, transpose, unit
+from vslam_observer_ros.geometry.geodesy import GRAVITY
+
+KINDS = ("fixed-wing", "multirotor", "hover", "spin", "rest")
+_STEP = 0.02
+_MARGIN = 3.0  # seconds defined before the start and after the end, for clock offsets
+_WIND = 4.0
+
+
+class Flight:
+    """A body's pose in ENU as a function of time, with ground level near z = 0."""
+
+    def __init__(
+        self, kind: str, duration: float, height: float, rng: np.random.Generator, bank: float = 25.0
+    ) -> None:
+        t = np.arange(-_MARGIN, duration + _MARGIN, _STEP)
+        if kind == "fixed-wing":
+            position, heading = _fixed_wing(t, height, np.radians(bank), rng)
+        elif kind == "multirotor":
+            position, heading = _multirotor(t, height, rng)
+        else:
+            sway = 0.0 if kind == "rest" else 0.1
+            position = sway * _wander(t, 1.5, rng, 3)
+            heading = rng.uniform(-np.pi, np.pi) + (0.5 if kind == "spin" else 0.0) * t
+        position[:, 2] += height
+        self._position = CubicSpline(t, position)
+
+        # Lift or thrust points along the specific force; gusts rock the aircraft about that.
+        up = unit(self._position(t, 2) + [0.0, 0.0, GRAVITY])
+        left = unit(cross(up, np.column_stack([np.cos(heading), np.sin(heading), 0 * t])))
+        steady = np.stack([cross(left, up), left, up], axis=-1)
+        rocking = 0.0 if kind == "rest" else np.radians([1.2, 0.7, 0.6])
+        R = steady @ Rotation.from_rotvec(rocking * _wander(t, 0.3, rng, 3)).as_matrix()
+        self._rotation = CubicSpline(t, R)
+
+    def position(self, t: Array | float, derivative: int = 0) -> Array:
+        """Position, velocity or acceleration."""
+        return self._position(t, derivative)
+
+    def rotation(self, t: Array | float) -> Array:
+        """R_world_body."""
+        U, _, Vt = np.linalg.svd(self._rotation(t))
+        return U @ Vt
+
+    def angular_rate(self, t: Array | float) -> Array:
+        """The angular rate in the body."""
+        W = transpose(self.rotation(t)) @ self._rotation(t, 1)
+        return np.stack([W[..., 2, 1], W[..., 0, 2], W[..., 1, 0]], axis=-1)
+
+
+def _wander(t: Array, period: float, rng: np.random.Generator, columns: int = 1) -> Array:
+    """Smooth noise of unit deviation that changes in about ``period`` seconds."""
+    width = period / _STEP
+    pad = int(4 * width)
+    smooth = gaussian_filter1d(rng.normal(size=(len(t) + 2 * pad, columns)), width, axis=0)
+    return smooth[pad:-pad] * np.sqrt(2 * np.sqrt(np.pi) * width)
+
+
+def _fixed_wing(t: Array, height: float, bank: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Straight legs and banked turns at 15 m/s in a steady wind, from any point of the pattern."""
+    airspeed = 15.0 + 0.3 * _wander(t, 4.0, rng)[:, 0]
+    rate = np.zeros_like(t)
+    start = t[0] - rng.uniform(0.0, 15.0)
+    while start < t[-1]:
+        end = start + rng.uniform(5.0, 11.0)
+        turn = rng.choice([-1.0, 1.0]) * rng.uniform(0.7, 1.0) * GRAVITY * np.tan(bank) / 15.0
+        rate[(t >= start) & (t < end)] = turn
+        start = end + rng.uniform(8.0, 20.0)
+    first = rng.uniform(-np.pi, np.pi)
+    heading = first + np.cumsum(gaussian_filter1d(rate, 0.7 / _STEP)) * _STEP
+    east = airspeed * np.cos(heading) - _WIND * np.sin(first)
+    north = airspeed * np.sin(heading) + _WIND * np.cos(first)
+    climb = min(0.03 * height, 2.0) * _wander(t, 4.0, rng)[:, 0]
+    return np.column_stack([np.cumsum(east) * _STEP, np.cumsum(north) * _STEP, climb]), heading
+
+
+def _multirotor(t: Array, height: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Legs at up to 8 m/s with hovers between, turning to face each leg; under way at the start."""
+    velocity, yaw_rate = np.zeros((len(t), 3)), np.zeros_like(t)
+    top_speed = min(8.0, 0.6 * height)
+    first = course = rng.uniform(-np.pi, np.pi)
+    start = t[0] - 1.0
+    while start < t[-1]:
+        end = start + rng.uniform(10.0, 16.0)
+        climb = rng.uniform(-1.0, 1.0) * min(0.004 * height, 0.3)
+        speed = rng.uniform(0.7, 1.0) * top_speed
+        velocity[(t >= start) & (t < end)] = speed * np.cos(course), speed * np.sin(course), climb
+        start = end + rng.uniform(7.0, 11.0)
+        turn = rng.uniform(-2.0, 2.0)
+        yaw_rate[(t >= start - 4.0) & (t < start)] = turn / 4.0
+        course += turn
+    position = np.cumsum(gaussian_filter1d(velocity, 1.1 / _STEP, axis=0), axis=0) * _STEP
+    heading = first + np.cumsum(gaussian_filter1d(yaw_rate, 0.5 / _STEP)) * _STEP
+    return position + 0.05 * _wander(t, 1.5, rng, 3), heading

@@ -1,0 +1,93 @@
+"""Holds each feature to the patch it was born with.
+
+Frame-to-frame LK fits a shift alone, so a feature slides steadily as its patch turns and grows.
+One inverse-compositional step of an affine fit a frame (Baker and Matthews, IJCV 2004) stops that.
+"""
+
+import cv2
+import numpy as np
+
+from vslam_observer_ros.geometry.arrays import Array, median, transpose
+
+_HALF = 6
+_SIDE = 2 * _HALF + 1
+_DAMPING = np.diag([1.0, 1.0, 300.0, 300.0, 300.0, 300.0, 1.0, 1e-3])  # where a patch says little
+_MAX_SHIFT = 1.0  # pixels by which the fit may disagree with LK
+_MAX_GROWTH = 1.5
+
+
+def _grid(half: int) -> Array:
+    """Rows x, y and 1 of a square of pixels."""
+    x, y = np.meshgrid(*[np.arange(-half, half + 1)] * 2)
+    return np.array([x.ravel(), y.ravel(), np.ones(x.size)], np.float32)
+
+
+_PATCH, _PADDED = _grid(_HALF), _grid(_HALF + 1)
+
+
+class Templates:
+    """A patch and its affine warp for each feature, in the tracker's order."""
+
+    def __init__(self) -> None:
+        self._warps: Array = np.zeros((0, 2, 3), np.float32)
+        self._slots = np.zeros(0, int)  # rows of the two large arrays, which are never compacted
+        self._patches = np.zeros((0, _SIDE**2), np.float32)
+        self._solvers = np.zeros((0, 8, _SIDE**2), np.float32)
+
+    def keep(self, which: Array) -> None:
+        """Forgets all features but these."""
+        self._warps, self._slots = self._warps[which], self._slots[which]
+
+    def add(self, grey: Array, pixels: Array) -> None:
+        """Appends new features."""
+        old, total = len(self._slots), len(self._slots) + len(pixels)
+        if total > len(self._patches):
+            self._patches = np.resize(self._patches, (total, _SIDE**2))
+            self._solvers = np.resize(self._solvers, (total, 8, _SIDE**2))
+        free = np.ones(len(self._patches), bool)
+        free[self._slots] = False
+        self._slots = np.concatenate([self._slots, free.nonzero()[0][: len(pixels)]])
+        self._warps = np.concatenate([self._warps, np.zeros((len(pixels), 2, 3), np.float32)])
+        self._capture(grey, np.arange(old, total), pixels)
+
+    def refine(self, grey: Array, pixels: Array) -> Array:
+        """LK's pixels, corrected. A patch that has changed too much is captured again."""
+        warps = self._warps
+        warps[:, :, 2] = pixels
+        error = np.zeros_like(self._patches)
+        error[self._slots] = _sample(grey, warps, _PATCH) - self._patches[self._slots]
+        step = (self._solvers @ error[:, :, None])[self._slots, :, 0]
+        step /= np.maximum(1.0 + step[:, 6:7], 0.3)  # the change of exposure
+        shift = warps[:, :, :2] @ step[:, :2, None]
+        warps[:, :, :2] -= warps[:, :, :2] @ step[:, 2:6].reshape(-1, 2, 2) / _HALF
+
+        misfit = error.std(axis=1)[self._slots]
+        size = (warps[:, :, :2] ** 2).sum(axis=1)
+        stale = (
+            (np.abs(shift).max(axis=(1, 2)) > _MAX_SHIFT)
+            | (misfit > 3.0 * median(misfit) + 3.0)
+            | (np.abs(np.log(size + 1e-9)).max(axis=1) > 2 * np.log(_MAX_GROWTH))
+        )
+        refined = np.where(stale[:, None], pixels, pixels - shift[:, :, 0])
+        if stale.any():
+            self._capture(grey, stale.nonzero()[0], refined[stale])
+        return refined
+
+    def _capture(self, grey: Array, which: Array, pixels: Array) -> None:
+        self._warps[which, :, :2] = np.eye(2)
+        self._warps[which, :, 2] = pixels
+        padded = _sample(grey, self._warps[which], _PADDED).reshape(-1, _SIDE + 2, _SIDE + 2)
+        patch = padded[:, 1:-1, 1:-1].reshape(len(which), -1)
+        gx = 0.5 * (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]).reshape(patch.shape)
+        gy = 0.5 * (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]).reshape(patch.shape)
+        x, y = _PATCH[:2] / _HALF
+        contrast = patch - patch.mean(axis=1, keepdims=True)
+        # Shift, the four entries of the linear part, gain and offset.
+        J = np.stack([gx, gy, gx * x, gx * y, gy * x, gy * y, contrast, np.ones_like(patch)], axis=1)
+        self._patches[self._slots[which]] = patch
+        self._solvers[self._slots[which]] = np.linalg.inv(J @ transpose(J) + _DAMPING) @ J
+
+
+def _sample(grey: Array, warps: Array, grid: Array) -> Array:
+    x, y = warps[:, 0] @ grid, warps[:, 1] @ grid
+    return cv2.remap(grey, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)

@@ -1,0 +1,158 @@
+"""The tracker: frames in, bearings out."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.measurements import SECOND, Bearings, Frame
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.stamps import StampGuard, Verdict
+from vslam_observer_ros.tracker import features
+from vslam_observer_ros.tracker.images import Picture
+from vslam_observer_ros.tracker.templates import Templates
+
+_REFILL_BELOW = 0.85  # of the wanted number of features
+_REFILL_PERIOD = SECOND // 7  # a bare scene is searched no more often than this
+_MAX_GAP = SECOND // 2  # LK would match the wrong patches across more
+_EPIPOLAR_PIXELS = 1.0
+
+
+class Tracker:
+    """Follows corners with pyramidal Lucas-Kanade. Set ``camera`` before the first frame."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.camera: Camera | None = None
+        self.drops: Counter[str] = Counter()
+        self._settings = parameters.tracker
+        self._margin = parameters.tracker.window // 2 + 1
+        self._mask = _read_mask(parameters.camera.mask)
+        self._guard = StampGuard("image", self.drops)
+        self._picture: Picture | None = None
+        self._grey: Array = np.zeros((0, 0), np.uint8)
+        self._shrink = 1
+        self._stamp = self._searched = self._next_id = 0
+        self._interval = 1
+        self._ids = np.zeros(0, np.uint32)
+        self._colours = np.zeros(0, np.uint32)
+        self._pixels: Array = np.zeros((0, 2), np.float32)
+        self._flow: Array = np.zeros((0, 2), np.float32)
+        self._directions = np.zeros((0, 3))
+        self._templates = Templates()
+
+    def track(self, frame: Frame) -> Bearings | None:
+        """The frame's bearings, or None if it is skipped. An unusable frame raises InputError."""
+        if self._guard.judge(frame.stamp) is Verdict.DROP:
+            return None
+        interval = frame.stamp - self._stamp
+        if 0 < interval < 0.9 * SECOND / self._settings.max_rate:
+            return None
+        picture = Picture(frame, self._picture.bits if self._picture else 8)
+        camera = self._camera_of(picture.grey)
+        grey, self._shrink = picture.grey, 1
+        while grey.size > self._settings.max_pixels:
+            grey, self._shrink = cv2.pyrDown(grey), 2 * self._shrink
+
+        if self._picture is None:
+            # Ids start from the clock, so that a restarted tracker repeats none still in use.
+            self._next_id = frame.stamp // 50_000 % 2**31
+        if grey.shape != self._grey.shape or not 0 < interval <= _MAX_GAP:
+            self._keep(np.zeros(len(self._ids), bool))
+        if len(self._ids):
+            self._follow(grey, camera, interval)
+        few = len(self._ids) < _REFILL_BELOW * self._settings.features
+        if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
+            self._refill(grey, picture, camera)
+            self._searched = frame.stamp
+        self._picture, self._grey, self._stamp, self._interval = picture, grey, frame.stamp, interval
+        pixel_angle = camera.pixel_angle * self._shrink
+        return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle)
+
+    def overlay(self) -> Array | None:
+        """The last frame in BGR, with features in red and their flow in yellow as in the paper."""
+        if self._picture is None:
+            return None
+        image = self._picture.colour.copy()
+        ends = np.stack([self._pixels, self._pixels - self._flow], axis=1) * self._shrink
+        lines = np.round(ends).astype(np.int32)
+        cv2.polylines(image, list(lines), False, (0, 255, 255), self._shrink, cv2.LINE_AA)
+        for centre in lines[:, 0].tolist():
+            cv2.circle(image, centre, 4 * self._shrink, (0, 0, 255), self._shrink, cv2.LINE_AA)
+        return image
+
+    def _camera_of(self, grey: Array) -> Camera:
+        if self.camera is None:
+            raise InputError("no calibration yet: publish camera_info or set camera.calibration")
+        height, width = grey.shape
+        if not self.camera.width:
+            self.camera = replace(self.camera, width=width, height=height)
+        if (self.camera.width, self.camera.height) != (width, height):
+            raise InputError(
+                f"the images are {width}x{height} but the calibration is for "
+                f"{self.camera.width}x{self.camera.height}; calibrate at the size in use"
+            )
+        if self._mask is not None and self._mask.shape != grey.shape:
+            raise InputError(f"camera.mask must be {width}x{height}, like the images")
+        return self.camera
+
+    def _follow(self, grey: Array, camera: Camera, interval: int) -> None:
+        # Each feature starts from its last flow, so a shallow pyramid usually does.
+        window = self._settings.window
+        guess = self._pixels + self._flow * min(interval / max(self._interval, 1), 4.0)
+        expected = features.in_view(guess, grey, self._margin).sum()
+        quick = interval < SECOND // 18 and self._flow.any()
+        for levels in (1, 4) if quick else (4,):
+            moved, good = features.follow(self._grey, grey, self._pixels, guess, window, levels)
+            good &= features.in_view(moved, grey, self._margin)
+            directions = camera.bearings(moved[good] * self._shrink)
+            tolerance = _EPIPOLAR_PIXELS * camera.pixel_angle * self._shrink
+            good[good] = features.rigid(self._directions[good], directions, tolerance)
+            if good.sum() >= 0.9 * expected:
+                break
+        if self._mask is not None:
+            column, row = (moved[good] * self._shrink).astype(int).T
+            good[good] = self._mask[row, column] > 0
+        self._flow, self._pixels = moved - self._pixels, moved
+        self._keep(good)
+        if good.any():
+            self._pixels = self._templates.refine(grey, self._pixels)
+            self._directions = camera.bearings(self._pixels * self._shrink)
+
+    def _keep(self, which: Array) -> None:
+        self._ids, self._colours = self._ids[which], self._colours[which]
+        self._pixels, self._flow = self._pixels[which], self._flow[which]
+        self._directions = self._directions[which]
+        self._templates.keep(which)
+
+    def _refill(self, grey: Array, picture: Picture, camera: Camera) -> None:
+        mask = None if self._mask is None else self._mask[:: self._shrink, :: self._shrink]
+        new = features.detect(grey, self._pixels, self._settings.features, mask, self._margin)
+        if not len(new):
+            return
+        column, row = (new * self._shrink).astype(int).T
+        colours = picture.colour[row, column] @ np.array([1, 1 << 8, 1 << 16], np.uint32)
+        flow = np.zeros_like(new)
+        if len(self._ids):  # a newcomer moves like its nearest neighbour
+            flow = self._flow[np.abs(new[:, None] - self._pixels).sum(axis=2).argmin(axis=1)]
+        ids = np.arange(self._next_id, self._next_id + len(new), dtype=np.uint32)
+        self._next_id += len(new)
+        self._templates.add(grey, new)
+        self._ids = np.concatenate([self._ids, ids])
+        self._colours = np.concatenate([self._colours, colours])
+        self._pixels = np.concatenate([self._pixels, new])
+        self._flow = np.concatenate([self._flow, flow])
+        self._directions = np.concatenate([self._directions, camera.bearings(new * self._shrink)])
+
+
+def _read_mask(path: str) -> Array | None:
+    if not path:
+        return None
+    mask = cv2.imread(path, cv2.IMREAD_GRAYSCALE) if Path(path).is_file() else None
+    if mask is None:
+        raise InputError(f"camera.mask: cannot read {path} as an image")
+    return np.where(mask > 127, 255, 0).astype(np.uint8)
