@@ -30,10 +30,10 @@ class Frame:
 
     @classmethod
     def from_pixels(cls, stamp: int, pixels: Array) -> "Frame":
-        """From a contiguous grey or BGR image of 8 bits."""
+        """From a grey or BGR image of 8 bits."""
         height, width = pixels.shape[:2]
         encoding = "mono8" if pixels.ndim == 2 else "bgr8"
-        return cls(stamp, pixels.reshape(-1), encoding, width, height, pixels.size // height)
+        return cls(stamp, pixels.ravel(), encoding, width, height, pixels.size // height)
 
 
 @dataclass

@@ -38,7 +38,7 @@ class Pipeline:
     def add(self, measurement: Measurement) -> list[Estimate]:
         """Takes a measurement, and returns the estimates that it completes."""
         if isinstance(measurement, Calibration):
-            self.tracker.camera = measurement.camera
+            self.tracker.calibrate(measurement.camera)
             return []
         if isinstance(measurement, Frame | Bearings):
             self.frames += 1

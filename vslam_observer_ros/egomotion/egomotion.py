@@ -6,9 +6,11 @@ import numpy as np
 
 from vslam_observer_ros.egomotion.estimators import InertialEstimator, OdometryEstimator
 from vslam_observer_ros.egomotion.flow_estimator import FlowEstimator
-from vslam_observer_ros.egomotion.inputs import Inputs, Rig
+from vslam_observer_ros.egomotion.inputs import Inputs
+from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import (
     SECOND, Bearings, Fix, GpsVelocity, Imu, Motion, Mount, Odometry,
 )
@@ -39,7 +41,6 @@ class Egomotion:
         self.inputs: Inputs | None = None
         self.waiting_for = "bearings"  # why the last frame gave no motion; empty if it did
         self._parameters = parameters
-        self._offset = round(parameters.camera.time_offset * SECOND)
         self._guards: dict[type, StampGuard] = {}
         self._pending: deque[Bearings] = deque()
         self._view: View | None = None
@@ -54,7 +55,7 @@ class Egomotion:
         if not self._in_order(measurement):
             return []
         if self.inputs is None:
-            zero = measurement.stamp + (self._offset if isinstance(measurement, Bearings) else 0)
+            zero = measurement.stamp + (self.rig.time_offset if isinstance(measurement, Bearings) else 0)
             self.inputs = Inputs(self._parameters, self.rig, zero, self.drops)
         if isinstance(measurement, Bearings):
             self._pending.append(measurement)
@@ -95,7 +96,7 @@ class Egomotion:
         reached = (inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu).newest
         while pending:
             stamp = pending[0].stamp
-            time = inputs.seconds(stamp + self._offset)
+            time = inputs.seconds(stamp + self.rig.time_offset)
             ready = reached >= time + (self.estimator.time_offset if self.estimator else 0.0) - 1e-6
             overdue = pending[-1].stamp - stamp >= self._parameters.egomotion.max_wait * SECOND
             if patient and not (ready and self.rig.camera_known_at(stamp)):
@@ -151,7 +152,7 @@ class Egomotion:
             return OdometryEstimator(keyframes, inputs.gps, self.drops, inputs.odometry)
         return FlowEstimator(inputs.gps, inputs.imu)
 
-    def _lever(self) -> np.ndarray:
+    def _lever(self) -> Array:
         return np.zeros(3) if self.mode == "odometry" else self.rig.T_body_imu[:3, 3]
 
     def _advance(self, view: View) -> Step | None:

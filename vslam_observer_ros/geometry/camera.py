@@ -31,6 +31,7 @@ class Camera:
     cy: float
     model: str = "plumb_bob"
     distortion: tuple[float, ...] = ()
+    rectification: tuple[float, ...] = ()  # R_rectified_camera by rows, for rectified images
 
     def __post_init__(self) -> None:
         if self.model not in _COEFFICIENTS:
@@ -59,6 +60,12 @@ class Camera:
         """From (width, height) and a 3x3 camera matrix or a 3x4 projection."""
         fx, fy, cx, cy = (float(K[index]) for index in ((0, 0), (1, 1), (0, 2), (1, 2)))
         return cls(*size, fx, fy, cx, cy, model, () if distortion is None else tuple(distortion))
+
+    @classmethod
+    def from_projection(cls, size: tuple[int, int], P: Array, R: Array) -> "Camera":
+        """For rectified images, from CameraInfo's P and R. An unset R is the identity."""
+        turned = abs(np.linalg.det(R) - 1.0) < 0.01 and not np.allclose(R, np.eye(3))
+        return replace(cls.from_matrix(size, P), rectification=tuple(R.ravel()) if turned else ())
 
     @property
     def K(self) -> Array:
@@ -94,7 +101,8 @@ class Camera:
             return self._fisheye_bearings(plane)
         if any(self.distortion) and len(pixels):
             plane = self._undistort(pixels)
-        return unit(np.column_stack([plane, np.ones(len(plane))]))
+        rays = unit(np.column_stack([plane, np.ones(len(plane))]))
+        return rays @ np.reshape(self.rectification, (3, 3)) if self.rectification else rays
 
     def _undistort(self, pixels: Array) -> Array:
         # OpenCV 5 folded undistortPointsIter into undistortPoints.

@@ -1,6 +1,7 @@
 """Rotation matrices. Functions take leading batch axes unless they say otherwise."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from transforms3d import euler, quaternions
@@ -80,7 +81,7 @@ def interpolate(R_from: Array, R_to: Array, share: float) -> Array:
     return R_from @ exp(share * log(R_from.T @ R_to))
 
 
-def from_xyzw(q: Array) -> Array:
+def from_xyzw(q: Array | Sequence[float]) -> Array:
     """One rotation from a Hamilton quaternion of any length."""
     return quaternions.quat2mat([q[3], q[0], q[1], q[2]])
 

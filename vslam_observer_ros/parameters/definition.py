@@ -25,6 +25,7 @@ class CameraParameters:
 
     calibration: str = _p("", "Calibration file to use in place of CameraInfo.")
     rectified: bool = _p(False, "The images are rectified: use P and R, not K and D.")
+    rescale: bool = _p(False, "The images are a resized copy of those calibrated: scale to fit.")
     mount: tuple[float, ...] = _p(
         (),
         "x, y, z, roll, pitch, yaw of the camera in the body, in place of TF. "

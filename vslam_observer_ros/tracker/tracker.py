@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.calibration import read_calibration
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND, Bearings, Frame
@@ -24,10 +25,12 @@ _EPIPOLAR_PIXELS = 1.0
 
 
 class Tracker:
-    """Follows corners with pyramidal Lucas-Kanade. Set ``camera`` before the first frame."""
+    """Follows corners with pyramidal Lucas-Kanade. It needs a calibration before the first frame."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self.camera: Camera | None = None
+        path = parameters.camera.calibration
+        self.camera = read_calibration(Path(path), parameters.camera.rectified).camera if path else None
+        self._calibration = parameters.camera
         self.drops: Counter[str] = Counter()
         self._settings = parameters.tracker
         self._margin = parameters.tracker.window // 2 + 1
@@ -44,6 +47,11 @@ class Tracker:
         self._flow: Array = np.zeros((0, 2), np.float32)
         self._directions = np.zeros((0, 3))
         self._templates = Templates()
+
+    def calibrate(self, camera: Camera) -> None:
+        """Takes the camera of CameraInfo, unless a file has given one."""
+        if not self._calibration.calibration:
+            self.camera = camera
 
     def track(self, frame: Frame) -> Bearings | None:
         """The frame's bearings, or None if it is skipped. An unusable frame raises InputError."""
@@ -91,10 +99,13 @@ class Tracker:
         height, width = grey.shape
         if not self.camera.width:
             self.camera = replace(self.camera, width=width, height=height)
+        if (self.camera.width, self.camera.height) != (width, height) and self._calibration.rescale:
+            self.camera = self.camera.scaled(width / self.camera.width, height / self.camera.height)
         if (self.camera.width, self.camera.height) != (width, height):
             raise InputError(
                 f"the images are {width}x{height} but the calibration is for "
-                f"{self.camera.width}x{self.camera.height}; calibrate at the size in use"
+                f"{self.camera.width}x{self.camera.height}; calibrate at the size in use, "
+                "or set camera.rescale if they were only resized"
             )
         if self._mask is not None and self._mask.shape != grey.shape:
             raise InputError(f"camera.mask must be {width}x{height}, like the images")

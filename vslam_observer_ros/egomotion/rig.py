@@ -1,0 +1,87 @@
+"""Where the sensors sit, and the conventions that they report in."""
+
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from vslam_observer_ros.files.calibration import read_calibration
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import SECOND, GpsVelocity, Imu, Mount
+from vslam_observer_ros.parameters.definition import Parameters
+
+_R_ENU_VELOCITY = {"ned": so3.R_ENU_NED, "end": np.diag([1.0, 1.0, -1.0])}
+
+
+class Rig:
+    """The camera's mount comes from ``camera.mount``, or else the calibration file, or else TF."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+        self._camera: deque[Mount] = deque(maxlen=400)
+        self._frd = parameters.imu.axes == "frd"
+        self.T_body_imu = se3.pose(so3.R_FLU_FRD if self._frd else so3.I3)
+        self.antenna: Array | None = None
+        camera = parameters.camera
+        file = read_calibration(Path(camera.calibration), camera.rectified) if camera.calibration else None
+        self.time_offset = round((camera.time_offset + (file.time_shift if file else 0.0)) * SECOND)
+        self._T_body_camera = se3.from_mount(camera.mount) if camera.mount else None
+        self._T_imu_camera = file.T_imu_camera if file else None
+
+    @property
+    def needs_tf(self) -> bool:
+        """Whether the camera's mount has to come from TF."""
+        return self._T_body_camera is None and self._T_imu_camera is None
+
+    def set(self, mount: Mount) -> None:
+        """Takes a mount from TF."""
+        T = mount.T_body_sensor
+        if mount.sensor == "imu":
+            self.T_body_imu = se3.pose(so3.R_FLU_FRD, T[:3, 3]) if self._frd else T
+        elif mount.sensor == "gps":
+            self.antenna = T[:3, 3]
+        elif self.needs_tf:
+            if self._camera and not (mount.moving and mount.stamp > self._camera[-1].stamp):
+                self._camera.clear()
+            self._camera.append(mount)
+
+    def camera_known_at(self, stamp: int) -> bool:
+        """Whether the camera's mount is fixed, or has been reported up to ``stamp``."""
+        if not self.needs_tf:
+            return True
+        return bool(self._camera) and (not self._camera[-1].moving or self._camera[-1].stamp >= stamp)
+
+    def camera(self, stamp: int) -> Array | None:
+        """T_body_camera at an image's stamp."""
+        if self._T_body_camera is not None:
+            return self._T_body_camera
+        if self._T_imu_camera is not None:
+            return self.T_body_imu @ self._T_imu_camera
+        after = None
+        for mount in reversed(self._camera):
+            if mount.stamp <= stamp:
+                if after is None:
+                    return mount.T_body_sensor
+                share = (stamp - mount.stamp) / (after.stamp - mount.stamp)
+                step = se3.log(se3.inverse(mount.T_body_sensor) @ after.T_body_sensor)
+                return mount.T_body_sensor @ se3.exp(share * step)
+            after = mount
+        return after.T_body_sensor if after else None
+
+    def imu(self, sample: Imu) -> Imu:
+        """A sample in SI units and body axes, with an attitude in ENU."""
+        settings, R = self._parameters.imu, self.T_body_imu[:3, :3]
+        attitude = None
+        if sample.R_world_imu is not None and settings.world != "none":
+            attitude = sample.R_world_imu @ R.T
+            if settings.world == "ned":
+                attitude = so3.R_ENU_NED @ attitude
+        accel = None if sample.accel is None else R @ sample.accel * settings.accel_scale
+        return Imu(sample.stamp, R @ sample.gyro * settings.gyro_scale, accel, attitude)
+
+    def velocity(self, sample: GpsVelocity) -> GpsVelocity:
+        """A velocity in ENU, unless it is in the body."""
+        R = _R_ENU_VELOCITY.get(self._parameters.gps.velocity_frame, so3.I3)
+        return replace(sample, velocity=R @ sample.velocity)

@@ -1,0 +1,131 @@
+"""Calibration files: ROS camera_info, Kalibr camchain, EuRoC sensor.yaml and OpenCV FileStorage."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import read_yaml
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.camera import Camera
+
+_MODELS = {
+    "radtan": "plumb_bob",
+    "radial-tangential": "plumb_bob",
+    "none": "plumb_bob",
+    "equi": "equidistant",
+    "fisheye": "equidistant",
+}
+_Tree = dict[str, Any]
+
+
+@dataclass
+class CalibrationFile:
+    """A camera and, if the file has them, its place and its clock relative to the IMU."""
+
+    camera: Camera
+    T_imu_camera: Array | None = None
+    time_shift: float = 0.0
+
+
+def read_calibration(path: Path, rectified: bool = False) -> CalibrationFile:
+    """Reads any of the formats. Of several cameras in a Kalibr chain, it takes ``cam0``."""
+    tree = read_yaml(path)
+    try:
+        tree = _lower(tree)
+        if "cam0" in tree:
+            tree = _lower(tree["cam0"])
+        return CalibrationFile(_camera(tree, rectified), _mount(tree), _time_shift(tree))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except KeyError as error:
+        raise InputError(f"{path}: the calibration has no {error.args[0]}") from None
+
+
+def read_pose(entry: Any, name: str) -> Array:
+    """A 4x4 pose from a YAML matrix."""
+    T = _numbers(entry, name, 16).reshape(4, 4)
+    if np.abs(T[:3, :3] - so3.nearest(T[:3, :3])).max() > 0.01:
+        raise InputError(f"{name} does not hold a rotation")
+    return se3.pose(so3.nearest(T[:3, :3]), T[:3, 3])
+
+
+def _lower(tree: Any) -> _Tree:
+    if not isinstance(tree, dict):
+        raise InputError("the calibration is not a list of `name: value` lines")
+    return {str(key).lower(): value for key, value in tree.items()}
+
+
+def _numbers(entry: Any, name: str, count: int | None = None) -> Array:
+    """A number, a list, nested lists or a {rows, cols, data} matrix, flattened."""
+    if isinstance(entry, dict):
+        entry = entry["data"]
+    try:
+        values = np.array(entry, float).ravel()
+    except (TypeError, ValueError):
+        raise InputError(f"{name} holds something that is not a number") from None
+    if (count and len(values) != count) or not np.isfinite(values).all():
+        raise InputError(f"{name} must hold {count or 'only'} finite numbers, with decimal points")
+    return values
+
+
+def _camera(tree: _Tree, rectified: bool) -> Camera:
+    if "imu0" in tree or tree.get("sensor_type") == "imu":
+        raise InputError("this describes an IMU and has no camera model; give the camera's file")
+
+    def get(name: str, count: int | None = None) -> Array:
+        return _numbers(tree[name], name, count)
+
+    projection = str(tree.get("camera_model", tree.get("model_type", "pinhole"))).strip()
+    if projection.lower() not in ("pinhole", "kannala_brandt"):
+        raise InputError(f"camera model {projection!r} is not supported; calibrate as pinhole or equidistant")
+    size = (0, 0)
+    if "image_width" in tree:
+        size = int(get("image_width", 1)[0]), int(get("image_height", 1)[0])
+    elif "resolution" in tree:
+        size = int(get("resolution", 2)[0]), int(get("resolution", 2)[1])
+    if "projection_parameters" in tree:
+        return _named_camera(tree, size)
+    if rectified and "projection_matrix" in tree:
+        R = get("rectification_matrix", 9) if "rectification_matrix" in tree else so3.I3
+        return Camera.from_projection(size, get("projection_matrix", 12).reshape(3, 4), R.reshape(3, 3))
+
+    names = ("distortion_coefficients", "distortion_coeffs", "distortion", "dist_coeffs", "distcoeffs", "d")
+    name = next((name for name in names if name in tree), None)
+    model = str(tree.get("distortion_model", "")).strip().lower()
+    if name is None and model != "none":
+        raise KeyError("distortion coefficients")
+    distortion = get(name) if name else np.zeros(0)
+    if len(distortion) < 4 and distortion.any():
+        raise InputError(f"camera model {model!r} with {len(distortion)} coefficients is not supported")
+    if tree.get("fisheye_model"):
+        model = "equidistant"
+    model = _MODELS.get(model, model) or ("rational_polynomial" if len(distortion) > 5 else "plumb_bob")
+    if "intrinsics" in tree:
+        fx, fy, cx, cy = get("intrinsics", 4).tolist()
+        return Camera(*size, fx, fy, cx, cy, model, tuple(distortion))
+    matrix = next((name for name in ("cameramatrix", "k") if name in tree), "camera_matrix")
+    return Camera.from_matrix(size, get(matrix, 9).reshape(3, 3), model, distortion)
+
+
+def _named_camera(tree: _Tree, size: tuple[int, int]) -> Camera:
+    """The FileStorage layout of CamOdoCal and VINS, which names every coefficient."""
+    values = _lower(tree["projection_parameters"]) | _lower(tree.get("distortion_parameters", {}))
+    fisheye = "mu" in values
+    names = "mu mv u0 v0 k2 k3 k4 k5" if fisheye else "fx fy cx cy k1 k2 p1 p2"
+    fx, fy, cx, cy, *distortion = (float(_numbers(values[name], name, 1)[0]) for name in names.split())
+    return Camera(*size, fx, fy, cx, cy, "equidistant" if fisheye else "plumb_bob", tuple(distortion))
+
+
+def _mount(tree: _Tree) -> Array | None:
+    if "t_cam_imu" in tree:
+        return se3.inverse(read_pose(tree["t_cam_imu"], "T_cam_imu"))
+    name = next((name for name in ("T_imu_cam", "T_BS") if name.lower() in tree), None)
+    return read_pose(tree[name.lower()], name) if name else None
+
+
+def _time_shift(tree: _Tree) -> float:
+    return float(_numbers(tree.get("timeshift_cam_imu", 0.0), "timeshift_cam_imu", 1)[0])

@@ -1,0 +1,120 @@
+"""CSV files as people save them, read a row at a time."""
+
+import csv
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from datetime import datetime, timedelta, timezone
+from decimal import Decimal
+from pathlib import Path
+
+from dateutil import parser as dates
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import open_text
+from vslam_observer_ros.measurements import SECOND
+
+MAX_LINE = 1 << 16
+_MAX_PREAMBLE = 50  # lines above the header
+_DELIMITERS = ",;\t|"
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_TIME_UNITS = {"": SECOND, "s": SECOND, "sec": SECOND, "seconds": SECOND, "utc": SECOND,
+               "ms": 10**6, "us": 10**3, "µs": 10**3, "ns": 1}  # fmt: skip
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """`` Gyro X [deg/s]`` as ``gyrox`` and ``deg/s``."""
+    name, *rest = re.split(r"[(\[]", heading.lower(), maxsplit=1)
+    return re.sub(r"[\W_]", "", name), re.sub(r"[\s)\]]", "", "".join(rest))
+
+
+class Table:
+    """The header is the first line whose names satisfy ``is_header``; it also gives the delimiter."""
+
+    def __init__(self, path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> None:
+        self.path = path
+        self._line = 0
+        self._decimal_mark = ""
+        for number, line in enumerate(itertools.islice(self._lines(), _MAX_PREAMBLE), 1):
+            for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
+                headings = [split_heading(cell) for cell in self._split(line, delimiter)]
+                if len(headings) > 1 and is_header([name for name, _ in headings]):
+                    self.names, self.units = map(list, zip(*headings, strict=True))
+                    self._header, self._delimiter = number, delimiter
+                    return
+        raise InputError(f"{path}: no header with {wanted} in the first {_MAX_PREAMBLE} lines")
+
+    def rows(self) -> Iterator[list[str]]:
+        """The cells of each row that is not empty, a comment or the header again."""
+        width = max(k for k, name in enumerate(self.names) if name) + 1
+        for self._line, line in itertools.islice(enumerate(self._lines(), 1), self._header, None):
+            cells = [cell.strip() for cell in self._split(line, self._delimiter)]
+            if not any(cells) or cells[0].startswith("#"):
+                continue
+            if cells[0][:1].isalpha() and [split_heading(cell)[0] for cell in cells] == self.names:
+                continue
+            if len(cells) < width or any(cells[len(self.names) :]):
+                raise self.error(f"{len(cells)} cells under a header of {width}")
+            yield cells
+
+    def error(self, problem: str) -> InputError:
+        """An error at the row being read."""
+        return InputError(f"{self.path}, line {self._line}: {problem}")
+
+    def number(self, cell: str) -> float:
+        """A cell's value, or NaN if it is marked as missing."""
+        return float("nan") if cell.lower() in _MISSING else float(self._plain(cell))
+
+    def stamp(self, cell: str, unit: str) -> int:
+        """Nanoseconds from a number in ``unit``, a time of day, or a date (UTC unless it says)."""
+        if unit not in _TIME_UNITS:
+            raise self.error(f"unknown unit of time {unit!r}; use s, ms, us or ns")
+        if ":" not in cell:
+            text = self._plain(cell)
+            value = Decimal(text)
+            if "e" in text.lower() and value > 10**8 and len(value.as_tuple().digits) < 12:
+                raise self.error(f"the time {cell!r} has lost digits; save that column as text")
+            stamp = int(value * _TIME_UNITS[unit])
+        elif clock := re.fullmatch(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)", cell):
+            hours, minutes, seconds = (Decimal(part.replace(",", ".")) for part in clock.groups("0"))
+            stamp = int((3600 * hours + 60 * minutes + seconds) * SECOND)
+        else:
+            stamp = self._date(cell)
+        if not 0 <= stamp < 2**31 * SECOND:
+            raise self.error(f"the time {cell!r} is out of range; name its unit, as in `time [ms]`")
+        return stamp
+
+    def _date(self, cell: str) -> int:
+        # Only differences matter, so day and month may be taken either way round. A file that
+        # crosses midnight with them swapped leaps by weeks, which its reader refuses.
+        try:
+            moment = dates.parse(re.sub(r"(?<=:\d\d),(?=\d)", ".", cell), default=_EPOCH)
+        except (ValueError, OverflowError):
+            raise self.error(f"{cell[:40]!r} is not a time; write 2024-03-01T12:00:00.25") from None
+        return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+    def _plain(self, cell: str) -> str:
+        text = cell.replace("\N{MINUS SIGN}", "-")
+        mark = "," if "," in text else "." if "." in text else ""
+        text = text.replace(",", ".")
+        if not _NUMBER.fullmatch(text):
+            raise self.error(f"{cell[:40]!r} is not a plain number")
+        self._decimal_mark = self._decimal_mark or mark
+        if mark and mark != self._decimal_mark:
+            raise self.error(f"{cell!r} mixes decimal points and commas with the rows before it")
+        return text
+
+    def _lines(self) -> Iterator[str]:
+        with open_text(self.path) as file:
+            while line := file.readline(MAX_LINE + 1):
+                if len(line) > MAX_LINE:
+                    raise InputError(f"{self.path} has a line over the limit of {MAX_LINE} characters")
+                yield line.strip("\n\x1a\ufeff").replace("\0", "")
+
+    @staticmethod
+    def _split(line: str, delimiter: str) -> list[str]:
+        if '"' not in line:
+            return line.split(delimiter)
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

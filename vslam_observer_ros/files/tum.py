@@ -1,0 +1,46 @@
+"""Trajectories in the TUM format: seconds, x, y, z, qx, qy, qz, qw."""
+
+import re
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import open_text
+from vslam_observer_ros.files.writing import write_text
+from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.trajectory import Trajectory
+
+
+def write_tum(path: Path, trajectory: Trajectory) -> None:
+    """Writes a trajectory with rotations, keeping every digit of its stamps."""
+    rows = np.column_stack([trajectory.positions, Rotation.from_matrix(trajectory.rotations).as_quat()])
+    line = "{}.{:09d} {:.5f} {:.5f} {:.5f} {:.8f} {:.8f} {:.8f} {:.8f}\n".format
+    stamps = trajectory.stamps.tolist()
+    write_text(path, "".join(line(*divmod(t, SECOND), *row) for t, row in zip(stamps, rows.tolist(), strict=True)))
+
+
+def read_tum(path: Path) -> Trajectory:
+    """Reads a trajectory, in order of time."""
+    stamps, rows = [], []
+    with open_text(path) as file:
+        for number, line in enumerate(file, 1):
+            cells = re.split(r"[\s,;]+", line.strip(" \t\n,;"))
+            if not cells[0] or cells[0].startswith("#") or (not rows and cells[0][0].isalpha()):
+                continue
+            try:
+                stamp, row = int(Decimal(cells[0]) * SECOND), [float(cell) for cell in cells[1:]]
+                valid = len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and 0 <= stamp < 2**63
+            except (ArithmeticError, ValueError):
+                valid = False
+            if not valid:
+                raise InputError(f"{path}, line {number}: expected `seconds x y z qx qy qz qw`")
+            stamps.append(stamp)
+            rows.append(row)
+    if not rows:
+        raise InputError(f"{path} holds no poses")
+    values = np.array(rows)
+    trajectory = Trajectory(np.array(stamps), values[:, :3], Rotation.from_quat(values[:, 3:]).as_matrix())
+    return trajectory[np.argsort(stamps, kind="stable")]

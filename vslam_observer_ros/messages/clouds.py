@@ -1,0 +1,130 @@
+"""Bearings, motions and landmarks as PointCloud2, the one standard message with named fields.
+
+An ament_python package cannot define messages of its own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.measurements import SECOND, Bearings, Motion, Tie
+from vslam_observer_ros.messages import decode, encode
+
+_DATATYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4", 8: "<f8"}
+_CODES = {np.dtype(name): code for code, name in _DATATYPES.items()}
+# rgb is 0x00RRGGBB in the bytes of a float, as RViz and PCL have it.
+_POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<f4")])
+_BEARING = np.dtype([*_POINT.descr[:3], ("id", "<u4"), ("rgb", "<f4"), ("pixel_angle", "<f4")])
+_USUAL_PIXEL_ANGLE = 1 / 400  # for bearings from another tracker
+_MOTION_ARRAYS = {
+    "U": (6,),
+    "U_covariance": (6, 6),
+    "T_start_camera": (4, 4),
+    "T_body_camera": (4, 4),
+    "T_world_body": (4, 4),
+    "covariance": (6, 6),
+    "body_twist": (6,),
+}
+_MOTION = np.dtype(
+    [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
+    + [("origin", "<f8", 3), ("epoch", "<u4", 2), ("tie", "<u4"), ("fixes", "<u4")]
+)
+
+
+def _pack(stamp: int, frame: str, records: Array) -> encode.Fields:
+    fields = [
+        {"name": name, "offset": offset, "datatype": _CODES[kind.base], "count": kind.itemsize // kind.base.itemsize}
+        for name, (kind, offset, *_) in (records.dtype.fields or {}).items()
+    ]
+    return {
+        "header": encode.header(stamp, frame),
+        "height": 1,
+        "width": len(records),
+        "fields": fields,
+        "point_step": records.itemsize,
+        "row_step": records.nbytes,
+        "data": records.view(np.uint8),
+        "is_dense": True,
+    }
+
+
+def unpack(message: Any, needed: tuple[str, ...]) -> Array:
+    """A cloud as a structured array, whatever its layout."""
+    try:
+        fields = message.fields
+        formats = [(_DATATYPES[f.datatype], (f.count,) if f.count > 1 else ()) for f in fields]
+        layout = {"names": [f.name for f in fields], "formats": formats, "offsets": [f.offset for f in fields]}
+        dtype = np.dtype(layout | {"itemsize": message.point_step})  # type: ignore[call-overload]
+        records = np.frombuffer(message.data, dtype, message.width * message.height)
+    except (KeyError, ValueError) as error:
+        raise InputError(f"the cloud's layout is broken: {error}") from None
+    if missing := [name for name in needed if name not in dtype.names]:
+        raise InputError(f"the cloud has no field {missing[0]}")
+    return records
+
+
+def _coloured(dtype: np.dtype[Any], positions: Array, colours: Array) -> Array:
+    records = np.empty(len(positions), dtype)
+    records["x"], records["y"], records["z"] = positions.T
+    records["rgb"] = colours.astype("<u4").view("<f4")
+    return records
+
+
+def encode_points(stamp: int, frame: str, positions: Array, colours: Array) -> encode.Fields:
+    """Coloured points."""
+    return _pack(stamp, frame, _coloured(_POINT, positions, colours))
+
+
+def encode_bearings(item: Bearings, frame: str) -> encode.Fields:
+    """Unit x, y, z, id, rgb and pixel_angle."""
+    records = _coloured(_BEARING, item.directions, item.colours)
+    records["id"], records["pixel_angle"] = item.ids, item.pixel_angle
+    return _pack(item.stamp, frame, records)
+
+
+def decode_bearings(message: Any) -> Bearings:
+    """The inverse of :func:`encode_bearings`. Points that are not unit vectors are left out."""
+    records = unpack(message, ("x", "y", "z", "id", "rgb"))
+    ids, order = np.unique(records["id"].astype(np.uint32), return_index=True)
+    directions = np.column_stack([records[axis][order] for axis in "xyz"]).astype(float)
+    lengths = norm(directions)
+    valid = np.abs(lengths - 1.0) < 0.01
+    stated = records["pixel_angle"][0] if len(records) and "pixel_angle" in (records.dtype.names or ()) else 0.0
+    return Bearings(
+        decode.stamp(message),
+        ids[valid],
+        directions[valid] / lengths[valid, None],
+        records["rgb"][order[valid]].view("<u4") & 0xFFFFFF,
+        float(stated) if 0 < stated < 1 else _USUAL_PIXEL_ANGLE,
+    )
+
+
+def encode_motion(item: Motion, frame: str) -> encode.Fields:
+    """A cloud of one record, so that all of a motion arrives or none of it."""
+    record = np.empty(1, _MOTION)
+    for name in _MOTION_ARRAYS:
+        record[name] = getattr(item, name).ravel()
+    record["origin"] = 0.0 if item.origin is None else item.origin
+    record["epoch"], record["tie"], record["fixes"] = divmod(item.epoch, SECOND), int(item.tie), item.fixes
+    return _pack(item.stamp, frame, record)
+
+
+def decode_motion(message: Any) -> Motion:
+    """The inverse of :func:`encode_motion`."""
+    records = unpack(message, ())
+    if records.dtype != _MOTION or len(records) != 1:
+        raise InputError("this is not a motion from the same version of egomotion_node")
+    record = records[0]
+    arrays = {name: record[name].reshape(shape) for name, shape in _MOTION_ARRAYS.items()}
+    if not np.isfinite(sum(array.sum() for array in arrays.values()) + record["origin"].sum()):
+        raise InputError("a motion holds NaN")
+    return Motion(
+        stamp=decode.stamp(message),
+        epoch=int(record["epoch"][0]) * SECOND + int(record["epoch"][1]),
+        tie=Tie(min(int(record["tie"]), Tie.GPS)),
+        fixes=int(record["fixes"]),
+        origin=record["origin"] if record["origin"].any() else None,
+        **arrays,
+    )

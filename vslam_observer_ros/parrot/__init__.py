@@ -1,0 +1,1 @@
+"""Parrot's video metadata, in files and in the live RTP stream."""

@@ -1,0 +1,76 @@
+"""What every reader offers."""
+
+import heapq
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+from vslam_observer_ros.measurements import Calibration, Measurement, Mount
+from vslam_observer_ros.trajectory import Trajectory
+
+Arrival = tuple[int, Measurement]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user says where a recording leaves a choice. Empty means work it out."""
+
+    image: str = ""
+    camera_info: str = ""
+    imu: str = ""
+    fix: str = ""
+    velocity: str = ""
+    odometry: str = ""
+    telemetry: Path | None = None
+    video_start: float | None = None
+
+
+class Recording(ABC):
+    """A recording that can be streamed any number of times."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.frames: int | None = None
+        self.opening: list[Calibration | Mount] = []  # what holds from the start
+        self.contents: list[str] = []  # a line for each topic or stream
+        self.notes: list[str] = []  # what the user should know of how it was read
+        self.drops: Counter[str] = Counter()
+        self.calibration_error = ""  # why its own calibration cannot be used
+        self.reference: Trajectory | None = None  # its own truth, in any frame
+
+    @abstractmethod
+    def _stream(self) -> Iterator[Arrival]:
+        """The measurements after the opening, each with the time at which it arrived."""
+
+    def arrivals(self) -> Iterator[Arrival]:
+        """Each measurement with the time at which it arrived. The opening comes first."""
+        stream = self._stream()
+        for first in islice(stream, 1):
+            yield from ((first[0], item) for item in self.opening)
+            yield first
+        yield from stream
+
+    def measurements(self) -> Iterator[Measurement]:
+        """Each measurement in order of arrival."""
+        self.drops.clear()
+        return (measurement for _, measurement in self.arrivals())
+
+    @cached_property
+    def start(self) -> int:
+        """The first sensor stamp."""
+        sensed = (m for _, m in self._stream() if not isinstance(m, Mount))
+        return next((m.stamp for m in sensed if m.stamp > 0), 0)
+
+    def note(self, text: str) -> None:
+        """Adds a note, once."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+def merged(*streams: Iterable[Measurement]) -> Iterator[Arrival]:
+    """Streams that are each in order, as if every measurement arrived at its own stamp."""
+    return ((item.stamp, item) for item in heapq.merge(*streams, key=lambda item: item.stamp))

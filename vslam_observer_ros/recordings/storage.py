@@ -1,0 +1,185 @@
+"""The files that bags are kept in: MCAP, SQLite and ROS 1. Each gives serialised messages.
+
+A rosbag2's metadata.yaml is not needed, and a file that was cut short gives what it has.
+"""
+
+import shutil
+import sqlite3
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing, suppress
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import zstandard
+from mcap.reader import NonSeekingReader, SeekingReader
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from vslam_observer_ros.errors import InputError
+
+MAX_RECORD_BYTES = 1 << 30
+_ZSTD = b"\x28\xb5\x2f\xfd"
+
+Raw = tuple[str, int, Any]  # topic, time of arrival, bytes
+
+
+@cache
+def ros2_types() -> Typestore:
+    """The standard messages, whose layout is the same in every distribution."""
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
+class Storage:
+    """One file: its topics' ``types`` and ``counts``. Damage is told to ``note``."""
+
+    def __init__(self, path: Path, note: Callable[[str], None]) -> None:
+        self.types: dict[str, str] = {}
+        self.counts: Counter[str] = Counter()
+        self._name, self._note = path.name, note
+        self._path = self._unpacked(path) if path.suffix == ".zstd" else path
+        try:
+            self._index()
+        except Exception as error:  # each library has its own errors for damaged input
+            raise InputError(f"cannot read {path}: {error or type(error).__name__}") from None
+
+    def messages(self, topics: Collection[str]) -> Iterator[Raw]:
+        """The messages of some topics in order of arrival, as far as the file is sound."""
+        try:
+            yield from self._messages([topic for topic in topics if topic in self.types])
+        except Exception:
+            self._cut_short()
+
+    def deserialise(self, topic: str, raw: Any) -> Any:
+        """A message, which the recorder may have compressed by itself."""
+        if raw[:4] == _ZSTD:
+            raw = zstandard.ZstdDecompressor().stream_reader(raw).read(MAX_RECORD_BYTES)
+        return ros2_types().deserialize_cdr(raw, self.types[topic])
+
+    def _cut_short(self) -> None:
+        self._note(f"{self._name} is cut short or damaged; using what is there")
+
+    def _unpacked(self, path: Path) -> Path:
+        self._scratch = TemporaryDirectory()
+        target = Path(self._scratch.name, path.stem)
+        try:
+            with path.open("rb") as packed, target.open("wb") as unpacked:
+                shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(packed), unpacked)
+        except zstandard.ZstdError:
+            self._cut_short()
+        return target
+
+    def _index(self) -> None:
+        raise NotImplementedError
+
+    def _messages(self, topics: list[str]) -> Iterator[Raw]:
+        raise NotImplementedError
+
+
+class Mcap(Storage):
+    """Read through its index, or from the top if a power loss left it without one."""
+
+    def _index(self) -> None:
+        with self._path.open("rb") as file:
+            reader, summary = SeekingReader(file, record_size_limit=MAX_RECORD_BYTES), None
+            try:
+                summary = reader.get_summary()
+            except Exception:
+                self._cut_short()
+        self._indexed = bool(summary and summary.chunk_indexes and summary.statistics)
+        if summary and summary.statistics and self._indexed:
+            for key, channel in summary.channels.items():
+                schema = summary.schemas.get(channel.schema_id)
+                self.types[channel.topic] = schema.name if schema else "unknown"
+                self.counts[channel.topic] += summary.statistics.channel_message_counts.get(key, 0)
+            return
+        with suppress(Exception):
+            for schema, channel, _ in self._records(None):
+                self.types[channel.topic] = schema.name if schema else "unknown"
+                self.counts[channel.topic] += 1
+
+    def _records(self, topics: list[str] | None) -> Iterator[Any]:
+        with self._path.open("rb") as file:
+            reader = (SeekingReader if self._indexed else NonSeekingReader)(file, record_size_limit=MAX_RECORD_BYTES)
+            yield from reader.iter_messages(topics, log_time_order=self._indexed)
+
+    def _messages(self, topics: list[str]) -> Iterator[Raw]:
+        if topics:
+            for _, channel, message in self._records(topics):
+                yield channel.topic, message.log_time, message.data
+
+
+class Sqlite(Storage):
+    """Read in order of time, or in the order written if its index is damaged."""
+
+    def _connect(self) -> "closing[sqlite3.Connection]":
+        journal = Path(f"{self._path}-wal").exists()
+        mode = "mode=ro" if journal else "immutable=1"
+        connection = sqlite3.connect(f"{self._path.resolve().as_uri()}?{mode}", uri=True)
+        connection.execute("PRAGMA writable_schema = ON")  # opens a file shorter than it claims
+        return closing(connection)
+
+    def _index(self) -> None:
+        with self._connect() as database:
+            rows = database.execute("SELECT id, name, type FROM topics").fetchall()
+            self._names = {key: name for key, name, _ in rows}
+            self.types = {name: kind for _, name, kind in rows}
+            self._sound = True
+            try:
+                for (key,) in database.execute("SELECT topic_id FROM messages ORDER BY id"):
+                    self.counts[self._names.get(key, "")] += 1
+            except sqlite3.DatabaseError:
+                self._sound = False
+                self._cut_short()
+
+    def _messages(self, topics: list[str]) -> Iterator[Raw]:
+        keys = [key for key, name in self._names.items() if name in topics]
+        query = (
+            f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({','.join('?' * len(keys))}) "
+            f"ORDER BY {'timestamp' if self._sound else 'id'}"
+        )
+        with self._connect() as database:
+            for key, time, raw in database.execute(query, keys):
+                yield self._names[key], time, raw
+
+
+class Ros1(Storage):
+    """A .bag, whose messages are defined in the file itself."""
+
+    def _reader(self) -> Any:
+        from rosbags.rosbag1 import Reader
+
+        return Reader(self._path)
+
+    def _index(self) -> None:
+        self._definitions: dict[str, str] = {}
+        self._stores: dict[str, Typestore] = {}
+        with self._reader() as reader:
+            for connection in reader.connections:
+                self.types[connection.topic] = connection.msgtype
+                self.counts[connection.topic] += connection.msgcount
+                self._definitions[connection.topic] = connection.msgdef.data
+
+    def _messages(self, topics: list[str]) -> Iterator[Raw]:
+        if topics:
+            with self._reader() as reader:
+                wanted = [connection for connection in reader.connections if connection.topic in topics]
+                for connection, time, raw in reader.messages(wanted):
+                    yield connection.topic, time, raw
+
+    def deserialise(self, topic: str, raw: Any) -> Any:
+        """A message. Only the definitions of topics that are read are ever parsed."""
+        if topic not in self._stores:
+            self._stores[topic] = get_typestore(Stores.EMPTY)
+            self._stores[topic].register(get_types_from_msg(self._definitions[topic], self.types[topic]))
+        return self._stores[topic].deserialize_ros1(raw, self.types[topic])
+
+
+_KINDS: dict[str, type[Storage]] = {".mcap": Mcap, ".db3": Sqlite, ".bag": Ros1}
+
+
+def storage_kind(path: Path) -> type[Storage] | None:
+    """The class that reads a file, by its name."""
+    return _KINDS.get(Path(path.name.removesuffix(".zstd")).suffix.lower())

@@ -1,0 +1,104 @@
+"""Telemetry in a CSV file. docs/recordings.md lists the columns."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.table import Table
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.geodesy import GRAVITY
+from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Measurement, Odometry
+
+_TIMES = {
+    **dict.fromkeys(("time", "timestamp", "t", "datetime", "utc", "times", "seconds"), ""),
+    **{f"{name}{unit}": unit for name in ("time", "timestamp") for unit in ("ms", "us", "ns")},
+}
+_DEGREE = math.pi / 180
+# The first unit of each kind is the one assumed.
+_ANGLE = {"deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE, "rad": 1.0}
+_COORDINATE = {unit: factor / _DEGREE for unit, factor in _ANGLE.items()}
+_LENGTH = {"m": 1.0, "meters": 1.0, "metres": 1.0, "ft": 0.3048, "feet": 0.3048}
+_SPEED = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "kt": 0.514444}
+_RATE = {"rad/s": 1.0, "deg/s": _DEGREE, "°/s": _DEGREE}
+_FORCE = {"m/s^2": 1.0, "m/s2": 1.0, "m/s²": 1.0, "g": GRAVITY}
+_COLUMNS = {
+    "gyro": [(f"gyro{axis} g{axis}", _RATE) for axis in "xyz"],
+    "accel": [(f"accel{axis} acc{axis} a{axis}", _FORCE) for axis in "xyz"],
+    "position": [("latitude lat", _COORDINATE), ("longitude lon lng", _COORDINATE), ("altitude alt", _LENGTH)],
+    "velocity": [("veleast ve", _SPEED), ("velnorth vn", _SPEED)],
+    "up": [("velup vu", _SPEED)],
+    "down": [("veldown vd", _SPEED)],
+    "attitude": [("roll", _ANGLE), ("pitch", _ANGLE), ("yaw heading", _ANGLE)],
+}
+_MAX_LEAP = 3600 * SECOND
+
+
+class TelemetryCsv:
+    """Rows of IMU samples or of attitude and velocity, with GPS where its cells are filled."""
+
+    def __init__(self, path: Path) -> None:
+        self._table = table = Table(path, lambda names: len(names) > 3 and any(name in _TIMES for name in names), "a time column")
+        self._time = next(k for k, name in enumerate(table.names) if name in _TIMES)
+        self._time_unit = table.units[self._time] or _TIMES[table.names[self._time]]
+        self._groups = {group: found for group in _COLUMNS if (found := self._find(group))}
+        if "gyro" not in self._groups and not {"attitude", "velocity"} <= self._groups.keys():
+            raise InputError(
+                f"{path} needs the columns gyro_x, gyro_y and gyro_z, or else roll, pitch, yaw, "
+                f"vel_east and vel_north; it has {', '.join(table.names)}"
+            )
+        self.description = f"{path.name} ({', '.join(self._groups)})"
+
+    def _find(self, group: str) -> list[tuple[int, float]]:
+        """The index and scale of each column of a group, which must be there whole or not at all."""
+        table, found, missing = self._table, [], []
+        for names, units in _COLUMNS[group]:
+            spellings = {
+                name + "".join(filter(str.isalnum, unit)): unit for name in names.split() for unit in (*units, "")
+            }
+            matches = [k for k, name in enumerate(table.names) if name in spellings]
+            if len(matches) > 1:
+                raise InputError(f"{table.path} has two columns for {names.split()[0]}")
+            if not matches:
+                missing.append(names.split()[0])
+                continue
+            unit = table.units[matches[0]] or spellings[table.names[matches[0]]] or next(iter(units))
+            if unit not in units:
+                raise InputError(f"{table.path}: {names.split()[0]} is in {unit!r}; use {', '.join(units)}")
+            found.append((matches[0], units[unit]))
+        if found and missing:
+            raise InputError(f"{table.path} has part of the {group} columns, but not {', '.join(missing)}")
+        return found
+
+    def __iter__(self) -> Iterator[Measurement]:
+        table, last = self._table, None
+        for row in table.rows():
+            stamp = table.stamp(row[self._time], self._time_unit) + SECOND  # zero is not a stamp
+            if last is not None and not -SECOND < stamp - last < _MAX_LEAP:
+                raise table.error("the time goes back or leaps; sort the rows, and write dates as 2024-03-01")
+            last = stamp
+            values = {
+                group: np.array([table.number(row[index]) * scale for index, scale in columns])
+                for group, columns in self._groups.items()
+            }
+            yield from self._measurements(stamp, {g: v for g, v in values.items() if np.isfinite(v).all()})
+
+    def _measurements(self, stamp: int, values: dict[str, Array]) -> Iterator[Measurement]:
+        R = velocity = None
+        if "attitude" in values:
+            R = so3.R_ENU_NED @ so3.from_rpy(*values["attitude"]) @ so3.R_FLU_FRD
+        if "velocity" in values:
+            velocity = np.append(values["velocity"], values.get("up", -values.get("down", np.zeros(1))))
+        if "gyro" in values:
+            yield Imu(stamp, values["gyro"], values.get("accel"), R)
+        if "gyro" not in self._groups and R is not None:
+            yield Odometry(stamp, R, None, None if velocity is None else velocity @ R)
+        elif velocity is not None:
+            yield GpsVelocity(stamp, velocity)
+        if "position" in values and values["position"][:2].any():
+            if abs(values["position"][0]) > 90 or abs(values["position"][1]) > 360:
+                raise self._table.error("latitude and longitude must be in degrees")
+            yield Fix(stamp, values["position"])
