@@ -105,7 +105,9 @@ class Bearings:
 
     def emptied(self) -> "Bearings":
         """The same frame with no features."""
-        return Bearings(self.stamp, self.ids[:0], self.directions[:0], self.colours[:0], self.pixel_angle)
+        return Bearings(
+            self.stamp, self.ids[:0], self.directions[:0], self.colours[:0], self.pixel_angle
+        )
 
 
 class Tie(IntEnum):
@@ -130,6 +132,7 @@ class Motion:
     T_world_body: Array  # egomotion's own best pose, with every later revision in it
     covariance: Array  # of T_world_body, in world axes
     body_twist: Array  # at this instant
+    lens_error: Array  # the coefficients of geometry.lens
     tie: Tie
     fixes: int  # counts the absolute positions that have moved T_world_body
     origin: Array | None  # geodetic origin of the world

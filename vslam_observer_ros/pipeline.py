@@ -2,11 +2,17 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from vslam_observer_ros.egomotion.egomotion import Egomotion
-from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.measurements import Bearings, Calibration, Estimate, Frame, Measurement, Motion
+from vslam_observer_ros.measurements import (
+    Bearings,
+    Calibration,
+    Estimate,
+    Frame,
+    Measurement,
+    Motion,
+)
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.observer.pairing import Pairing
 from vslam_observer_ros.parameters.definition import Parameters
@@ -16,7 +22,10 @@ from vslam_observer_ros.tracker.tracker import Tracker
 class Pipeline:
     """Tracker, egomotion and observer. Bearings may be given in place of frames."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(
+        self, parameters: Parameters, on_bearings: Callable[[Bearings], None] | None = None
+    ) -> None:
+        self._on_bearings = on_bearings
         self.tracker = Tracker(parameters)
         self.egomotion = Egomotion(parameters)
         self.observer = Observer(parameters)
@@ -46,6 +55,8 @@ class Pipeline:
             if bearings is None:
                 return []
             self._pairing.add(bearings)
+            if self._on_bearings:
+                self._on_bearings(bearings)
             measurement = bearings
         start = time.perf_counter()
         motions = self.egomotion.add(measurement)
@@ -54,16 +65,14 @@ class Pipeline:
 
     def _track(self, frame: Frame) -> Bearings | None:
         start = time.perf_counter()
-        try:
-            return self.tracker.track(frame)
-        except InputError as error:
-            self.tracker.drops[f"image: {error}"] += 1
-            return None
-        finally:
-            self.seconds["tracker"] += time.perf_counter() - start
+        bearings = self.tracker.track_or_drop(frame)
+        self.seconds["tracker"] += time.perf_counter() - start
+        return bearings
 
     def _observe(self, motions: list[Motion]) -> list[Estimate]:
         start = time.perf_counter()
-        estimates = [self.observer.step(*pair) for motion in motions for pair in self._pairing.add(motion)]
+        estimates = [
+            self.observer.step(*pair) for motion in motions for pair in self._pairing.add(motion)
+        ]
         self.seconds["observer"] += time.perf_counter() - start
         return estimates

@@ -18,7 +18,7 @@ class Trajectory:
     rotations: Array | None = None
 
     @classmethod
-    def from_poses(cls, stamps: Sequence[int], poses: Sequence[Array]) -> "Trajectory":
+    def from_poses(cls, stamps: Sequence[int], poses: Sequence[Array] | Array) -> "Trajectory":
         """From 4x4 poses."""
         T = np.array(poses).reshape(-1, 4, 4)
         return cls(np.array(stamps, np.int64), T[:, :3, 3], T[:, :3, :3])

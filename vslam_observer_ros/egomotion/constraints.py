@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry import lens, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, norm, tangents, transpose, unit
 
 _SLIDE = 0.004  # variance that a track gains for each pixel it moves, in units of its white noise
@@ -27,7 +27,7 @@ class Tracks:
 
 @dataclass
 class Constraints:
-    """Whitened residuals (n, m) and their Jacobians (n, m, 6k) to the keyframes' errors."""
+    """Whitened residuals (n, m) and their Jacobians (n, m, 3 + 6k) to the lens and the keyframes."""
 
     residual: Array
     jacobian: Array
@@ -44,18 +44,20 @@ class Constraints:
         return H.T @ H, (self.residual * root).ravel() @ H
 
 
-def linearise(tracks: Tracks, R: Array, p: Array, noise: float) -> Constraints:
+def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, noise: float) -> Constraints:
     """The constraints at camera poses R (k, 3, 3) and p (k, 3), for ``noise`` pixels of error."""
     seen = tracks.seen
     n, k = seen.shape
     each, first, last = np.arange(n), seen.argmax(axis=1), k - 1 - seen[:, ::-1].argmax(axis=1)
-    across = tangents(tracks.directions) @ transpose(R) * seen[:, :, None, None]
+    y = lens.corrected(tracks.directions, lens_error)
+    in_camera = tangents(y) * seen[:, :, None, None]
+    across = in_camera @ transpose(R)
     baseline = p[first, None] - p
     whiten = _whitening(tracks) / (noise * tracks.pixel_angle)
 
-    ray = apply(R[first], tracks.directions[each, first])
+    ray = apply(R[first], y[each, first])
     ray_basis = transpose(across[each, first])
-    angles = norm(cross(ray, apply(R[last], tracks.directions[each, last])))
+    angles = norm(cross(ray, apply(R[last], y[each, last])))
     parallax = float(np.sort(angles)[int(0.8 * n)]) / tracks.pixel_angle
     # A hovering camera is held by the ranges it knew. The hold fades as soon as there is parallax,
     # or those ranges would pass for fresh news of the scale.
@@ -69,7 +71,9 @@ def linearise(tracks: Tracks, R: Array, p: Array, noise: float) -> Constraints:
     # The feature lies along ray + ρ·baseline from each camera. Gauss-Newton, from a linear fit.
     slope, offset = apply(across, baseline), apply(across, ray[:, None])
     prior = (firmness * noise * tracks.pixel_angle) ** 2
-    rho = (prior * expected - (slope * offset).sum(axis=(1, 2))) / (prior + (slope**2).sum(axis=(1, 2)))
+    rho = (prior * expected - (slope * offset).sum(axis=(1, 2))) / (
+        prior + (slope**2).sum(axis=(1, 2))
+    )
     J = np.zeros((n, 2 * k + 1, 4))  # to the ray's two angles and ρ, then the residual
     J[:, -1, 2] = firmness
     for is_last in (False, True):
@@ -90,9 +94,15 @@ def linearise(tracks: Tracks, R: Array, p: Array, noise: float) -> Constraints:
         if not is_last:
             ray = unit(ray + (ray_basis @ step[:, :2])[..., 0])
 
-    per_pose = np.concatenate([cross(across, sight[:, :, None]), -rho[:, None, None, None] * D], axis=3)
-    H = np.zeros((n, 2 * k + 1, 6 * k))
-    H[:, :-1] = (whiten[:, :, None, :, None] * per_pose.swapaxes(1, 2)[:, None]).reshape(n, 2 * k, -1)
+    per_pose = np.concatenate(
+        [cross(across, sight[:, :, None]), -rho[:, None, None, None] * D], axis=3
+    )
+    outward, weights = lens.radial(y)
+    H = np.zeros((n, 2 * k + 1, 3 + 6 * k))
+    H[:, :-1, :3] = whitened(-apply(in_camera, outward)[..., None] * weights[:, :, None])
+    H[:, :-1, 3:] = (whiten[:, :, None, :, None] * per_pose.swapaxes(1, 2)[:, None]).reshape(
+        n, 2 * k, -1
+    )
     H -= feature @ (solver @ H)
     spread = np.sqrt(np.abs(covariance[:, 2, 2]))
     return Constraints(

@@ -4,7 +4,12 @@ from collections import Counter, deque
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.estimators import InertialEstimator, OdometryEstimator
+from vslam_observer_ros.egomotion.estimators import (
+    FilterEstimator,
+    InertialEstimator,
+    OdometryEstimator,
+)
+from vslam_observer_ros.egomotion.filter import GYRO_BIAS, TIME_OFFSET
 from vslam_observer_ros.egomotion.flow_estimator import FlowEstimator
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.rig import Rig
@@ -12,7 +17,14 @@ from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import (
-    SECOND, Bearings, Fix, GpsVelocity, Imu, Motion, Mount, Odometry,
+    SECOND,
+    Bearings,
+    Fix,
+    GpsVelocity,
+    Imu,
+    Motion,
+    Mount,
+    Odometry,
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.stamps import StampGuard, Verdict
@@ -37,12 +49,14 @@ class Egomotion:
         self.drops: Counter[str] = Counter()
         self.rig = Rig(parameters)
         self.mode = ""
-        self.estimator: InertialEstimator | OdometryEstimator | FlowEstimator | None = None
+        self.estimator: FilterEstimator | FlowEstimator | None = None
         self.inputs: Inputs | None = None
         self.waiting_for = "bearings"  # why the last frame gave no motion; empty if it did
+        self.unscaled_frames = 0
         self._parameters = parameters
         self._guards: dict[type, StampGuard] = {}
         self._pending: deque[Bearings] = deque()
+        self._heard = self._silent = False  # samples since the last frame; none before that one
         self._view: View | None = None
         self._last: Motion | None = None
         self._T_start_camera = np.eye(4)
@@ -55,13 +69,33 @@ class Egomotion:
         if not self._in_order(measurement):
             return []
         if self.inputs is None:
-            zero = measurement.stamp + (self.rig.time_offset if isinstance(measurement, Bearings) else 0)
+            zero = measurement.stamp + (
+                self.rig.time_offset if isinstance(measurement, Bearings) else 0
+            )
             self.inputs = Inputs(self._parameters, self.rig, zero, self.drops)
         if isinstance(measurement, Bearings):
             self._pending.append(measurement)
+            self._silent, self._heard = not self._heard, False
         else:
             self.inputs.add(measurement)
+            self._heard |= isinstance(measurement, Odometry if self.mode == "odometry" else Imu)
         return self._drain()
+
+    @property
+    def holds_scale(self) -> bool:
+        """False while nothing metric, neither accelerometer nor velocity nor GPS, is coming."""
+        if not (self.inputs and self._last and self._view) or self.mode == "inertial":
+            return True
+        gps, odometry = self.inputs.gps, self.inputs.odometry
+        times = [odometry.newest_velocity, odometry.newest_position]
+        times += [gps.fixes[-1][0]] if gps.fixes else []
+        times += [gps.velocities[-1][0]] if gps.velocities else []
+        return max(times) > self._view.time - 2.0
+
+    def corrections(self) -> tuple[Array, float]:
+        """The gyro's bias and the camera's clock offset, as far as they are estimated."""
+        f = self.estimator.filter if isinstance(self.estimator, FilterEstimator) else None
+        return (f.x[GYRO_BIAS], float(f.x[TIME_OFFSET])) if f else (np.zeros(3), 0.0)
 
     def flush(self) -> list[Motion]:
         """The motions of the frames that still wait, at the end of a recording."""
@@ -93,15 +127,22 @@ class Egomotion:
         inputs, pending, motions = self.inputs, self._pending, []
         if inputs is None:
             return []
-        reached = (inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu).newest
+        reached = (
+            inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu
+        ).newest
         while pending:
             stamp = pending[0].stamp
             time = inputs.seconds(stamp + self.rig.time_offset)
-            ready = reached >= time + (self.estimator.time_offset if self.estimator else 0.0) - 1e-6
+            ready = reached >= time + self.corrections()[1] - 1e-6
             overdue = pending[-1].stamp - stamp >= self._parameters.egomotion.max_wait * SECOND
-            if patient and not (ready and self.rig.camera_known_at(stamp)):
-                if not overdue and len(pending) < _MAX_PENDING:
-                    break
+            # Samples that are behind but still coming, as after a stall of our own, are worth the wait.
+            coming = not ready and not self._silent and len(pending) < _MAX_PENDING
+            if (
+                patient
+                and not (ready and self.rig.camera_known_at(stamp))
+                and (coming or not overdue)
+            ):
+                break
             if motion := self._step(inputs, pending.popleft(), time):
                 motions.append(motion)
         if self._last and self._view and not pending and reached > self._view.time + _COAST_AFTER:
@@ -142,9 +183,10 @@ class Egomotion:
         T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - self._lever())
         step = self._advance(View(time, bearings, T_imu_camera))
         self.waiting_for = "" if step else "start"
+        self.unscaled_frames += not self.holds_scale
         return self._motion(bearings.stamp, step, inputs) if step else None
 
-    def _make_estimator(self, mode: str, inputs: Inputs) -> InertialEstimator | OdometryEstimator | FlowEstimator:
+    def _make_estimator(self, mode: str, inputs: Inputs) -> FilterEstimator | FlowEstimator:
         keyframes = self._parameters.egomotion.keyframes
         if mode == "inertial":
             return InertialEstimator(keyframes, inputs.gps, self.drops, inputs.imu)
@@ -159,7 +201,9 @@ class Egomotion:
         self._view = view
         try:
             step = self.estimator.step(view) if self.estimator else None
-            if step and not np.isfinite(step.T_previous_camera.sum() + step.T_world_body.sum() + step.covariance.sum()):
+            if step and not np.isfinite(
+                step.T_previous_camera.sum() + step.T_world_body.sum() + step.covariance.sum()
+            ):
                 raise FloatingPointError
         except (ArithmeticError, ValueError):  # a singular matrix is a ValueError
             self.drops["egomotion: numerical failure, started again"] += 1
@@ -183,9 +227,15 @@ class Egomotion:
         body_twist = se3.adjoint(T_body_imu) @ step.body_twist
         if last := self._last:
             dt = (stamp - last.stamp) / SECOND
-            U, sigma = se3.log(se3.inverse(last.T_start_camera) @ self._T_start_camera) / dt, step.sigma / dt
+            U, sigma = (
+                se3.log(se3.inverse(last.T_start_camera) @ self._T_start_camera) / dt,
+                step.sigma / dt,
+            )
         else:
-            U, sigma = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist, np.repeat([0.05, 1.0], 3)
+            U, sigma = (
+                se3.adjoint(se3.inverse(T_body_camera)) @ body_twist,
+                np.repeat([0.05, 1.0], 3),
+            )
         self._last = Motion(
             stamp=stamp,
             epoch=last.epoch if last else stamp,
@@ -196,6 +246,7 @@ class Egomotion:
             T_world_body=step.T_world_body @ se3.inverse(T_body_imu),
             covariance=step.covariance,
             body_twist=body_twist,
+            lens_error=step.lens_error,
             tie=self.estimator.tie,
             fixes=self.estimator.fixes,
             origin=inputs.gps.origin,

@@ -7,21 +7,18 @@ from collections import Counter
 import numpy as np
 
 from vslam_observer_ros.egomotion import flow, start
-from vslam_observer_ros.egomotion.filter import (
-    GYRO_BIAS, MOUNT, TIME_OFFSET, VELOCITY, Filter,
-)
+from vslam_observer_ros.egomotion.filter import GYRO_BIAS, LENS, TIME_OFFSET, VELOCITY, Filter
 from vslam_observer_ros.egomotion.gps_history import GpsHistory
 from vslam_observer_ros.egomotion.gps_tie import GpsTie
 from vslam_observer_ros.egomotion.inertial import ImuHistory
 from vslam_observer_ros.egomotion.kinematic import OdometryHistory
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.egomotion.vision import Vision
-from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.measurements import Tie
 
 _START_SPANS = (0.9, 3.0)  # seconds of frames: the least to start from, and the most to wait for
 _START_KEYFRAMES = 7
-_START_NOISE = 2.0  # pixels that a start may leave unexplained
 
 
 class FilterEstimator(ABC):
@@ -45,11 +42,6 @@ class FilterEstimator(ABC):
         return self._gps.fixes
 
     @property
-    def time_offset(self) -> float:
-        """The estimated error of the camera's clock, beyond the declared one."""
-        return float(self.filter.x[TIME_OFFSET]) if self.filter else 0.0
-
-    @property
     def lost(self) -> bool:
         """Whether the estimate has left its measurements for good, and must start again."""
         if self.filter is None:
@@ -69,19 +61,34 @@ class FilterEstimator(ABC):
             dt = view.time - previous.time
             before = f.T_world_body @ f.mounted(previous.T_body_camera)
             variance = self._predict(f, view.time + f.x[TIME_OFFSET])
-            motion = se3.inverse(before) @ f.T_world_body @ f.mounted(view.T_body_camera)
+            after, velocity = f.T_world_body @ f.mounted(view.T_body_camera), f.x[VELOCITY].copy()
+            self._correct(f, dt)
+            after[:3, 3] += 0.5 * dt * (f.x[VELOCITY] - velocity)
+            motion = se3.inverse(before) @ after
             turn = math.sqrt(variance + f.P[GYRO_BIAS, GYRO_BIAS].trace() / 3 * dt**2)
             sigma = np.repeat([turn, math.sqrt(f.P[VELOCITY, VELOCITY].trace() / 3) * dt], 3) + 1e-9
             if turn > 0.25 * view.bearings.pixel_angle:  # flow knows the rotation better
-                shared = flow.pairs(previous.bearings, view.bearings)
-                motion = flow.refine(motion, sigma, *shared, self.vision.noise * view.bearings.pixel_angle)
-            self._correct(f, dt)
+                before, after = (
+                    lens.corrected(y, f.x[LENS])
+                    for y in flow.pairs(previous.bearings, view.bearings)
+                )
+                motion = flow.refine(
+                    motion, sigma, before, after, self.vision.noise * view.bearings.pixel_angle
+                )
             self.vision.observe(f, view.bearings, view.T_body_camera)
         self._gps.apply(f)
         self._previous = view
         covariance = f.P[:6, :6] + np.diag(self._gps.extra_variance())
         twist = np.concatenate([f.rate, f.x[VELOCITY] @ f.R])
-        return Step(motion, sigma, f.mounted(view.T_body_camera), f.T_world_body, covariance, twist)
+        return Step(
+            motion,
+            sigma,
+            f.mounted(view.T_body_camera),
+            f.T_world_body,
+            covariance,
+            twist,
+            f.x[LENS].copy(),
+        )
 
     @abstractmethod
     def _start(self, view: View) -> Filter | None:
@@ -99,7 +106,9 @@ class FilterEstimator(ABC):
 class InertialEstimator(FilterEstimator):
     """IMU, GPS and bearings. Estimates both biases, the camera's clock and its mount's rotation."""
 
-    def __init__(self, keyframes: int, gps: GpsHistory, drops: Counter[str], imu: ImuHistory) -> None:
+    def __init__(
+        self, keyframes: int, gps: GpsHistory, drops: Counter[str], imu: ImuHistory
+    ) -> None:
         super().__init__(keyframes, gps, drops)
         self._imu, self._history = imu, gps
         self._waiting: list[View] = []
@@ -123,11 +132,13 @@ class InertialEstimator(FilterEstimator):
             views = self._spread(length)
             speed = self._history.speed(views[0].time, view.time)
             found = start.from_bearings(views, self._imu, speed)
-            if found and found.noise < _START_NOISE:
+            if found and found.plausible:
                 sure = found.speed_sigma < 0.15 * np.linalg.norm(found.velocity) + 0.1
                 return self._replay(found, views) if sure or span >= latest else None
         if speed and span >= (latest if found else 2 * soonest):
-            return self._replay(start.blind(views[0].time, view.time, self._imu, speed), views[:1] + [view])
+            return self._replay(
+                start.blind(views[0].time, view.time, self._imu, speed), views[:1] + [view]
+            )
         return None
 
     def _spread(self, length: float) -> list[View]:
@@ -137,12 +148,12 @@ class InertialEstimator(FilterEstimator):
 
     def _replay(self, found: start.Start, views: list[View]) -> Filter:
         f = found.filter(views[0].time)
-        f.forget(TIME_OFFSET, 0.03)
+        f.rate = self._imu.mean(f.time, f.time)[:3] - found.gyro_bias
         self.vision = Vision(self._keyframes, 1.5 * found.noise, found.scene_range)
         for view in views:
             self._imu.predict(f, view.time)
             self.vision.keep(f, view.bearings, view.T_body_camera)
-        self.vision.spend(f)
+        self.vision.spend(f, iterations=4)
         self._waiting = []
         return f
 
@@ -172,7 +183,6 @@ class OdometryEstimator(FilterEstimator):
         if max(odometry.newest_velocity, odometry.newest_position) < view.time - 1.0:
             return None
         f = odometry.start(view.time)
-        f.forget(MOUNT, 0.02)
         self._correct(f, 1.0)
         return f
 

@@ -16,7 +16,9 @@ ATTITUDE, POSITION, VELOCITY, GYRO_BIAS, ACCEL_BIAS, MOUNT, GPS_BIAS = (
     slice(start, start + 3) for start in range(0, 21, 3)
 )
 TIME_OFFSET, GPS_DELAY, ODOMETRY_YAW = 21, 22, 23
-CORE = 24  # each keyframe adds six more: attitude, then position
+LENS = slice(24, 27)
+CORE = 27  # each keyframe adds six more: attitude, then position
+VISUAL = slice(LENS.start, None)  # the states that bearings depend on
 
 
 def chi2_limit(dof: Array | int, sigmas: float = 3.1) -> Array:
@@ -53,7 +55,15 @@ class Filter:
         index = np.arange(CORE)[which]
         self.P[index, index] = np.square(sigma)
 
-    def advance(self, time: float, R: Array, shift: Array, velocity: Array, F: Array, Q: Array) -> None:
+    def doubt_camera(self) -> None:
+        """Opens the mount, the clock and the lens to as much error as a careful rig has."""
+        self.forget(MOUNT, 0.02)
+        self.forget(TIME_OFFSET, 0.03)
+        self.forget(LENS, np.array([0.005, 0.015, 0.015]))
+
+    def advance(
+        self, time: float, R: Array, shift: Array, velocity: Array, F: Array, Q: Array
+    ) -> None:
         """Moves to a predicted state. F and Q cover as many leading states as they have rows."""
         duration, n = time - self.time, len(F)
         self._history.append((duration, (velocity - self.x[VELOCITY]) / duration))
@@ -101,7 +111,9 @@ class Filter:
         self.P = np.delete(np.delete(self.P, oldest, 0), oldest, 1)
         self.keyframe_R, self.keyframe_p = self.keyframe_R[1:], self.keyframe_p[1:]
 
-    def update(self, H: Array, residual: Array, variance: Array | float, sigmas: float = 4.5) -> bool:
+    def update(
+        self, H: Array, residual: Array, variance: Array | float, sigmas: float = 4.5
+    ) -> bool:
         """Uses a measurement of the core states, unless it is rarer than ``sigmas``."""
         HP = H @ self.P[:CORE]
         S_inverse = np.linalg.inv(HP[:, :CORE] @ H.T + np.eye(len(H)) * variance)
@@ -112,39 +124,59 @@ class Filter:
         self._correct(gain @ residual)
         return True
 
-    def update_keyframes(self, information: Array, pull: Array) -> None:
-        """Uses whitened measurements of the window, given as HᵀH and Hᵀr."""
-        rows = self.P[CORE:]
-        system = np.eye(len(rows)) + information @ rows[:, CORE:]
-        solved = np.linalg.solve(system, np.column_stack([information @ rows, pull]))
-        change = rows.T @ solved
-        self.P -= change[:, :-1]
-        self._correct(change[:, -1])
+    def update_keyframes(self, information: Array, pull: Array, moved: Array, final: bool) -> Array:
+        """One step of an iterated update with whitened measurements of VISUAL, as HᵀH and Hᵀr.
+
+        ``moved`` is the sum of the steps so far, and the new sum is returned. Only the final step
+        shrinks the covariance.
+        """
+        rows = self.P[VISUAL]
+        system = np.eye(len(rows)) + information @ rows[:, VISUAL]
+        right = (pull + information @ moved[VISUAL])[:, None]
+        change = rows.T @ np.linalg.solve(
+            system, np.hstack([information @ rows, right]) if final else right
+        )
+        if final:
+            self.P -= change[:, :-1]
+        self._correct(change[:, -1] - moved)
+        return change[:, -1]
 
     def _correct(self, error: Array) -> None:
+        """Moves the estimate, and carries the covariance along.
+
+        What was a turn or a scaling of the whole path about the old estimate must be one about the
+        new, or the next bearings would seem to measure it.
+        """
+        keyframes = error[CORE:].reshape(-1, 6)
+        linear = error.copy()  # the change of all positions and the velocity
+        linear[ATTITUDE] = linear[VELOCITY.stop : CORE] = linear[CORE:].reshape(-1, 6)[:, :3] = 0.0
+        # The covariance becomes (I + A Bᵀ) P (I + A Bᵀ)ᵀ; B reads the turn and the scaling off an error.
+        A, B = np.zeros((2, len(error), 4))
+        A[:, :3] = -so3.skew(linear.reshape(-1, 3)).reshape(-1, 3)
+        B[ATTITUDE, :3] = so3.I3
+        if len(keyframes) > 1:
+            path = self.keyframe_p - self.keyframe_p.mean(axis=0)
+            ends = self.P[CORE + 3 : CORE + 6] - self.P[-3:]
+            doubt = (ends[:, CORE + 3 : CORE + 6] - ends[:, -3:]).trace()
+            A[:, 3] = linear
+            B[CORE:].reshape(-1, 6, 4)[:, 3:, 3] = path / ((path**2).sum() + 0.1 * doubt + 1e-9)
+        PB = self.P @ B
+        half = 0.5 * self.P + A @ (PB + 0.5 * A @ (B.T @ PB)).T
+        self.P = half + half.T
+
         self.R = so3.exp(error[ATTITUDE]) @ self.R
         self.x[3:] += error[3:CORE]
-        keyframes = error[CORE:].reshape(-1, 6)
         self.keyframe_R = so3.exp(keyframes[:, :3]) @ self.keyframe_R
         self.keyframe_p = self.keyframe_p + keyframes[:, 3:]
-        # What was a turn of the whole world about the old estimate must be one about the new.
-        body = -so3.skew(error[3:9].reshape(2, 3)).reshape(6, 3)
-        window = -so3.skew(keyframes[:, 3:])
-        P = self.P
-        for _ in range(2):
-            P[3:9] += body @ P[ATTITUDE]
-            poses = P[CORE:].reshape(-1, 6, len(P))
-            poses[:, 3:] += window @ poses[:, :3]
-            P = P.T.copy()
-        self.P = 0.5 * (P + P.T)
 
-    def shift_world(self, shift: Array, sigma: Array | float = 0.0) -> None:
+    def shift_world(self, shift: Array, sigma: Array | float | None = None) -> None:
         """Moves every position, and makes their common part that much less certain."""
         self.x[POSITION] += shift
         self.keyframe_p = self.keyframe_p + shift
-        N = np.zeros((len(self.P), 3))
-        N[POSITION] = N[CORE:].reshape(-1, 6, 3)[:, 3:] = so3.I3 * sigma
-        self.P += N @ N.T
+        if sigma is not None:
+            N = np.zeros((len(self.P), 3))
+            N[POSITION] = N[CORE:].reshape(-1, 6, 3)[:, 3:] = so3.I3 * sigma
+            self.P += N @ N.T
 
     def turn_world(self, angle: float, sigma: float) -> None:
         """Turns everything about the vertical through the body, with that much more doubt."""

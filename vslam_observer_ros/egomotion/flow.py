@@ -53,5 +53,7 @@ def refine(T_before_after: Array, sigma: Array, before: Array, after: Array, noi
         to_heading -= np.outer(to_heading @ heading, heading)
         J = np.column_stack([cross(turned, plane), to_heading]) / scale[:, None]
         weighted = J.T / (noise**2 + 0.25 * residual**2 + median(residual**2))
-        change -= np.linalg.solve(weighted @ J + np.diag(prior), weighted @ residual + prior * change)
+        change -= np.linalg.solve(
+            weighted @ J + np.diag(prior), weighted @ residual + prior * change
+        )
     return se3.pose(so3.exp(change[:3]) @ R, distance * unit(shift / distance + change[3:]))

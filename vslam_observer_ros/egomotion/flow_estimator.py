@@ -21,7 +21,6 @@ _SPEED_ERROR = 0.1  # share of the speed
 class FlowEstimator:
     """Needs no accelerometer and no attitude. Without GPS it keeps the last speed."""
 
-    time_offset = 0.0
     lost = False
 
     def __init__(self, gps: GpsHistory, imu: ImuHistory) -> None:
@@ -47,7 +46,11 @@ class FlowEstimator:
         previous = self._views[-2]
         dt = view.time - previous.time
         self._find_direction(self._views[0], view)
-        T = se3.pose(self._tilt(view.time, so3.I3, 1.0)) if self._T_world_body is None else self._T_world_body
+        T = (
+            se3.pose(self._tilt(view.time, so3.I3, 1.0))
+            if self._T_world_body is None
+            else self._T_world_body
+        )
         if speed:
             self._speed = speed[0] / max(math.hypot(*(T[:2, :3] @ self._direction)), 0.5)
 
@@ -63,13 +66,20 @@ class FlowEstimator:
         motion = se3.inverse(previous.T_body_camera) @ increment @ view.T_body_camera
         sigma = dt * np.repeat([0.01, _SPEED_ERROR * self._speed + 0.1], 3)
         covariance = np.diag(np.repeat([0.1, self._sigma], 3) ** 2)
-        return Step(motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist)
+        return Step(
+            motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist, np.zeros(3)
+        )
 
     def _find_direction(self, first: View, last: View) -> None:
         before, after = flow.pairs(first.bearings, last.bearings)
         if len(before) >= flow.MIN_PAIRS:
-            turn, R_body_camera = self._imu.rotation(first.time, last.time), first.T_body_camera[:3, :3]
-            direction, _ = flow.travel_direction(before, after, R_body_camera.T @ turn @ last.T_body_camera[:3, :3])
+            turn, R_body_camera = (
+                self._imu.rotation(first.time, last.time),
+                first.T_body_camera[:3, :3],
+            )
+            direction, _ = flow.travel_direction(
+                before, after, R_body_camera.T @ turn @ last.T_body_camera[:3, :3]
+            )
             self._direction = so3.interpolate(so3.I3, turn, 0.5).T @ R_body_camera @ direction
 
     def _tilt(self, time: float, R: Array, share: float) -> Array:
@@ -98,7 +108,10 @@ class FlowEstimator:
         R = T[:3, :3]
         if self._course_from is not None:
             gps_start, own_start = self._course_from
-            gps, own = complex(*(position - gps_start)[:2]), complex(*(self._travelled - own_start)[:2])
+            gps, own = (
+                complex(*(position - gps_start)[:2]),
+                complex(*(self._travelled - own_start)[:2]),
+            )
             if min(abs(gps), abs(own)) < 4.0 * self._sigma:
                 return se3.pose(R, position)
             R = so3.about_z(float(np.angle(gps / own)) * (0.3 if self.tie is Tie.GPS else 1.0)) @ R

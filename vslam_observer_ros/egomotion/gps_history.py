@@ -38,7 +38,9 @@ class GpsHistory:
         """Keeps a fix, unless it is one that the driver holds and repeats between real ones."""
         if self.fixes:
             then, last = self.fixes[-1]
-            if time - then < (1.0 if (last.geodetic[:2] == fix.geodetic[:2]).all() else _MIN_PERIOD):
+            if time - then < (
+                1.0 if (last.geodetic[:2] == fix.geodetic[:2]).all() else _MIN_PERIOD
+            ):
                 return
         self.fixes.append((time, fix))
 
@@ -72,9 +74,13 @@ class GpsHistory:
 
     def speed(self, start: float, end: float) -> tuple[float, float] | None:
         """The mean ground speed over an interval and its deviation, if GPS covers it."""
-        speeds = [math.hypot(*m.velocity[:2]) for t, m in self.velocities if start - 0.3 <= t <= end]
+        speeds = [
+            math.hypot(*m.velocity[:2]) for t, m in self.velocities if start - 0.3 <= t <= end
+        ]
         if speeds:
-            return float(np.mean(speeds)), self.settings.velocity_noise + 0.25 * float(np.ptp(speeds))
+            return float(np.mean(speeds)), self.settings.velocity_noise + 0.25 * float(
+                np.ptp(speeds)
+            )
         fixes = [(t, fix) for t, fix in self.fixes if start - 0.5 <= t <= end]
         if len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < 0.5:
             return None

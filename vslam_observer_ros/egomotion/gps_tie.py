@@ -10,7 +10,13 @@ from collections import Counter
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter import (
-    ATTITUDE, CORE, GPS_BIAS, GPS_DELAY, POSITION, VELOCITY, Filter,
+    ATTITUDE,
+    CORE,
+    GPS_BIAS,
+    GPS_DELAY,
+    POSITION,
+    VELOCITY,
+    Filter,
 )
 from vslam_observer_ros.egomotion.gps_history import GpsHistory, newest
 from vslam_observer_ros.geometry import so3
@@ -19,6 +25,7 @@ from vslam_observer_ros.measurements import Fix, Tie
 
 _MEMORY = 60.0  # seconds over which a receiver's position error wanders
 _PATIENCE = 5.0  # seconds of refused measurements after which it is the filter that is wrong
+_EARNED = 0.5  # but no more than this share of the time for which the filter has had GPS, plus 1 s
 _HEADING_SIGMA = 0.2  # radians; a heading known this well is within the filter's reach
 
 
@@ -31,6 +38,7 @@ class GpsTie:
         self.lost = False  # the filter's velocity has disagreed with GPS for too long
         self._history, self._drops = history, drops
         self._fix_time = self._velocity_time = -math.inf
+        self._first = math.inf
         self._refused_since: dict[str, float] = {}
         self._sigma = np.zeros(3)
         self._white = np.zeros(3)  # the variance of what changes from one fix to the next
@@ -82,7 +90,9 @@ class GpsTie:
         H[:, VELOCITY] = so3.I3[:2]
         return f.update(H, -v[:2], sigma**2 + 2.0 * speed**2)
 
-    def _try_heading(self, f: Filter, gps: Array, gps_variance: float, own: Array, covariance: Array) -> bool:
+    def _try_heading(
+        self, f: Filter, gps: Array, gps_variance: float, own: Array, covariance: Array
+    ) -> bool:
         """Turns the world if one vector, known to both GPS and the filter, gives a clear angle."""
         a, b = complex(*gps[:2]), complex(*own[:2])
         if self.tie is not Tie.GPS_POSITION or min(abs(a), abs(b)) < 1e-6:
@@ -125,6 +135,10 @@ class GpsTie:
             variance = 2.0 * self._white + (0.1 * self._sigma) ** 2
             if axes.any():
                 f.update(H[axes], residual[axes], variance[axes], sigmas=1e3)
+            # The receiver's own word on its accuracy bounds how far we may disagree with it.
+            excess = f.x[GPS_BIAS] - np.clip(f.x[GPS_BIAS], -self._sigma, self._sigma)
+            f.x[GPS_BIAS] -= excess
+            f.shift_world(excess)
             self.fixes += 1
         if self._out_of_patience("fix", time, used):
             self._seat(f, measured - p - lever)
@@ -159,7 +173,9 @@ class GpsTie:
         duration, gps_chord, own_chord = time - then, measured - gps_start, own - own_start
         variance = 2.0 * float(self._sigma[0]) ** 2
         miss = (measured - own) * [1.0, 1.0, 0.0]
-        if self._try_heading(f, gps_chord, variance, own_chord, duration**2 * f.P[VELOCITY, VELOCITY]):
+        if self._try_heading(
+            f, gps_chord, variance, own_chord, duration**2 * f.P[VELOCITY, VELOCITY]
+        ):
             f.shift_world(miss)
             return
         if duration > 1.0 and time - self._velocity_time > 2.0:
@@ -171,9 +187,11 @@ class GpsTie:
         self._chord = then, gps_start, own_start + shift
 
     def _out_of_patience(self, kind: str, time: float, used: bool) -> bool:
+        self._first = min(self._first, time)
         if not used:
             self._drops[f"gps: {kind} disagrees with the estimate"] += 1
-            if time - self._refused_since.setdefault(kind, time) < _PATIENCE:
+            since = self._refused_since.setdefault(kind, time)
+            if time - since < min(_PATIENCE, 1.0 + _EARNED * (since - self._first)):
                 return False
         self._refused_since.pop(kind, None)
         return not used

@@ -5,7 +5,13 @@ import math
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter import (
-    ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, Filter,
+    ACCEL_BIAS,
+    ATTITUDE,
+    GYRO_BIAS,
+    POSITION,
+    TIME_OFFSET,
+    VELOCITY,
+    Filter,
 )
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, median
@@ -15,6 +21,10 @@ from vslam_observer_ros.parameters.definition import ImuParameters
 _CAPACITY = 8192  # samples; the older half goes when it is full
 _MAX_STEP = 0.11  # seconds over which one step of the coning series is accurate
 _NOISE_SAMPLES = 100
+_RATE_SPAN = (
+    0.04  # seconds over which the rate is averaged; vibration would mislead the clock's estimate
+)
+_CLOCK_WALK = 3e-4  # s/√s
 _GRAVITY = np.array([0.0, 0.0, -GRAVITY])
 
 
@@ -22,19 +32,21 @@ class ImuHistory:
     """Recent samples in body axes, and the noise that they show."""
 
     def __init__(self, settings: ImuParameters) -> None:
-        self._settings = settings
+        self._walks = np.diag(np.repeat([0, 0, 0, settings.gyro_walk, settings.accel_walk], 3) ** 2)
         self._times = np.zeros(_CAPACITY)
         self._values = np.zeros((_CAPACITY, 6))
         self._count = 0
         self._measured = -math.inf
         self._period = math.inf
-        self._least_noise = np.array([settings.gyro_noise, settings.accel_noise]) ** 2
+        self._least_noise = np.repeat([settings.gyro_noise, settings.accel_noise], 3) ** 2
         self._noise = self._least_noise
         self.newest = -math.inf
         self.newest_accel = -math.inf
         self.attitude: tuple[float, Array] | None = None  # the last one reported, and when
 
-    def add(self, time: float, gyro: Array, accel: Array | None, R_world_body: Array | None) -> None:
+    def add(
+        self, time: float, gyro: Array, accel: Array | None, R_world_body: Array | None
+    ) -> None:
         """Appends a sample. One without acceleration repeats the last."""
         if self._count == _CAPACITY:
             self._count //= 2
@@ -49,7 +61,7 @@ class ImuHistory:
             self.newest_accel = time
         if R_world_body is not None:
             self.attitude = time, R_world_body
-        if time - self._measured > 0.25 and self._count > 5:
+        if time - self._measured > 0.25 and self._count > 8:
             self._measure_noise()
 
     @property
@@ -58,10 +70,10 @@ class ImuHistory:
         return self._times[0] if self._count else math.inf
 
     def _measure_noise(self) -> None:
-        """Second differences hold the noise, the vibration, and motion too quick for the rate."""
+        """High differences hold the noise, the vibration, and motion too quick for the rate."""
         recent = slice(max(0, self._count - _NOISE_SAMPLES), self._count)
         self._period = median(np.diff(self._times[recent]))
-        variance = (np.diff(self._values[recent], 2, axis=0) ** 2).reshape(-1, 2, 3).mean(axis=(0, 2)) / 6
+        variance = (np.diff(self._values[recent], 4, axis=0) ** 2).mean(axis=0) / 70
         self._noise = np.maximum(variance * self._period, self._least_noise)
         self._measured = self.newest
 
@@ -70,7 +82,9 @@ class ImuHistory:
         times = self._times[: self._count]
         first, last = times.searchsorted((start, end))
         t = np.concatenate([[start], times[first:last], [end]])
-        values = np.concatenate([[self._at(start, first)], self._values[first:last], [self._at(end, last)]])
+        values = np.concatenate(
+            [[self._at(start, first)], self._values[first:last], [self._at(end, last)]]
+        )
         around = times[max(first - 1, 0) : last + 1]
         gap = (around[1:] - around[:-1]).max(initial=2 * (end - self.newest))
         return t, values, float(gap)
@@ -101,7 +115,7 @@ class ImuHistory:
         transition, variance = np.eye(15), 0.0
         for stop in _steps(f.time, time):
             F, Q = self._step(f, stop)
-            transition, variance = F @ transition, variance + Q[0, 0]
+            transition, variance = F @ transition, variance + Q[ATTITUDE, ATTITUDE].trace() / 3
         return transition, variance
 
     def _step(self, f: Filter, time: float) -> tuple[Array, Array]:
@@ -123,15 +137,18 @@ class ImuHistory:
         F[POSITION, VELOCITY] = dt * so3.I3
         F[POSITION, ACCEL_BIAS] = -0.5 * dt**2 * R_mean
 
-        gyro, accel = self._noise
+        gyro, accel = (R_mean * self._noise[:3]) @ R_mean.T, (R_mean * self._noise[3:]) @ R_mean.T
         if gap > 2.5 * self._period:  # a straight line across a gap misses what an aircraft does
-            gyro, accel = gyro + 0.04 * gap**3, accel + 2.0 * gap**3
-        walks = self._settings.gyro_walk**2, self._settings.accel_walk**2
-        Q = np.diag(dt * np.repeat([gyro, accel * dt**2 / 3, accel, *walks], 3))
-        Q[POSITION, VELOCITY] = Q[VELOCITY, POSITION] = 0.5 * accel * dt**2 * so3.I3
+            gyro, accel = gyro + 0.04 * gap**3 * so3.I3, accel + 2.0 * gap**3 * so3.I3
+        Q = self._walks * dt
+        Q[ATTITUDE, ATTITUDE], Q[VELOCITY, VELOCITY] = gyro * dt, accel * dt
+        Q[POSITION, POSITION] = accel * (dt**3 / 3)
+        Q[POSITION, VELOCITY] = Q[VELOCITY, POSITION] = accel * (dt**2 / 2)
 
         v = f.x[VELOCITY]
-        f.rate = values[-1, :3]
+        recent = values[t.searchsorted(time - _RATE_SPAN) :, :3]
+        f.rate = recent.sum(axis=0) / len(recent)
+        f.P[TIME_OFFSET, TIME_OFFSET] += _CLOCK_WALK**2 * dt
         f.advance(time, R[-1], v * dt + 0.5 * _GRAVITY * dt**2 + dp, v + _GRAVITY * dt + dv, F, Q)
         return F, Q
 

@@ -29,7 +29,9 @@ class Inputs:
         """Keeps a sample, or counts why not."""
         time = self.seconds(sample.stamp)
         if isinstance(sample, Imu):
-            size = sample.gyro @ sample.gyro + (0.0 if sample.accel is None else sample.accel @ sample.accel)
+            size = sample.gyro @ sample.gyro + (
+                0.0 if sample.accel is None else sample.accel @ sample.accel
+            )
             if size < _MAX_IMU**2:
                 sample = self._rig.imu(sample)
                 self.imu.add(time, sample.gyro, sample.accel, sample.R_world_imu)

@@ -7,7 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter import (
-    ATTITUDE, CORE, ODOMETRY_YAW, POSITION, TIME_OFFSET, VELOCITY, Filter,
+    ATTITUDE,
+    CORE,
+    LENS,
+    ODOMETRY_YAW,
+    POSITION,
+    VELOCITY,
+    Filter,
 )
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
@@ -16,8 +22,14 @@ from vslam_observer_ros.measurements import Odometry
 _ANGULAR_ACCELERATION = 1.5  # rad/s², which interpolating between attitudes misses
 _ATTITUDE_WALK = 4e-3  # rad/√s, of the reported attitude against the true one
 _ATTITUDE_SIGMA = 0.015
-_ACCELERATION = 1.0  # m/s²/√Hz
-_VELOCITY_SIGMA, _POSITION_SIGMA = 0.15, 0.03  # where the message gives none
+# Each pair is a floor and a share of the speed. The sigmas serve where a message gives none.
+_ACCELERATION = 0.3, 0.05  # m/s²/√Hz
+_VELOCITY_SIGMA = 0.03, 0.01
+_POSITION_SIGMA = 0.03
+
+
+def _at_speed(pair: tuple[float, float], velocity: Array) -> float:
+    return pair[0] + pair[1] * math.hypot(*velocity)
 
 
 @dataclass
@@ -74,7 +86,8 @@ class OdometryHistory:
         f = Filter(time, self._between(time).R, np.zeros(3))
         f.forget(ATTITUDE, _ATTITUDE_SIGMA)
         f.forget(VELOCITY, 30.0)
-        f.forget(TIME_OFFSET, 0.02)
+        f.doubt_camera()
+        f.forget(LENS.start, 0.0)  # the focal length would take the blame for errors of attitude
         return f
 
     def predict(self, f: Filter, time: float) -> float:
@@ -88,7 +101,7 @@ class OdometryHistory:
         variance = _ATTITUDE_WALK**2 * dt + missed**2 * min(1.0, 4.0 * dt / now.period)
         F = np.eye(9)
         F[POSITION, VELOCITY] = dt * so3.I3
-        q = _ACCELERATION**2 * dt
+        q = _at_speed(_ACCELERATION, f.x[VELOCITY]) ** 2 * dt
         Q = np.kron([[variance, 0, 0], [0, q * dt**2 / 3, q * dt / 2], [0, q * dt / 2, q]], so3.I3)
         f.rate = so3.log(turn) / dt
         f.advance(time, f.R @ turn, f.x[VELOCITY] * dt, f.x[VELOCITY].copy(), F, Q)
@@ -110,7 +123,9 @@ class OdometryHistory:
             measured = so3.about_z(f.x[ODOMETRY_YAW]) @ (v0 + now.share * (v1 - v0))
             H[3:, VELOCITY], H[3:, ODOMETRY_YAW] = so3.I3, -cross(so3.I3[2], measured)
             residual = np.concatenate([residual, measured - f.x[VELOCITY]])
-            variance = np.append(variance, [(after.velocity_sigma or _VELOCITY_SIGMA) ** 2] * 3)
+            variance = np.append(
+                variance, [(after.velocity_sigma or _at_speed(_VELOCITY_SIGMA, measured)) ** 2] * 3
+            )
         f.update(H[: len(residual)], residual, dilution * variance, sigmas=1e3)
 
     def locate(self, f: Filter) -> bool:

@@ -18,14 +18,18 @@ _R_ENU_VELOCITY = {"ned": so3.R_ENU_NED, "end": np.diag([1.0, 1.0, -1.0])}
 class Rig:
     """The camera's mount comes from ``camera.mount``, or else the calibration file, or else TF."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, history: int | None = 400) -> None:
         self._parameters = parameters
-        self._camera: deque[Mount] = deque(maxlen=400)
+        self._camera: deque[Mount] = deque(maxlen=history)
         self._frd = parameters.imu.axes == "frd"
         self.T_body_imu = se3.pose(so3.R_FLU_FRD if self._frd else so3.I3)
         self.antenna: Array | None = None
         camera = parameters.camera
-        file = read_calibration(Path(camera.calibration), camera.rectified) if camera.calibration else None
+        file = (
+            read_calibration(Path(camera.calibration), camera.rectified)
+            if camera.calibration
+            else None
+        )
         self.time_offset = round((camera.time_offset + (file.time_shift if file else 0.0)) * SECOND)
         self._T_body_camera = se3.from_mount(camera.mount) if camera.mount else None
         self._T_imu_camera = file.T_imu_camera if file else None
@@ -51,7 +55,9 @@ class Rig:
         """Whether the camera's mount is fixed, or has been reported up to ``stamp``."""
         if not self.needs_tf:
             return True
-        return bool(self._camera) and (not self._camera[-1].moving or self._camera[-1].stamp >= stamp)
+        return bool(self._camera) and (
+            not self._camera[-1].moving or self._camera[-1].stamp >= stamp
+        )
 
     def camera(self, stamp: int) -> Array | None:
         """T_body_camera at an image's stamp."""
@@ -70,6 +76,10 @@ class Rig:
             after = mount
         return after.T_body_sensor if after else None
 
+    def rates(self, gyro: Array) -> Array:
+        """(..., 3) gyro samples in rad/s and body axes."""
+        return gyro @ self.T_body_imu[:3, :3].T * self._parameters.imu.gyro_scale
+
     def imu(self, sample: Imu) -> Imu:
         """A sample in SI units and body axes, with an attitude in ENU."""
         settings, R = self._parameters.imu, self.T_body_imu[:3, :3]
@@ -79,7 +89,7 @@ class Rig:
             if settings.world == "ned":
                 attitude = so3.R_ENU_NED @ attitude
         accel = None if sample.accel is None else R @ sample.accel * settings.accel_scale
-        return Imu(sample.stamp, R @ sample.gyro * settings.gyro_scale, accel, attitude)
+        return Imu(sample.stamp, self.rates(sample.gyro), accel, attitude)
 
     def velocity(self, sample: GpsVelocity) -> GpsVelocity:
         """A velocity in ENU, unless it is in the body."""

@@ -13,7 +13,13 @@ import numpy as np
 from vslam_observer_ros.egomotion import flow
 from vslam_observer_ros.egomotion.constraints import Tracks, linearise
 from vslam_observer_ros.egomotion.filter import (
-    ACCEL_BIAS, ATTITUDE, GYRO_BIAS, MOUNT, POSITION, VELOCITY, Filter,
+    ACCEL_BIAS,
+    ATTITUDE,
+    CORE,
+    GYRO_BIAS,
+    LENS,
+    VELOCITY,
+    Filter,
 )
 from vslam_observer_ros.egomotion.inertial import ImuHistory
 from vslam_observer_ros.egomotion.view import View
@@ -23,10 +29,11 @@ from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross, median, unit
 
 _MIN_TRACKS, _MAX_TRACKS = 10, 80
-_LEAST_NOISE = 0.25  # pixels; the fit takes the IMU as exact, so it must not trust itself more
+_LEAST_NOISE = 0.25  # pixels
 _RANGE_GUESSES = (30.0, 3.0)
+_SPREAD = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
 _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
-_UNKNOWNS = 15
+_STATE = ACCEL_BIAS.stop
 
 Speed = tuple[float, float]  # ground speed and its deviation
 
@@ -42,6 +49,7 @@ class Start:
     speed_sigma: float
     noise: float = 0.4  # pixels left unexplained
     scene_range: float = UNKNOWN_RANGE
+    plausible: bool = True
     cost: float = 0.0
 
     def filter(self, time: float) -> Filter:
@@ -52,7 +60,7 @@ class Start:
         f.forget(VELOCITY, 0.1 * np.linalg.norm(self.velocity) + 2.0 * self.speed_sigma + 0.1)
         f.forget(GYRO_BIAS, 0.01)
         f.forget(ACCEL_BIAS, 0.12)
-        f.forget(MOUNT, 0.02)
+        f.doubt_camera()
         return f
 
 
@@ -80,9 +88,11 @@ def from_bearings(views: Sequence[View], imu: ImuHistory, speed: Speed | None) -
         guesses = [flow_rate * scene * heading for scene in _RANGE_GUESSES]
     tracks = window.tracks(rows, 1.0 / UNKNOWN_RANGE)
     fits = [_fit(views, tracks, imu, speed, guess) for guess in guesses]
-    if min(fit.noise for fit in fits) > 2.0 * _LEAST_NOISE:  # a large gyro bias misleads the flow
+    if not any(
+        fit.plausible and fit.noise < 3.0 * _LEAST_NOISE for fit in fits
+    ):  # a large gyro bias misleads the flow
         size = np.linalg.norm(guesses[-1]) + _SLOW
-        fits += [_fit(views, tracks, imu, speed, size * axis) for axis in (*so3.I3, *-so3.I3)]
+        fits += [_fit(views, tracks, imu, speed, size * axis) for axis in _SPREAD]
     return min(fits, key=lambda fit: fit.cost)
 
 
@@ -93,7 +103,9 @@ def blind(start: float, end: float, imu: ImuHistory, speed: Speed) -> Start:
     return Start(R, R @ velocity, np.zeros(3), 0.15, speed[1])
 
 
-def _attitude(start: float, end: float, imu: ImuHistory, body_velocity: Array) -> tuple[Array, float]:
+def _attitude(
+    start: float, end: float, imu: ImuHistory, body_velocity: Array
+) -> tuple[Array, float]:
     """The reported attitude, or else the one that a steady turn implies; and its deviation."""
     mean = imu.mean(start, end)
     up = imu.rotation(start, 0.5 * (start + end)) @ unit(mean[3:] - cross(mean[:3], body_velocity))
@@ -105,39 +117,56 @@ def _attitude(start: float, end: float, imu: ImuHistory, body_velocity: Array) -
     return so3.level(up), 0.25
 
 
-def _fit(views: Sequence[View], tracks: Tracks, imu: ImuHistory, speed: Speed | None, guess: Array) -> Start:
-    """Gauss-Newton from a guess of the velocity in the body."""
+def _fit(
+    views: Sequence[View], tracks: Tracks, imu: ImuHistory, speed: Speed | None, guess: Array
+) -> Start:
+    """Gauss-Newton from a guess of the velocity in the body.
+
+    The unknowns are the first state, then unit normals for all else that moves the keyframes:
+    the IMU's noise, the mount's error and the clock's.
+    """
     R_guess, tilt_sigma = _attitude(views[0].time, views[-1].time, imu, guess)
-    prior = 1.0 / np.array([tilt_sigma, tilt_sigma, 1e-4, *np.repeat([1e-4, 50.0, 0.02, 0.12], 3)]) ** 2
+    sigma = [
+        tilt_sigma,
+        tilt_sigma,
+        1e-4,
+        *np.repeat([1e-4, 50.0, 0.03, 0.12], 3),
+        *[1.0] * 6 * len(views),
+    ]
+    prior = 1.0 / np.array(sigma) ** 2
     log_guess = np.log(np.linalg.norm(guess) + _SLOW)
-    x = np.zeros(_UNKNOWNS)
+    span = views[-1].time - views[0].time
+    x = np.zeros(len(prior))
     x[VELOCITY] = R_guess @ guess
     noise = 5.0
     for _ in range(15):
         f, G = _fly(views, imu, so3.exp(x[ATTITUDE]) @ R_guess, x)
-        c = linearise(tracks, f.keyframe_R, f.keyframe_p, noise)
+        nudge = (G[:, _STATE:] @ x[_STATE:]).reshape(-1, 6)
+        R, p = so3.exp(nudge[:, :3]) @ f.keyframe_R, f.keyframe_p + nudge[:, 3:]
+        c = linearise(tracks, R, p, f.x[LENS], noise)
         misfit = (c.residual**2).sum(axis=1) / c.dof
         typical = max(median(misfit), (_LEAST_NOISE / noise) ** 2)
         information, pull = c.normal_equations(1.0 / (typical + 0.25 * misfit))
         noise *= np.sqrt(typical)
-        A, b = G.T @ information @ G + np.diag(prior), G.T @ pull - prior * x
-        cost = prior @ x**2
+        A, b = G.T @ information[3:, 3:] @ G + np.diag(prior), G.T @ pull[3:] - prior * x
+        surprise = prior @ x**2
 
         size = np.linalg.norm(x[VELOCITY]) + _SLOW
-        along = np.zeros(_UNKNOWNS)
+        along = np.zeros(len(x))
         along[VELOCITY] = unit(x[VELOCITY])
         extras = [(along / size, log_guess - np.log(size), 1.2)]
         if speed:
-            chord = (f.keyframe_p[-1] - f.keyframe_p[0])[:2] / (views[-1].time - views[0].time)
-            J = (G[-3:-1] - G[POSITION][:2]) / (views[-1].time - views[0].time)
+            chord, J = (p[-1] - p[0])[:2] / span, (G[-3:-1] - G[3:5]) / span
             length = np.linalg.norm(chord) + 1e-9
             extras.append((chord @ J / length, speed[0] - length, speed[1]))
-        for row, residual, sigma in extras:
-            A, b = A + np.outer(row, row) / sigma**2, b + row * residual / sigma**2
-            cost += (residual / sigma) ** 2
+        for row, residual, deviation in extras:
+            A, b = A + np.outer(row, row) / deviation**2, b + row * residual / deviation**2
+            surprise += (residual / deviation) ** 2
         step = np.linalg.solve(A, b)
-        x += step / max(1.0, 2.0 * np.linalg.norm(step[VELOCITY]) / size, 5.0 * np.abs(step[ATTITUDE]).max())
-        if step @ b < 0.05 and typical > 0.8:
+        x += step / max(
+            1.0, 2.0 * np.linalg.norm(step[VELOCITY]) / size, 5.0 * np.abs(step[ATTITUDE]).max()
+        )
+        if step @ b < 0.1 and typical > 0.8:
             break
 
     measured = c.inverse_range[c.range_is_measured]
@@ -150,16 +179,20 @@ def _fit(views: Sequence[View], tracks: Tracks, imu: ImuHistory, speed: Speed | 
         speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
         noise=noise,
         scene_range=1.0 / median(measured) if len(measured) >= _MIN_TRACKS else UNKNOWN_RANGE,
-        cost=cost + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
+        plausible=noise < 2.0 and behind < 0.25 and surprise < 60.0,
+        cost=surprise + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
     )
 
 
 def _fly(views: Sequence[View], imu: ImuHistory, R: Array, x: Array) -> tuple[Filter, Array]:
-    """The camera poses that follow from a first state, and their Jacobian to it."""
+    """The camera poses that follow from a first state, and their Jacobian to all the unknowns."""
     f = Filter(views[0].time, R, x[VELOCITY])
-    f.x[VELOCITY.stop : _UNKNOWNS] = x[VELOCITY.stop :]
-    transition, rows = np.eye(_UNKNOWNS), []
+    f.x[VELOCITY.stop : _STATE] = x[VELOCITY.stop : _STATE]
+    f.rate = imu.mean(f.time, f.time)[:3] - x[GYRO_BIAS]
+    f.doubt_camera()
+    transition, rows = np.eye(_STATE), []
     for view in views:
         transition = imu.predict(f, view.time)[0] @ transition
-        rows.append(f.add_keyframe(view.T_body_camera)[:, :_UNKNOWNS] @ transition)
-    return f, np.concatenate(rows)
+        rows.append(f.add_keyframe(view.T_body_camera)[:, :_STATE] @ transition)
+    rest = np.linalg.cholesky(f.P[CORE:, CORE:] + 1e-10 * np.eye(6 * len(views)))
+    return f, np.hstack([np.concatenate(rows), rest])

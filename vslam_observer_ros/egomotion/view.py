@@ -25,3 +25,4 @@ class Step:
     T_world_body: Array
     covariance: Array
     body_twist: Array
+    lens_error: Array

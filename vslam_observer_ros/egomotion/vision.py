@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from vslam_observer_ros.egomotion.constraints import Constraints, linearise
-from vslam_observer_ros.egomotion.filter import CORE, Filter, chi2_limit
+from vslam_observer_ros.egomotion.filter import LENS, VISUAL, Filter, chi2_limit
 from vslam_observer_ros.egomotion.window import Window
 from vslam_observer_ros.geometry.arrays import Array, median, norm, transpose
 from vslam_observer_ros.measurements import Bearings
@@ -19,7 +19,9 @@ _NOISE_PIXELS = (0.1, 3.0)  # limits of the tracking noise, which is measured in
 class Vision:
     """Keeps the window of keyframes, and updates the filter with tracks that end or fill it."""
 
-    def __init__(self, keyframes: int, noise: float = 0.4, scene_range: float = UNKNOWN_RANGE) -> None:
+    def __init__(
+        self, keyframes: int, noise: float = 0.4, scene_range: float = UNKNOWN_RANGE
+    ) -> None:
         self.noise = noise
         self.agreement = 1.0  # the recent share of tracks that fit
         self._keyframes = keyframes
@@ -49,15 +51,19 @@ class Vision:
         f.add_keyframe(T_body_camera)
         self._time, self._count = f.time, self._count + 1
 
-    def spend(self, f: Filter, due: Array | bool = True) -> None:
+    def spend(self, f: Filter, due: Array | bool = True, iterations: int = 1) -> None:
         """Updates the filter with the tracks that are due. They go on from the newest keyframe."""
         window = self._window
         rows = (due & (window.seen.sum(axis=1) >= 3)).nonzero()[0]
         if len(rows):
-            c = linearise(window.tracks(rows, self._scene), f.keyframe_R, f.keyframe_p, self.noise)
+            tracks = window.tracks(rows, self._scene)
+            c = linearise(tracks, f.keyframe_R, f.keyframe_p, f.x[LENS], self.noise)
             good = self._gate(f, c)
-            if good.any():
-                f.update_keyframes(*c.normal_equations(good.astype(float)))
+            moved = np.zeros(len(f.P))
+            for final in [False] * (iterations - 1) + [True]:
+                moved = f.update_keyframes(*c.normal_equations(good.astype(float)), moved, final)
+                if not final:
+                    c = linearise(tracks, f.keyframe_R, f.keyframe_p, f.x[LENS], self.noise)
             measured = good & c.range_is_measured & (c.parallax > 1.0)
             window.inverse_range[rows[measured]] = c.inverse_range[measured]
             if measured.sum() >= 3:
@@ -76,7 +82,7 @@ class Vision:
     def _gate(self, f: Filter, c: Constraints) -> Array:
         """Which tracks fit the filter's uncertainty. How well they fit also sets the noise."""
         H = c.jacobian
-        HP = (H.reshape(-1, H.shape[2]) @ f.P[CORE:, CORE:]).reshape(H.shape)
+        HP = (H.reshape(-1, H.shape[2]) @ f.P[VISUAL, VISUAL]).reshape(H.shape)
         S = HP @ transpose(H) + np.eye(H.shape[1])
         chi2 = (c.residual * np.linalg.solve(S, c.residual[..., None])[..., 0]).sum(axis=1)
         good = chi2 < chi2_limit(c.dof, 2.5)

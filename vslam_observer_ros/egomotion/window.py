@@ -27,6 +27,7 @@ class Window:
         old, new = ids.searchsorted(self.ids[alive]), ids.searchsorted(bearings.ids)
         seen = np.zeros((len(ids), len(self) + 1), bool)
         directions = np.zeros((*seen.shape, 3))
+        directions[..., 2] = 1.0
         inverse_range = np.zeros(len(ids))
         seen[old, :-1], seen[new, -1] = self.seen[alive], True
         directions[old, :-1], directions[new, -1] = self._directions[alive], bearings.directions

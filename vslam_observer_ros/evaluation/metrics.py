@@ -45,6 +45,7 @@ class Alignment:
     scale: float = 1.0
 
     def __call__(self, points: Array) -> Array:
+        """The points, moved."""
         return self.scale * points @ self.R.T + self.shift
 
 

@@ -81,7 +81,9 @@ def _camera(tree: _Tree, rectified: bool) -> Camera:
 
     projection = str(tree.get("camera_model", tree.get("model_type", "pinhole"))).strip()
     if projection.lower() not in ("pinhole", "kannala_brandt"):
-        raise InputError(f"camera model {projection!r} is not supported; calibrate as pinhole or equidistant")
+        raise InputError(
+            f"camera model {projection!r} is not supported; calibrate as pinhole or equidistant"
+        )
     size = (0, 0)
     if "image_width" in tree:
         size = int(get("image_width", 1)[0]), int(get("image_height", 1)[0])
@@ -91,19 +93,32 @@ def _camera(tree: _Tree, rectified: bool) -> Camera:
         return _named_camera(tree, size)
     if rectified and "projection_matrix" in tree:
         R = get("rectification_matrix", 9) if "rectification_matrix" in tree else so3.I3
-        return Camera.from_projection(size, get("projection_matrix", 12).reshape(3, 4), R.reshape(3, 3))
+        return Camera.from_projection(
+            size, get("projection_matrix", 12).reshape(3, 4), R.reshape(3, 3)
+        )
 
-    names = ("distortion_coefficients", "distortion_coeffs", "distortion", "dist_coeffs", "distcoeffs", "d")
+    names = (
+        "distortion_coefficients",
+        "distortion_coeffs",
+        "distortion",
+        "dist_coeffs",
+        "distcoeffs",
+        "d",
+    )
     name = next((name for name in names if name in tree), None)
     model = str(tree.get("distortion_model", "")).strip().lower()
     if name is None and model != "none":
         raise KeyError("distortion coefficients")
     distortion = get(name) if name else np.zeros(0)
     if len(distortion) < 4 and distortion.any():
-        raise InputError(f"camera model {model!r} with {len(distortion)} coefficients is not supported")
+        raise InputError(
+            f"camera model {model!r} with {len(distortion)} coefficients is not supported"
+        )
     if tree.get("fisheye_model"):
         model = "equidistant"
-    model = _MODELS.get(model, model) or ("rational_polynomial" if len(distortion) > 5 else "plumb_bob")
+    model = _MODELS.get(model, model) or (
+        "rational_polynomial" if len(distortion) > 5 else "plumb_bob"
+    )
     if "intrinsics" in tree:
         fx, fy, cx, cy = get("intrinsics", 4).tolist()
         return Camera(*size, fx, fy, cx, cy, model, tuple(distortion))
@@ -116,8 +131,12 @@ def _named_camera(tree: _Tree, size: tuple[int, int]) -> Camera:
     values = _lower(tree["projection_parameters"]) | _lower(tree.get("distortion_parameters", {}))
     fisheye = "mu" in values
     names = "mu mv u0 v0 k2 k3 k4 k5" if fisheye else "fx fy cx cy k1 k2 p1 p2"
-    fx, fy, cx, cy, *distortion = (float(_numbers(values[name], name, 1)[0]) for name in names.split())
-    return Camera(*size, fx, fy, cx, cy, "equidistant" if fisheye else "plumb_bob", tuple(distortion))
+    fx, fy, cx, cy, *distortion = (
+        float(_numbers(values[name], name, 1)[0]) for name in names.split()
+    )
+    return Camera(
+        *size, fx, fy, cx, cy, "equidistant" if fisheye else "plumb_bob", tuple(distortion)
+    )
 
 
 def _mount(tree: _Tree) -> Array | None:

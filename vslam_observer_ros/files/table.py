@@ -49,7 +49,8 @@ class Table:
     def rows(self) -> Iterator[list[str]]:
         """The cells of each row that is not empty, a comment or the header again."""
         width = max(k for k, name in enumerate(self.names) if name) + 1
-        for self._line, line in itertools.islice(enumerate(self._lines(), 1), self._header, None):
+        for number, line in itertools.islice(enumerate(self._lines(), 1), self._header, None):
+            self._line = number
             cells = [cell.strip() for cell in self._split(line, self._delimiter)]
             if not any(cells) or cells[0].startswith("#"):
                 continue
@@ -78,7 +79,9 @@ class Table:
                 raise self.error(f"the time {cell!r} has lost digits; save that column as text")
             stamp = int(value * _TIME_UNITS[unit])
         elif clock := re.fullmatch(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)", cell):
-            hours, minutes, seconds = (Decimal(part.replace(",", ".")) for part in clock.groups("0"))
+            hours, minutes, seconds = (
+                Decimal(part.replace(",", ".")) for part in clock.groups("0")
+            )
             stamp = int((3600 * hours + 60 * minutes + seconds) * SECOND)
         else:
             stamp = self._date(cell)
@@ -110,7 +113,9 @@ class Table:
         with open_text(self.path) as file:
             while line := file.readline(MAX_LINE + 1):
                 if len(line) > MAX_LINE:
-                    raise InputError(f"{self.path} has a line over the limit of {MAX_LINE} characters")
+                    raise InputError(
+                        f"{self.path} has a line over the limit of {MAX_LINE} characters"
+                    )
                 yield line.strip("\n\x1a\ufeff").replace("\0", "")
 
     @staticmethod

@@ -16,15 +16,23 @@ from vslam_observer_ros.trajectory import Trajectory
 
 def write_tum(path: Path, trajectory: Trajectory) -> None:
     """Writes a trajectory with rotations, keeping every digit of its stamps."""
-    rows = np.column_stack([trajectory.positions, Rotation.from_matrix(trajectory.rotations).as_quat()])
+    rows = np.column_stack(
+        [trajectory.positions, Rotation.from_matrix(trajectory.rotations).as_quat()]
+    )
     line = "{}.{:09d} {:.5f} {:.5f} {:.5f} {:.8f} {:.8f} {:.8f} {:.8f}\n".format
     stamps = trajectory.stamps.tolist()
-    write_text(path, "".join(line(*divmod(t, SECOND), *row) for t, row in zip(stamps, rows.tolist(), strict=True)))
+    write_text(
+        path,
+        "".join(
+            line(*divmod(t, SECOND), *row) for t, row in zip(stamps, rows.tolist(), strict=True)
+        ),
+    )
 
 
 def read_tum(path: Path) -> Trajectory:
     """Reads a trajectory, in order of time."""
-    stamps, rows = [], []
+    stamps: list[int] = []
+    rows: list[list[float]] = []
     with open_text(path) as file:
         for number, line in enumerate(file, 1):
             cells = re.split(r"[\s,;]+", line.strip(" \t\n,;"))
@@ -32,7 +40,9 @@ def read_tum(path: Path) -> Trajectory:
                 continue
             try:
                 stamp, row = int(Decimal(cells[0]) * SECOND), [float(cell) for cell in cells[1:]]
-                valid = len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and 0 <= stamp < 2**63
+                valid = (
+                    len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and 0 <= stamp < 2**63
+                )
             except (ArithmeticError, ValueError):
                 valid = False
             if not valid:
@@ -42,5 +52,7 @@ def read_tum(path: Path) -> Trajectory:
     if not rows:
         raise InputError(f"{path} holds no poses")
     values = np.array(rows)
-    trajectory = Trajectory(np.array(stamps), values[:, :3], Rotation.from_quat(values[:, 3:]).as_matrix())
+    trajectory = Trajectory(
+        np.array(stamps), values[:, :3], Rotation.from_quat(values[:, 3:]).as_matrix()
+    )
     return trajectory[np.argsort(stamps, kind="stable")]

@@ -55,7 +55,11 @@ class Camera:
 
     @classmethod
     def from_matrix(
-        cls, size: tuple[int, int], K: Array, model: str = "plumb_bob", distortion: Array | None = None
+        cls,
+        size: tuple[int, int],
+        K: Array,
+        model: str = "plumb_bob",
+        distortion: Array | None = None,
     ) -> "Camera":
         """From (width, height) and a 3x3 camera matrix or a 3x4 projection."""
         fx, fy, cx, cy = (float(K[index]) for index in ((0, 0), (1, 1), (0, 2), (1, 2)))

@@ -26,6 +26,7 @@ _MOTION_ARRAYS = {
     "T_world_body": (4, 4),
     "covariance": (6, 6),
     "body_twist": (6,),
+    "lens_error": (3,),
 }
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
@@ -35,7 +36,12 @@ _MOTION = np.dtype(
 
 def _pack(stamp: int, frame: str, records: Array) -> encode.Fields:
     fields = [
-        {"name": name, "offset": offset, "datatype": _CODES[kind.base], "count": kind.itemsize // kind.base.itemsize}
+        {
+            "name": name,
+            "offset": offset,
+            "datatype": _CODES[kind.base],
+            "count": kind.itemsize // kind.base.itemsize,
+        }
         for name, (kind, offset, *_) in (records.dtype.fields or {}).items()
     ]
     return {
@@ -55,7 +61,11 @@ def unpack(message: Any, needed: tuple[str, ...]) -> Array:
     try:
         fields = message.fields
         formats = [(_DATATYPES[f.datatype], (f.count,) if f.count > 1 else ()) for f in fields]
-        layout = {"names": [f.name for f in fields], "formats": formats, "offsets": [f.offset for f in fields]}
+        layout = {
+            "names": [f.name for f in fields],
+            "formats": formats,
+            "offsets": [f.offset for f in fields],
+        }
         dtype = np.dtype(layout | {"itemsize": message.point_step})  # type: ignore[call-overload]
         records = np.frombuffer(message.data, dtype, message.width * message.height)
     except (KeyError, ValueError) as error:
@@ -91,7 +101,11 @@ def decode_bearings(message: Any) -> Bearings:
     directions = np.column_stack([records[axis][order] for axis in "xyz"]).astype(float)
     lengths = norm(directions)
     valid = np.abs(lengths - 1.0) < 0.01
-    stated = records["pixel_angle"][0] if len(records) and "pixel_angle" in (records.dtype.names or ()) else 0.0
+    stated = (
+        records["pixel_angle"][0]
+        if len(records) and "pixel_angle" in (records.dtype.names or ())
+        else 0.0
+    )
     return Bearings(
         decode.stamp(message),
         ids[valid],
@@ -107,7 +121,11 @@ def encode_motion(item: Motion, frame: str) -> encode.Fields:
     for name in _MOTION_ARRAYS:
         record[name] = getattr(item, name).ravel()
     record["origin"] = 0.0 if item.origin is None else item.origin
-    record["epoch"], record["tie"], record["fixes"] = divmod(item.epoch, SECOND), int(item.tie), item.fixes
+    record["epoch"], record["tie"], record["fixes"] = (
+        divmod(item.epoch, SECOND),
+        int(item.tie),
+        item.fixes,
+    )
     return _pack(item.stamp, frame, record)
 
 

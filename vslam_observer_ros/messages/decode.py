@@ -9,7 +9,15 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
-from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, GpsVelocity, Imu, Odometry
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Calibration,
+    Fix,
+    Frame,
+    GpsVelocity,
+    Imu,
+    Odometry,
+)
 
 _MAX_SPEED = 1000.0
 
@@ -55,14 +63,20 @@ def image(message: Any) -> Frame:
 def camera_info(message: Any, rectified: bool) -> Calibration:
     """A CameraInfo of ROS 2 or ROS 1, with its region of interest and binning applied."""
     m = message
-    D, K, R, P = (np.array(getattr(m, key if hasattr(m, key) else key.upper()), float) for key in "dkrp")
+    D, K, R, P = (
+        np.array(getattr(m, key if hasattr(m, key) else key.upper()), float) for key in "dkrp"
+    )
     size = (m.width, m.height)
     if rectified and P[0]:
         camera = Camera.from_projection(size, P.reshape(3, 4), R.reshape(3, 3))
     elif P[0] and not K[0]:
-        raise InputError("K is zero but P is set: if the images are rectified, set camera.rectified")
+        raise InputError(
+            "K is zero but P is set: if the images are rectified, set camera.rectified"
+        )
     else:
-        model = {"": "plumb_bob", "fisheye": "equidistant"}.get(m.distortion_model, m.distortion_model)
+        model = {"": "plumb_bob", "fisheye": "equidistant"}.get(
+            m.distortion_model, m.distortion_model
+        )
         camera = Camera.from_matrix(size, K.reshape(3, 3), model, D[:0] if rectified else D)
     if m.roi.width and m.roi.height:
         camera = camera.cropped(m.roi.x_offset, m.roi.y_offset, m.roi.width, m.roi.height)
@@ -76,7 +90,9 @@ def imu(message: Any) -> Imu:
     a, q = message.linear_acceleration, message.orientation
     accel = vector(a) if a.x or a.y or a.z else None
     is_set = message.orientation_covariance[0] >= 0 and q.w != 1.0  # the identity is the default
-    return Imu(stamp(message), vector(message.angular_velocity), accel, rotation(q) if is_set else None)
+    return Imu(
+        stamp(message), vector(message.angular_velocity), accel, rotation(q) if is_set else None
+    )
 
 
 def fix(message: Any) -> Fix:
@@ -88,7 +104,11 @@ def fix(message: Any) -> Fix:
     variance = np.array(m.position_covariance)[::4]
     known = m.position_covariance_type > 0 and ((variance > 0) & (variance < 1e8)).all()
     altitude = m.altitude if abs(m.altitude) < 1e5 else math.nan
-    return Fix(stamp(m), np.array([m.latitude, m.longitude, altitude]), np.sqrt(variance) if known else None)
+    return Fix(
+        stamp(m),
+        np.array([m.latitude, m.longitude, altitude]),
+        np.sqrt(variance) if known else None,
+    )
 
 
 def check_position(latitude: float, longitude: float) -> None:

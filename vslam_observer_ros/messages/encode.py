@@ -10,7 +10,14 @@ import numpy as np
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import (
-    COMPRESSED, SECOND, Calibration, Fix, Frame, GpsVelocity, Imu, Odometry,
+    COMPRESSED,
+    SECOND,
+    Calibration,
+    Fix,
+    Frame,
+    GpsVelocity,
+    Imu,
+    Odometry,
 )
 
 Fields = dict[str, Any]
@@ -50,7 +57,10 @@ def covariance(matrix: Array) -> Array:
 
 def twist(U: Array, matrix: Array) -> Fields:
     """A TwistWithCovariance."""
-    return {"twist": {"angular": vector(U[:3]), "linear": vector(U[3:])}, "covariance": covariance(matrix)}
+    return {
+        "twist": {"angular": vector(U[:3]), "linear": vector(U[3:])},
+        "covariance": covariance(matrix),
+    }
 
 
 def transform(stamp: int, parent: str, child: str, T: Array) -> Fields:

@@ -3,9 +3,18 @@
 from collections.abc import Iterator
 
 from vslam_observer_ros.measurements import (
-    COMPRESSED, Calibration, Fix, Frame, GpsVelocity, Imu, Measurement, Mount, Odometry,
+    COMPRESSED,
+    Calibration,
+    Fix,
+    Frame,
+    GpsVelocity,
+    Imu,
+    Measurement,
+    Mount,
+    Odometry,
 )
 from vslam_observer_ros.messages import encode
+from vslam_observer_ros.parameters.definition import TopicParameters
 
 TYPES = {
     "image": "sensor_msgs/msg/Image",
@@ -18,6 +27,23 @@ TYPES = {
     "/tf": "tf2_msgs/msg/TFMessage",
     "/tf_static": "tf2_msgs/msg/TFMessage",
 }
+
+
+def topic_names(settings: TopicParameters) -> dict[str, str]:
+    """The name in use for each key of TYPES."""
+    return {
+        "image": settings.image,
+        "image/compressed": f"{settings.image}/compressed",
+        "camera_info": settings.camera_info,
+        "imu": settings.imu,
+        "gps/fix": settings.fix,
+        "gps/velocity": settings.velocity,
+        "odometry": settings.odometry,
+        "/tf": "/tf",
+        "/tf_static": "/tf_static",
+    }
+
+
 _FRAMES = {"camera": "camera_optical", "imu": "imu_link", "gps": "gps_link"}
 
 
@@ -40,7 +66,9 @@ class Encoder:
             topic = "image/compressed" if item.encoding == COMPRESSED else "image"
             yield topic, encode.image(item, _FRAMES["camera"])
         elif isinstance(item, Mount):
-            link = encode.transform(item.stamp, self._base, _FRAMES[item.sensor], item.T_body_sensor)
+            link = encode.transform(
+                item.stamp, self._base, _FRAMES[item.sensor], item.T_body_sensor
+            )
             if item.moving:
                 yield "/tf", {"transforms": [link]}
             else:

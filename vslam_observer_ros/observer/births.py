@@ -8,7 +8,7 @@ from vslam_observer_ros.geometry.arrays import Array, cross, dot, match, norm
 from vslam_observer_ros.measurements import Bearings
 
 _MAX_WAIT = 12.0  # seconds, after which U's drift would pass for parallax
-_LEAST_SIGMAS = 3.0  # by which the baseline must exceed U's error over it
+_LEAST_SIGMAS = 2.0  # by which the baseline must exceed U's error over it
 _OFF_PLANE = 0.25  # share of the parallax that may lie off the epipolar plane
 
 
@@ -31,7 +31,13 @@ class Nursery:
         self._first = np.zeros((0, 8))  # ray, camera position, time, U's summed deviation
 
     def step(
-        self, bearings: Bearings, waiting: Array, T: Array, time: float, doubt: float, parallax: float
+        self,
+        bearings: Bearings,
+        waiting: Array,
+        T: Array,
+        time: float,
+        doubt: float,
+        parallax: float,
     ) -> Born | None:
         """Triangulates those of the ``waiting`` bearings that show ``parallax`` radians.
 
@@ -64,4 +70,6 @@ class Nursery:
             hopeful = plausible & ~sound & (age[ready] <= _MAX_WAIT)
         first[ready[~hopeful]] = now[ready[~hopeful]]  # the rest wait afresh from here
         born = ready[sound]
-        return Born(waiting[born], (agreement / angle)[sound], angle[sound], age[born], then[sound, 3:6])
+        return Born(
+            waiting[born], (agreement / angle)[sound], angle[sound], age[born], then[sound, 3:6]
+        )

@@ -17,7 +17,9 @@ def at_birth(r: Array, parallax_rate: Array) -> tuple[Array, Array]:
     return np.maximum(8.0 * parallax_rate / _MEMORY, _LEAST_K), r / _MEMORY**2
 
 
-def stable(k: Array, alpha: Array, r: Array, parallax_rate: Array, dt: float) -> tuple[Array, Array]:
+def stable(
+    k: Array, alpha: Array, r: Array, parallax_rate: Array, dt: float
+) -> tuple[Array, Array]:
     """The gains, lowered where a step of ``dt`` would overshoot."""
     k = np.minimum(k, 3.2 / dt)
     return k, np.minimum(alpha, k * r / (8.0 * dt * parallax_rate**2 + 1e-12))
@@ -29,7 +31,9 @@ def riccati_at_birth(q: Array, noise: float, parallax: Array) -> Array:
     return (noise**2 * dot(q, q))[:, None, None] * so3.I3 + along[:, :, None] * along[:, None]
 
 
-def riccati_predict(Sigma: Array, R: Array, r: Array, turn_variance: float, shift_variance: float) -> Array:
+def riccati_predict(
+    Sigma: Array, R: Array, r: Array, turn_variance: float, shift_variance: float
+) -> Array:
     """Σ after the camera has turned by R, with the doubt of that motion added."""
     turned = (Sigma.reshape(-1, 9) @ np.kron(R, R)).reshape(-1, 3, 3)
     return turned + (turn_variance * r**2 + shift_variance)[:, None, None] * so3.I3

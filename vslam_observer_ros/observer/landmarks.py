@@ -114,7 +114,9 @@ class LandmarkObserver:
         waiting = np.ones(len(bearings.ids), bool)
         waiting[seen] = False
         parallax = settings.birth_parallax * self._pixel
-        born = self._nursery.step(bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax)
+        born = self._nursery.step(
+            bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax
+        )
         if born and len(born.index):
             self._add(born, bearings)
         return left
@@ -130,7 +132,9 @@ class LandmarkObserver:
     def _motion_from_landmarks(self, q: Array, y: Array) -> Array:
         """The paper's second stage: U dt from the flow of landmarks at their estimated ranges."""
         r = norm(q)
-        return corrections.rigid_fit(q, r[:, None] * (self._records["y"] - y), 1.0 / r**2, along_ray=0.0)
+        return corrections.rigid_fit(
+            q, r[:, None] * (self._records["y"] - y), 1.0 / r**2, along_ray=0.0
+        )
 
     def _correct(self, T: Array, sigma: Array, dt: float, y: Array) -> Array:
         """Applies Γ, γ and Δ. Returns which landmarks are fit to stay."""
@@ -146,7 +150,9 @@ class LandmarkObserver:
         rate = np.sqrt(np.maximum(V @ V - (y @ V) ** 2, 0.0)) / r
         if settings.gains == "riccati":
             noise = _NOISE_PIXELS * self._pixel
-            Sigma = gains.riccati_predict(records["Sigma"], T[:3, :3], r, sigma[0] ** 2, sigma[3] ** 2)
+            Sigma = gains.riccati_predict(
+                records["Sigma"], T[:3, :3], r, sigma[0] ** 2, sigma[3] ** 2
+            )
             Gamma, gamma, records["Sigma"] = gains.riccati_corrections(Sigma, X.Q, q, r, y, noise)
         else:
             k, alpha = gains.stable(records["k"], records["alpha"], r, rate, dt)
@@ -159,13 +165,17 @@ class LandmarkObserver:
         self.X = Tangent(se3.adjoint(X.A) @ Delta, Gamma, gamma).exp(-1.0) @ X
 
         baseline = (self._T_travel[:3, 3] - records["first_position"]) @ self._T_travel[:3, :3]
-        records["parallax"] = np.maximum(records["parallax"], norm(cross(y, baseline)) / norm(q + baseline))
+        records["parallax"] = np.maximum(
+            records["parallax"], norm(cross(y, baseline)) / norm(q + baseline)
+        )
         records["error"] += min(4.0 * dt, 1.0) * (error - records["error"])
         records["y"] = y
         self.excitation = median(rate)
         return inliers
 
-    def _pose_correction(self, q: Array, r: Array, Gamma: Array, gamma: Array, inliers: Array, sigma: Array) -> Array:
+    def _pose_correction(
+        self, q: Array, r: Array, Gamma: Array, gamma: Array, inliers: Array, sigma: Array
+    ) -> Array:
         """(Ω_Δ, V_Δ) dt: the motion of the whole estimate that keeps the map most still."""
         if self._settings.pose_correction == "none":
             return np.zeros(6)
@@ -194,6 +204,10 @@ class LandmarkObserver:
         else:
             new["k"], new["alpha"] = self._settings.k, self._settings.alpha
         # As bytes: NumPy joins structured arrays field by field, which is far slower.
-        self._records = np.concatenate([self._records.view(np.uint8), new.view(np.uint8)]).view(_RECORD)
+        self._records = np.concatenate([self._records.view(np.uint8), new.view(np.uint8)]).view(
+            _RECORD
+        )
         identity = Element.identity(len(new))
-        self.X = Element(self.X.A, np.concatenate([self.X.Q, identity.Q]), np.concatenate([self.X.a, identity.a]))
+        self.X = Element(
+            self.X.A, np.concatenate([self.X.Q, identity.Q]), np.concatenate([self.X.a, identity.a])
+        )

@@ -1,8 +1,10 @@
 """The observer as users see it: motions and bearings in, a pose in two frames and a map out."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.geometry import geodesy, lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion, Tie
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
@@ -10,6 +12,7 @@ from vslam_observer_ros.observer.map import Map
 from vslam_observer_ros.parameters.definition import Parameters
 
 _MAX_BRIDGE = 10.0  # seconds of missing motion that are made up from the last velocity
+_MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
 _FOLLOW_SPEED = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
 
 
@@ -25,6 +28,7 @@ class Observer:
         self._tie = Tie.NONE  # the strongest so far
         self._T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
         self._T_map_odom = np.eye(4)
+        self._forgone = np.zeros(3)
 
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
@@ -37,8 +41,14 @@ class Observer:
 
     def map(self) -> Points:
         """Every landmark whose depth converged, in ``map``."""
-        old, new = self._map.points, self.landmarks.in_view(converged_only=True).moved(self._T_map_odom)
-        return Points(np.concatenate([old.positions, new.positions]), np.concatenate([old.colours, new.colours]))
+        old, new = (
+            self._map.points,
+            self.landmarks.in_view(converged_only=True).moved(self._T_map_odom),
+        )
+        return Points(
+            np.concatenate([old.positions, new.positions]),
+            np.concatenate([old.colours, new.colours]),
+        )
 
     def step(self, motion: Motion, bearings: Bearings) -> Estimate:
         """Advances to a frame. A stamp that is not later than the last starts everything afresh."""
@@ -52,6 +62,9 @@ class Observer:
                 T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
             else:
                 T, bearings = self._bridge(last, motion, dt), bearings.emptied()
+        bearings = replace(
+            bearings, directions=lens.corrected(bearings.directions, motion.lens_error)
+        )
         left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
         if len(left.colours):
             self._map.add(left.moved(self._T_map_odom))
@@ -67,9 +80,13 @@ class Observer:
             stamp=motion.stamp,
             T_odom_body=self.landmarks.X.A @ T_camera_body,
             T_map_odom=self._T_map_odom,
-            covariance=se3.rotate_covariance(R_map_world, motion.covariance + np.outer(behind, behind)),
+            covariance=se3.rotate_covariance(
+                R_map_world, motion.covariance + np.outer(behind, behind)
+            ),
             body_twist=motion.body_twist,
-            twist_covariance=se3.rotate_covariance(motion.T_body_camera[:3, :3], motion.U_covariance),
+            twist_covariance=se3.rotate_covariance(
+                motion.T_body_camera[:3, :3], motion.U_covariance
+            ),
             origin=self._origin,
         )
 
@@ -103,6 +120,7 @@ class Observer:
         """Moves ``map -> odom`` so that the pose agrees with egomotion's. Both frames stay level."""
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
         self._T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
+        self._forgone = np.zeros(3)
         first = self._last is None or motion.stamp <= self._last.stamp
         if not first and motion.tie < max(self._tie, Tie.ODOMETRY):
             return  # a restarted egomotion knows less than the map does
@@ -122,6 +140,10 @@ class Observer:
         T = self._T_world_odom @ self.landmarks.X.A @ T_camera_body
         turn = so3.log(motion.T_world_body[:3, :3] @ T[:3, :3].T)
         shift = motion.T_world_body[:3, 3] - T[:3, 3]
+        if motion.tie is Tie.NONE and shift @ shift > _MAX_REVISION**2:
+            # Egomotion has only now found the scale. Following would spoil the minutes to come.
+            self._T_world_odom = se3.pose(so3.I3, shift) @ self._T_world_odom
+            T[:3, 3], self._forgone, shift = T[:3, 3] + shift, self._forgone + shift, np.zeros(3)
         share = 0.0
         if self._settings.follow_time:
             speed = _FOLLOW_SPEED[0] + _FOLLOW_SPEED[1] * np.linalg.norm(motion.body_twist[3:])
@@ -131,4 +153,4 @@ class Observer:
             A = se3.inverse(self._T_world_odom) @ T @ motion.T_body_camera
             A[:3, :3] = 1.5 * A[:3, :3] - 0.5 * A[:3, :3] @ A[:3, :3].T @ A[:3, :3]  # stay in SO(3)
             self.landmarks.X.A, shift = A, shift - step
-        return np.concatenate([(1.0 - share) * turn, shift])
+        return np.concatenate([(1.0 - share) * turn, shift + self._forgone])

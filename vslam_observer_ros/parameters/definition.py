@@ -12,7 +12,7 @@ class Rule:
     unit: str = ""
     limits: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
-    length: int = 0  # of a list of numbers, which may also be empty
+    length: int = 0  # of a list of numbers, which may be empty only if its default is
 
 
 def _p(default: Any, description: str, unit: str = "", limits: Any = None, **more: Any) -> Any:
@@ -35,7 +35,10 @@ class CameraParameters:
         length=6,
     )
     time_offset: float = _p(
-        0.0, "Added to an image's stamp to get the IMU's time. Refined in flight.", "s", (-1e10, 1e10)
+        0.0,
+        "Added to an image's stamp to get the IMU's time. Refined in flight.",
+        "s",
+        (-1e10, 1e10),
     )
     mask: str = _p("", "Image of the camera's size; no feature is kept where it is black.")
 
@@ -45,7 +48,9 @@ class ImuParameters:
     """The IMU's conventions and noise."""
 
     axes: str = _p(
-        "flu", "Axes of the samples; `frd` overrides the IMU's rotation in TF.", choices=("flu", "frd")
+        "flu",
+        "Axes of the samples; `frd` overrides the IMU's rotation in TF.",
+        choices=("flu", "frd"),
     )
     world: str = _p(
         "enu", "World frame of the orientation; `none` ignores it.", choices=("enu", "ned", "none")
@@ -73,7 +78,10 @@ class GpsParameters:
         choices=("enu", "ned", "end", "body", "none"),
     )
     position_noise: float = _p(
-        1.5, "Horizontal error of a fix without a covariance; twice this upward.", "m", (1e-3, 100.0)
+        1.5,
+        "Horizontal error of a fix without a covariance; twice this upward.",
+        "m",
+        (1e-3, 100.0),
     )
     velocity_noise: float = _p(0.12, "Error of the velocity.", "m/s", (1e-3, 10.0))
     origin: tuple[float, ...] = _p(
@@ -126,7 +134,10 @@ class ObserverParameters:
     k: float = _p(5.0, "Bearing gain when gains are fixed.", "1/s", (1e-3, 1e3))
     alpha: float = _p(0.5, "Depth gain when gains are fixed.", "m", (1e-6, 1e7))
     birth_parallax: float = _p(
-        12.0, "Parallax that a feature needs to get a depth; 0 is after two frames.", "px", (0.0, 200.0)
+        12.0,
+        "Parallax that a feature needs to get a depth; 0 is after two frames.",
+        "px",
+        (0.0, 200.0),
     )
     integration: str = _p("exact", "How the lift is integrated.", choices=("exact", "euler"))
     pose_correction: str = _p(
@@ -136,7 +147,9 @@ class ObserverParameters:
         choices=("weighted", "uniform", "none"),
     )
     velocity: str = _p(
-        "egomotion", "Where U comes from once there are landmarks.", choices=("egomotion", "landmarks")
+        "egomotion",
+        "Where U comes from once there are landmarks.",
+        choices=("egomotion", "landmarks"),
     )
     follow_time: float = _p(
         1.0,
@@ -144,7 +157,22 @@ class ObserverParameters:
         "s",
         (0.0, 1e3),
     )
-    map_points: int = _p(200_000, "Cap on the map; a full map is thinned evenly.", "", (100, 10_000_000))
+    map_points: int = _p(
+        200_000, "Cap on the map; a full map is thinned evenly.", "", (100, 10_000_000)
+    )
+
+
+@dataclass(frozen=True)
+class TopicParameters:
+    """Where the nodes find the rig. In a bag with several topics of a type, these choose."""
+
+    image: str = _p("image", "Image, or CompressedImage on `compressed` below it.")
+    camera_info: str = _p("camera_info", "CameraInfo.")
+    imu: str = _p("imu", "Imu.")
+    fix: str = _p("gps/fix", "NavSatFix.")
+    velocity: str = _p("gps/velocity", "TwistStamped from GPS; optional.")
+    odometry: str = _p("odometry", "Odometry, in place of the IMU.")
+    autopilot: str = _p("mavros/odometry/out", "Where `output.autopilot` sends Odometry.")
 
 
 @dataclass(frozen=True)
@@ -161,10 +189,31 @@ class OutputParameters:
     """What the observer node publishes."""
 
     tf: bool = _p(True, "Broadcast map -> odom -> base_link.")
-    autopilot: bool = _p(False, "Also publish odometry on `mavros/odometry/out`.")
+    autopilot: bool = _p(False, "Also publish odometry for an autopilot, on `topics.autopilot`.")
     map_period: float = _p(2.0, "Time between messages of the map and the path.", "s", (0.1, 600.0))
     map_points: int = _p(50_000, "Most points in one message of the map.", "", (100, 2_000_000))
     map_folder: str = _p(".", "Where the `vslam/save_map` service writes.")
+
+
+@dataclass(frozen=True)
+class PlayerParameters:
+    """The player node."""
+
+    recording: str = _p("", "Anything that `run` reads.")
+    telemetry: str = _p("", "The flight log, if the recording is a video.")
+    rate: float = _p(1.0, "Speed of playing.", "", (0.01, 100.0))
+    loop: bool = _p(False, "Start again at the end.")
+
+
+@dataclass(frozen=True)
+class DiscoParameters:
+    """The Disco node."""
+
+    address: str = _p("0.0.0.0", "Local address to listen on.")
+    port: int = _p(55004, "UDP port of the RTP stream.", "", (1, 65535))
+    field_of_view: tuple[float, ...] = _p(
+        (78.0, 49.0), "Horizontal and vertical, of the stream.", "deg", (2, 178), length=2
+    )
 
 
 @dataclass(frozen=True)
@@ -177,5 +226,8 @@ class Parameters:
     tracker: TrackerParameters = TrackerParameters()
     egomotion: EgomotionParameters = EgomotionParameters()
     observer: ObserverParameters = ObserverParameters()
+    topics: TopicParameters = TopicParameters()
     frames: FrameParameters = FrameParameters()
     output: OutputParameters = OutputParameters()
+    player: PlayerParameters = PlayerParameters()
+    disco: DiscoParameters = DiscoParameters()

@@ -28,7 +28,9 @@ def updated(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
     """``parameters`` with some values replaced, each checked against its rule."""
     for name, value in values.items():
         if name not in RULES:
-            raise InputError(f"there is no parameter {name!r}; did you mean {nearest(name, RULES)}?")
+            raise InputError(
+                f"there is no parameter {name!r}; did you mean {nearest(name, RULES)}?"
+            )
         group, item = name.split(".")
         changed = replace(getattr(parameters, group), **{item: _checked(name, value)})
         parameters = replace(parameters, **{group: changed})
@@ -59,7 +61,7 @@ def _checked(name: str, value: Any) -> Any:
     rule, default = RULES[name], DEFAULTS[name]
     try:
         if rule.length:
-            if not isinstance(value, str) and len(value) in (0, rule.length):
+            if not isinstance(value, str) and len(value) in (len(default), rule.length):
                 return tuple(_number(item, rule) for item in value)
         elif rule.limits:
             number = _number(value, rule)

@@ -50,7 +50,9 @@ class Record:
 def parse(data: bytes) -> Record:
     """Reads one record with its extensions."""
     if data[:1] == b"P" and data[1:2].isdigit() and data[1:2] != b"2":
-        raise InputError(f"Parrot metadata version {data[1:2].decode()} is not supported, only version 2")
+        raise InputError(
+            f"Parrot metadata version {data[1:2].decode()} is not supported, only version 2"
+        )
     if len(data) < _BASE.size or int.from_bytes(data[:2], "big") != PROFILE:
         raise InputError("the metadata is not a whole record of Parrot's version 2")
     _, words, _, latitude, longitude, altitude, *values = _BASE.unpack_from(data)
@@ -76,11 +78,22 @@ def serialise(record: Record) -> bytes:
     place = [_INVALID, _INVALID, 0]
     if record.geodetic is not None:
         latitude, longitude, altitude = record.geodetic
-        place = [round(latitude * 2**22), round(longitude * 2**22), round(altitude * 2**8) << 8 | 14]
+        place = [
+            round(latitude * 2**22),
+            round(longitude * 2**22),
+            round(altitude * 2**8) << 8 | 14,
+        ]
     values = [*(so3.R_ENU_NED @ record.velocity * 2**8), -(2**8)]
-    for R in (so3.I3 if record.R_world_aircraft is None else record.R_world_aircraft, record.R_world_view):
+    for R in (
+        so3.I3 if record.R_world_aircraft is None else record.R_world_aircraft,
+        record.R_world_view,
+    ):
         values += [*(so3.to_xyzw(so3.R_ENU_NED @ R @ so3.R_FLU_FRD)[[3, 0, 1, 2]] * 2**14)]
-    extension = b"" if record.microseconds is None else struct.pack(">HHQ", _TIMESTAMP, 2, record.microseconds)
+    extension = (
+        b""
+        if record.microseconds is None
+        else struct.pack(">HHQ", _TIMESTAMP, 2, record.microseconds)
+    )
     words = (_BASE.size + len(extension)) // 4 - 1
     return _BASE.pack(PROFILE, words, 0, *place, *map(round, values)) + extension
 
@@ -96,5 +109,8 @@ def pinhole(width: int, height: int, horizontal: float, vertical: float) -> Came
     """The virtual camera with these fields of view, in degrees."""
     if not (1 < horizontal < 179 and 1 < vertical < 179):
         raise InputError(f"a field of view of {horizontal:g} by {vertical:g} degrees is impossible")
-    fx, fy = (side / 2 / math.tan(math.radians(fov) / 2) for side, fov in ((width, horizontal), (height, vertical)))
+    fx, fy = (
+        side / 2 / math.tan(math.radians(fov) / 2)
+        for side, fov in ((width, horizontal), (height, vertical))
+    )
     return Camera(width, height, fx, fy, (width - 1) / 2, (height - 1) / 2)

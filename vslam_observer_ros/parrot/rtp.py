@@ -47,7 +47,9 @@ def parse(datagram: bytes) -> Packet:
     end = len(datagram) - (datagram[-1] if flags & 0x20 else 0)
     if body >= end:
         raise InputError("an RTP packet is cut short")
-    return Packet(sequence, timestamp, source, bool(kind & 0x80), datagram[start:body], datagram[body:end])
+    return Packet(
+        sequence, timestamp, source, bool(kind & 0x80), datagram[start:body], datagram[body:end]
+    )
 
 
 class Depacketiser:
@@ -96,7 +98,9 @@ class Depacketiser:
         return True
 
     def _assemble(self, packet: Packet, after_loss: bool, units: list[AccessUnit]) -> None:
-        if self._unit and (self._unit.timestamp != packet.timestamp or len(self._unit.data) > MAX_UNIT_BYTES):
+        if self._unit and (
+            self._unit.timestamp != packet.timestamp or len(self._unit.data) > MAX_UNIT_BYTES
+        ):
             self._unit.whole &= not after_loss
             units.append(self._unit)
             self._unit = None
@@ -115,7 +119,9 @@ class Depacketiser:
         kind = payload[0] & 0x1F
         if kind == _STAP_A:
             found, at = [], 1
-            while 0 < (size := int.from_bytes(payload[at : at + 2], "big")) <= len(payload) - at - 2:
+            while (
+                0 < (size := int.from_bytes(payload[at : at + 2], "big")) <= len(payload) - at - 2
+            ):
                 found.append(payload[at + 2 : at + 2 + size])
                 at += 2 + size
             return found

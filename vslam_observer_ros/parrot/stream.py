@@ -66,5 +66,8 @@ class Stream:
             return
         for picture in pictures:
             if picture.pts is not None and picture.pts not in self._damaged:
-                yield Calibration(picture.pts, metadata.pinhole(picture.width, picture.height, *self._field_of_view))
+                yield Calibration(
+                    picture.pts,
+                    metadata.pinhole(picture.width, picture.height, *self._field_of_view),
+                )
                 yield Frame.from_pixels(picture.pts, picture.to_ndarray(format="bgr24"))

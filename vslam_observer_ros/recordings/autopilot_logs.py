@@ -45,7 +45,10 @@ class Px4Log:
 
     def _samples(self) -> Iterator[Measurement]:
         data = self._sensors
-        gyro, accel = (_columns(data, *(f"{name}[{k}]" for k in range(3))) for name in ("gyro_rad", "accelerometer_m_s2"))
+        gyro, accel = (
+            _columns(data, *(f"{name}[{k}]" for k in range(3)))
+            for name in ("gyro_rad", "accelerometer_m_s2")
+        )
         return map(_imu, data["timestamp"], gyro, accel)
 
     def _fixes(self) -> Iterator[Measurement]:
@@ -89,7 +92,10 @@ class ArduPilotLog:
             elif m.Status >= _FIX_3D:
                 course = math.radians(m.GCrs)
                 yield Fix(m.TimeUS * 1000, np.array([m.Lat, m.Lng, m.Alt]))
-                yield GpsVelocity(m.TimeUS * 1000, np.array([m.Spd * math.sin(course), m.Spd * math.cos(course), -m.VZ]))
+                yield GpsVelocity(
+                    m.TimeUS * 1000,
+                    np.array([m.Spd * math.sin(course), m.Spd * math.cos(course), -m.VZ]),
+                )
 
     def _messages(self) -> Iterator[Any]:
         from pymavlink.DFReader import DFReader_binary

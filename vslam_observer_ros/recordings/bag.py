@@ -35,7 +35,9 @@ class Bag(Recording):
         self._storages = self._open(bag_files(path))
         counts: Counter[str] = sum((storage.counts for storage in self._storages), Counter())
         types = {topic: kind for storage in self._storages for topic, kind in storage.types.items()}
-        self.topics = topics = choose({t: kind for t, kind in types.items() if counts[t]}, choices)
+        self.topics = topics = choose(
+            {t: kind for t, kind in types.items() if counts[t]}, choices, parameters.topics
+        )
         roles = {getattr(topics, role): role for role in ROLES}
         self.contents = [
             f"{topic} ({kind.rsplit('/')[-1]}, {counts[topic]}{', used' if topic in roles else ''})"
@@ -61,7 +63,9 @@ class Bag(Recording):
 
         tf = [topic for topic, kind in types.items() if kind.endswith(("/TFMessage", "/tfMessage"))]
         self._static_tf = [topic for topic in tf if topic.endswith("tf_static")]
-        self._find_mounts(parameters.frames.base, [topic for topic in tf if topic not in self._static_tf])
+        self._find_mounts(
+            parameters.frames.base, [topic for topic in tf if topic not in self._static_tf]
+        )
 
     def _stream(self) -> Iterator[Arrival]:
         links = self._static_links() if self._moving_tf else Links()
@@ -86,7 +90,9 @@ class Bag(Recording):
             raise errors[0]
         if self.path.is_dir() and files[0].suffix != ".bag":
             try:
-                listed = read_yaml(self.path / "metadata.yaml")["rosbag2_bagfile_information"]["relative_file_paths"]
+                listed = read_yaml(self.path / "metadata.yaml")["rosbag2_bagfile_information"][
+                    "relative_file_paths"
+                ]
                 for name in {Path(name).name for name in listed} - {file.name for file in files}:
                     self.note(f"{name} is missing from the bag; using the rest")
             except (InputError, KeyError, TypeError):
@@ -104,7 +110,9 @@ class Bag(Recording):
                 yield topic, time, message
 
     def _first_messages(self, topics: list[str]) -> dict[str, Any]:
-        return {topic: message for t in topics for topic, _, message in islice(self._messages([t]), 1)}
+        return {
+            topic: message for t in topics for topic, _, message in islice(self._messages([t]), 1)
+        }
 
     def _static_links(self) -> Links:
         links = Links()
@@ -151,4 +159,6 @@ class Bag(Recording):
         way = links.between(self._body, self._camera)
         if way is None or not way[1] & stamps.keys():
             return None
-        return Mount(max(stamps[frame] for frame in way[1] & stamps.keys()), "camera", way[0], moving=True)
+        return Mount(
+            max(stamps[frame] for frame in way[1] & stamps.keys()), "camera", way[0], moving=True
+        )

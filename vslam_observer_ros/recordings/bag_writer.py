@@ -49,6 +49,11 @@ def write_bag(path: Path, arrivals: Iterable[Arrival], storage: str = "mcap") ->
                 if topic not in connections:
                     qos = [_LATCHED] if topic == "/tf_static" else []
                     connections[topic] = writer.add_connection(
-                        "/" + topic.lstrip("/"), kind, typestore=ros2_types(), offered_qos_profiles=qos
+                        "/" + topic.lstrip("/"),
+                        kind,
+                        typestore=ros2_types(),
+                        offered_qos_profiles=qos,
                     )
-                writer.write(connections[topic], time, ros2_types().serialize_cdr(build(kind, fields), kind))
+                writer.write(
+                    connections[topic], time, ros2_types().serialize_cdr(build(kind, fields), kind)
+                )

@@ -27,10 +27,14 @@ class Disco(Recording):
         tags = video.tags
         halves = (tags.get(f"com.parrot.picture.{side}fov", "") for side in "hv")
         try:
-            horizontal, vertical = map(float, tags.get(metadata.FOV_KEY, ",".join(halves)).split(","))
+            horizontal, vertical = map(
+                float, tags.get(metadata.FOV_KEY, ",".join(halves)).split(",")
+            )
             self.opening.append(Calibration(0, metadata.pinhole(*video.size, horizontal, vertical)))
         except (ValueError, InputError):
-            self.calibration_error = "the file states no usable field of view; set camera.calibration"
+            self.calibration_error = (
+                "the file states no usable field of view; set camera.calibration"
+            )
 
     def _find_track(self) -> tuple[int, int, metadata.Record]:
         problem = (

@@ -19,7 +19,9 @@ _IMU_COLUMNS = [f"{kind}rss{axis}" for kind in "wa" for axis in "xyz"]
 def euroc_root(path: Path) -> Path | None:
     """The folder that holds ``cam0`` and ``imu0``, if this is such a data set."""
     folders = (path / "mav0", path)
-    return next((root for root in folders if (root / "cam0").is_dir() or (root / "imu0").is_dir()), None)
+    return next(
+        (root for root in folders if (root / "cam0").is_dir() or (root / "imu0").is_dir()), None
+    )
 
 
 class Euroc(Recording):
@@ -28,11 +30,22 @@ class Euroc(Recording):
     def __init__(self, path: Path, root: Path, choices: Choices) -> None:
         super().__init__(path)
         camera, imu = root / (choices.image or "cam0"), root / (choices.imu or "imu0")
-        table = Table(camera / "data.csv", lambda names: {"timestamp", "filename"} <= {*names}, "timestamp and filename")
+        table = Table(
+            camera / "data.csv",
+            lambda names: {"timestamp", "filename"} <= {*names},
+            "timestamp and filename",
+        )
         time, name = table.names.index("timestamp"), table.names.index("filename")
-        self._images = [(table.stamp(row[time], "ns"), camera / "data" / Path(row[name]).name) for row in table.rows()]
+        self._images = [
+            (table.stamp(row[time], "ns"), camera / "data" / Path(row[name]).name)
+            for row in table.rows()
+        ]
         self._images.sort()
-        self._imu = Table(imu / "data.csv", lambda names: "timestamp" in names and len(names) >= 7, "timestamp and six values")
+        self._imu = Table(
+            imu / "data.csv",
+            lambda names: "timestamp" in names and len(names) >= 7,
+            "timestamp and six values",
+        )
         self.frames = len(self._images)
         self.contents = [f"{camera.name} ({self.frames})", imu.name]
 
@@ -53,7 +66,11 @@ class Euroc(Recording):
         table = self._imu
         time = table.names.index("timestamp")
         named = {*_IMU_COLUMNS} <= {*table.names}
-        columns = [table.names.index(name) for name in _IMU_COLUMNS] if named else range(time + 1, time + 7)
+        columns = (
+            [table.names.index(name) for name in _IMU_COLUMNS]
+            if named
+            else range(time + 1, time + 7)
+        )
         for row in table.rows():
             values = np.array([table.number(row[column]) for column in columns])
             yield Imu(table.stamp(row[time], "ns"), values[:3], values[3:])

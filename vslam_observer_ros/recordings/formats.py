@@ -27,7 +27,9 @@ def open_recording(path: Path, parameters: Parameters, choices: Choices) -> Reco
             return Kitti(path, choices)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    raise InputError(f"{path} holds no .mcap, .db3 or .bag file, and is not a KITTI drive or a EuRoC data set")
+    raise InputError(
+        f"{path} holds no .mcap, .db3 or .bag file, and is not a KITTI drive or a EuRoC data set"
+    )
 
 
 def _open_video(path: Path, parameters: Parameters, choices: Choices) -> Recording:
@@ -35,7 +37,9 @@ def _open_video(path: Path, parameters: Parameters, choices: Choices) -> Recordi
     from vslam_observer_ros.recordings.logged_video import LOG_KINDS, LoggedVideo
 
     if path.suffix.lower() in LOG_KINDS:
-        raise InputError(f"{path} is a log with no images; give the video, and this with --telemetry")
+        raise InputError(
+            f"{path} is a log with no images; give the video, and this with --telemetry"
+        )
     if choices.telemetry:
         return LoggedVideo(path, choices.telemetry, parameters, choices.video_start)
     return Disco(path)

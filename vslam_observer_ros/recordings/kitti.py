@@ -31,18 +31,26 @@ class Kitti(Recording):
         present = [name for name in _CAMERAS if (path / name / "data").is_dir()]
         name = choices.image or next(iter(present), "image_00")
         if name not in present:
-            raise InputError(f"{path} has no folder {name}/data; it has {', '.join(present) or 'no camera'}")
+            raise InputError(
+                f"{path} has no folder {name}/data; it has {', '.join(present) or 'no camera'}"
+            )
         stamps = _stamps(path / name / "timestamps.txt")
-        self._images = [(stamp, path / name / "data" / f"{k:010d}.png") for k, stamp in enumerate(stamps)]
+        self._images = [
+            (stamp, path / name / "data" / f"{k:010d}.png") for k, stamp in enumerate(stamps)
+        ]
         self._stamps = _stamps(path / "oxts" / "timestamps.txt")
-        self._oxts = [_row(path / "oxts" / "data" / f"{k:010d}.txt") for k in range(len(self._stamps))]
+        self._oxts = [
+            _row(path / "oxts" / "data" / f"{k:010d}.txt") for k in range(len(self._stamps))
+        ]
         camera, T_body_camera = _calibration(path.resolve(), name[-2:])
         self.opening = [Calibration(0, camera), Mount(0, "camera", T_body_camera)]
         self.frames = len(stamps)
         self.contents = [f"{name} ({len(stamps)})", f"oxts ({len(self._oxts)})"]
         rows = np.array(self._oxts)
         rotations = np.array([so3.from_rpy(*row[3:6]) for row in rows])
-        self.reference = Trajectory(np.array(self._stamps), geodesy.to_enu(rows[:, :3], rows[0, :3]), rotations)
+        self.reference = Trajectory(
+            np.array(self._stamps), geodesy.to_enu(rows[:, :3], rows[0, :3]), rotations
+        )
 
     def _stream(self) -> Iterator[Arrival]:
         return merged(self._navigation(), read_frames(self._images, self.drops))
@@ -96,5 +104,10 @@ def _calibration(drive: Path, camera: str) -> tuple[Camera, Array]:
     width, height = entry(cameras, f"S_rect_{camera}", 2)
     intrinsics = Camera.from_matrix((int(width), int(height)), P)
     # Every rectified camera has the axes of camera 0; P's last column holds its place.
-    T_rectified_0 = se3.pose(so3.nearest(entry(cameras, "R_rect_00", 9).reshape(3, 3)), np.linalg.solve(intrinsics.K, P[:, 3]))
-    return intrinsics, se3.inverse(T_rectified_0 @ pose("calib_velo_to_cam.txt") @ pose("calib_imu_to_velo.txt"))
+    T_rectified_0 = se3.pose(
+        so3.nearest(entry(cameras, "R_rect_00", 9).reshape(3, 3)),
+        np.linalg.solve(intrinsics.K, P[:, 3]),
+    )
+    return intrinsics, se3.inverse(
+        T_rectified_0 @ pose("calib_velo_to_cam.txt") @ pose("calib_imu_to_velo.txt")
+    )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from vslam_observer_ros.checks.rotation import line_up
+from vslam_observer_ros.checks.alignment import line_up
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND, Imu, Odometry
 from vslam_observer_ros.parameters.definition import Parameters
@@ -21,7 +21,9 @@ LOG_KINDS: dict[str, type[TelemetryCsv | Px4Log | ArduPilotLog]] = {
 class LoggedVideo(Recording):
     """Stamps are the log's. The video's start in it is given, or found by flow against gyro."""
 
-    def __init__(self, path: Path, log: Path, parameters: Parameters, video_start: float | None) -> None:
+    def __init__(
+        self, path: Path, log: Path, parameters: Parameters, video_start: float | None
+    ) -> None:
         super().__init__(path)
         if log.suffix.lower() not in LOG_KINDS:
             raise InputError(f"{log} is not a .csv, a PX4 .ulg or an ArduPilot .bin")
@@ -36,7 +38,9 @@ class LoggedVideo(Recording):
             raise InputError(f"{log} holds no gyro or attitude samples")
         if video_start is None:
             self._zero = line_up(self._video.frames(), self._log, parameters)
-            self.note(f"by flow against gyro, the video starts {(self._zero - first) / SECOND:.3f} s into the log")
+            self.note(
+                f"by flow against gyro, the video starts {(self._zero - first) / SECOND:.3f} s into the log"
+            )
         else:
             self._zero = first + round(video_start * SECOND)
 

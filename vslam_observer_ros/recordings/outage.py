@@ -6,7 +6,9 @@ from dataclasses import replace
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Measurement, Odometry
 
 
-def withhold_gps(measurements: Iterable[Measurement], start: int, end: int) -> Iterator[Measurement]:
+def withhold_gps(
+    measurements: Iterable[Measurement], start: int, end: int
+) -> Iterator[Measurement]:
     """Without positions and velocities between two stamps. Odometry keeps only its attitude."""
     for item in measurements:
         if start <= item.stamp < end:

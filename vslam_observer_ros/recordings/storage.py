@@ -102,7 +102,9 @@ class Mcap(Storage):
 
     def _records(self, topics: list[str] | None) -> Iterator[Any]:
         with self._path.open("rb") as file:
-            reader = (SeekingReader if self._indexed else NonSeekingReader)(file, record_size_limit=MAX_RECORD_BYTES)
+            reader = (SeekingReader if self._indexed else NonSeekingReader)(
+                file, record_size_limit=MAX_RECORD_BYTES
+            )
             yield from reader.iter_messages(topics, log_time_order=self._indexed)
 
     def _messages(self, topics: list[str]) -> Iterator[Raw]:
@@ -165,7 +167,9 @@ class Ros1(Storage):
     def _messages(self, topics: list[str]) -> Iterator[Raw]:
         if topics:
             with self._reader() as reader:
-                wanted = [connection for connection in reader.connections if connection.topic in topics]
+                wanted = [
+                    connection for connection in reader.connections if connection.topic in topics
+                ]
                 for connection, time, raw in reader.messages(wanted):
                     yield connection.topic, time, raw
 
@@ -173,7 +177,9 @@ class Ros1(Storage):
         """A message. Only the definitions of topics that are read are ever parsed."""
         if topic not in self._stores:
             self._stores[topic] = get_typestore(Stores.EMPTY)
-            self._stores[topic].register(get_types_from_msg(self._definitions[topic], self.types[topic]))
+            self._stores[topic].register(
+                get_types_from_msg(self._definitions[topic], self.types[topic])
+            )
         return self._stores[topic].deserialize_ros1(raw, self.types[topic])
 
 

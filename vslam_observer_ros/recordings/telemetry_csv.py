@@ -28,7 +28,11 @@ _FORCE = {"m/s^2": 1.0, "m/s2": 1.0, "m/s²": 1.0, "g": GRAVITY}
 _COLUMNS = {
     "gyro": [(f"gyro{axis} g{axis}", _RATE) for axis in "xyz"],
     "accel": [(f"accel{axis} acc{axis} a{axis}", _FORCE) for axis in "xyz"],
-    "position": [("latitude lat", _COORDINATE), ("longitude lon lng", _COORDINATE), ("altitude alt", _LENGTH)],
+    "position": [
+        ("latitude lat", _COORDINATE),
+        ("longitude lon lng", _COORDINATE),
+        ("altitude alt", _LENGTH),
+    ],
     "velocity": [("veleast ve", _SPEED), ("velnorth vn", _SPEED)],
     "up": [("velup vu", _SPEED)],
     "down": [("veldown vd", _SPEED)],
@@ -41,7 +45,11 @@ class TelemetryCsv:
     """Rows of IMU samples or of attitude and velocity, with GPS where its cells are filled."""
 
     def __init__(self, path: Path) -> None:
-        self._table = table = Table(path, lambda names: len(names) > 3 and any(name in _TIMES for name in names), "a time column")
+        self._table = table = Table(
+            path,
+            lambda names: len(names) > 3 and any(name in _TIMES for name in names),
+            "a time column",
+        )
         self._time = next(k for k, name in enumerate(table.names) if name in _TIMES)
         self._time_unit = table.units[self._time] or _TIMES[table.names[self._time]]
         self._groups = {group: found for group in _COLUMNS if (found := self._find(group))}
@@ -57,7 +65,9 @@ class TelemetryCsv:
         table, found, missing = self._table, [], []
         for names, units in _COLUMNS[group]:
             spellings = {
-                name + "".join(filter(str.isalnum, unit)): unit for name in names.split() for unit in (*units, "")
+                name + "".join(filter(str.isalnum, unit)): unit
+                for name in names.split()
+                for unit in (*units, "")
             }
             matches = [k for k, name in enumerate(table.names) if name in spellings]
             if len(matches) > 1:
@@ -65,12 +75,18 @@ class TelemetryCsv:
             if not matches:
                 missing.append(names.split()[0])
                 continue
-            unit = table.units[matches[0]] or spellings[table.names[matches[0]]] or next(iter(units))
+            unit = (
+                table.units[matches[0]] or spellings[table.names[matches[0]]] or next(iter(units))
+            )
             if unit not in units:
-                raise InputError(f"{table.path}: {names.split()[0]} is in {unit!r}; use {', '.join(units)}")
+                raise InputError(
+                    f"{table.path}: {names.split()[0]} is in {unit!r}; use {', '.join(units)}"
+                )
             found.append((matches[0], units[unit]))
         if found and missing:
-            raise InputError(f"{table.path} has part of the {group} columns, but not {', '.join(missing)}")
+            raise InputError(
+                f"{table.path} has part of the {group} columns, but not {', '.join(missing)}"
+            )
         return found
 
     def __iter__(self) -> Iterator[Measurement]:
@@ -78,20 +94,26 @@ class TelemetryCsv:
         for row in table.rows():
             stamp = table.stamp(row[self._time], self._time_unit) + SECOND  # zero is not a stamp
             if last is not None and not -SECOND < stamp - last < _MAX_LEAP:
-                raise table.error("the time goes back or leaps; sort the rows, and write dates as 2024-03-01")
+                raise table.error(
+                    "the time goes back or leaps; sort the rows, and write dates as 2024-03-01"
+                )
             last = stamp
             values = {
                 group: np.array([table.number(row[index]) * scale for index, scale in columns])
                 for group, columns in self._groups.items()
             }
-            yield from self._measurements(stamp, {g: v for g, v in values.items() if np.isfinite(v).all()})
+            yield from self._measurements(
+                stamp, {g: v for g, v in values.items() if np.isfinite(v).all()}
+            )
 
     def _measurements(self, stamp: int, values: dict[str, Array]) -> Iterator[Measurement]:
         R = velocity = None
         if "attitude" in values:
             R = so3.R_ENU_NED @ so3.from_rpy(*values["attitude"]) @ so3.R_FLU_FRD
         if "velocity" in values:
-            velocity = np.append(values["velocity"], values.get("up", -values.get("down", np.zeros(1))))
+            velocity = np.append(
+                values["velocity"], values.get("up", -values.get("down", np.zeros(1)))
+            )
         if "gyro" in values:
             yield Imu(stamp, values["gyro"], values.get("accel"), R)
         if "gyro" not in self._groups and R is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.parameters.definition import TopicParameters
 from vslam_observer_ros.recordings.recording import Choices
 
 _TYPES = {
@@ -21,7 +22,7 @@ _NOT_SENSORS = re.compile(r"(^|/)vslam/|cmd|setpoint|/odometry/out$|compressedDe
 _RAW = re.compile(r"imu/data_raw$|raw/fix$|raw/gps_vel$")
 
 
-def choose(types: dict[str, str], asked: Choices) -> Choices:
+def choose(types: dict[str, str], asked: Choices, configured: TopicParameters) -> Choices:
     """``asked`` with a topic for each role that the bag can fill, and empty text for the rest."""
     chosen: dict[str, str] = {}
     for role, kinds in _TYPES.items():
@@ -30,12 +31,24 @@ def choose(types: dict[str, str], asked: Choices) -> Choices:
         if wanted := getattr(asked, role):
             found_wanted = [topic for topic in found if topic.lstrip("/") == wanted.lstrip("/")]
             if not found_wanted and wanted != "none":
-                raise InputError(f"{flag} {wanted}: no such {kinds[0]} topic; the bag has {', '.join(found) or 'none'}")
+                raise InputError(
+                    f"{flag} {wanted}: no such {kinds[0]} topic; the bag has {', '.join(found) or 'none'}"
+                )
             found = found_wanted
         else:
-            found = _narrowed(role, [topic for topic in found if not _NOT_SENSORS.search(topic)], chosen)
+            name = getattr(configured, role)
+            named = [
+                topic
+                for topic in found
+                if topic.removesuffix("/compressed").lstrip("/") == name.lstrip("/")
+            ]
+            if not named or name == getattr(TopicParameters(), role):
+                named = [topic for topic in found if not _NOT_SENSORS.search(topic)]
+            found = _narrowed(role, named, chosen)
         if len(found) > 1:
-            raise InputError(f"several {kinds[0]} topics ({', '.join(found)}); choose one with {flag}")
+            raise InputError(
+                f"several {kinds[0]} topics ({', '.join(found)}); choose one with {flag}"
+            )
         chosen[role] = found[0] if found else ""
     return replace(asked, **chosen)  # type: ignore[arg-type]
 
@@ -44,7 +57,9 @@ def _narrowed(role: str, found: list[str], chosen: dict[str, str]) -> list[str]:
     if (role == "velocity" and not chosen["fix"]) or (role == "odometry" and chosen["imu"]):
         return []
     if role == "image":
-        return [topic for topic in found if topic.removesuffix("/compressed") not in {*found} - {topic}]
+        return [
+            topic for topic in found if topic.removesuffix("/compressed") not in {*found} - {topic}
+        ]
     if role == "camera_info":
         folder = PurePosixPath(chosen["image"].removesuffix("/compressed")).parent
         return [topic for topic in found if PurePosixPath(topic).parent == folder] or found

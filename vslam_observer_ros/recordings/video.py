@@ -16,7 +16,12 @@ from vslam_observer_ros.tracker.images import MAX_PIXELS
 def _opened(path: Path) -> Iterator[Any]:
     try:
         # Through a file object and with no protocols, so that a playlist can name no other source.
-        with path.open("rb") as file, av.open(file, "r", options={"protocol_whitelist": "none"}, metadata_errors="replace") as container:
+        with (
+            path.open("rb") as file,
+            av.open(
+                file, "r", options={"protocol_whitelist": "none"}, metadata_errors="replace"
+            ) as container,
+        ):
             yield container
     except (av.FFmpegError, OSError) as error:
         with path.open("rb") as file:
@@ -45,7 +50,9 @@ class Video:
             self.size: tuple[int, int] = stream.codec_context.width, stream.codec_context.height
             self.count: int | None = stream.frames or None
             self.tags: dict[str, str] = dict(container.metadata)
-            self.data_tracks: list[int] = [track.index for track in container.streams if track.type == "data"]
+            self.data_tracks: list[int] = [
+                track.index for track in container.streams if track.type == "data"
+            ]
             self.description = f"video ({stream.codec_context.name}, {self.size[0]}x{self.size[1]}, {self.count or '?'})"
         if self.size[0] * self.size[1] > MAX_PIXELS:
             raise InputError(f"{path} is over the limit of {MAX_PIXELS // 10**6} megapixels")
@@ -64,7 +71,9 @@ class Video:
                     picture.time_base = packet.stream.time_base
                     yield Frame.from_pixels(_time(picture), picture.to_ndarray(format="bgr24"))
         if count < (self.count or 0) - 2:
-            self._note(f"{self._path.name} is cut short or damaged: {count} of its {self.count} frames can be read")
+            self._note(
+                f"{self._path.name} is cut short or damaged: {count} of its {self.count} frames can be read"
+            )
 
     def samples(self, track: int) -> Iterator[tuple[int, bytes]]:
         """The time and bytes of each sample of a data track."""
@@ -75,6 +84,8 @@ class Video:
     def _packets(self, track: int | None) -> Iterator[Any]:
         with _opened(self._path) as container:
             try:
-                yield from container.demux(container.streams.video[0] if track is None else container.streams[track])
+                yield from container.demux(
+                    container.streams.video[0] if track is None else container.streams[track]
+                )
             except (av.FFmpegError, IndexError):
                 self._note(f"{self._path.name} is damaged; using the part before the damage")

@@ -8,17 +8,17 @@ from scipy.spatial.transform import Rotation
 from vslam_observer_ros.geometry.arrays import Array, cross, transpose, unit
 from vslam_observer_ros.geometry.geodesy import GRAVITY
 
-KINDS = ("fixed-wing", "multirotor", "hover", "spin", "rest")
 _STEP = 0.02
 _MARGIN = 3.0  # seconds defined before the start and after the end, for clock offsets
 _WIND = 4.0
+_TAILS = 7.0  # a Gaussian cut shorter leaves steps that show in the third derivative
 
 
 class Flight:
     """A body's pose in ENU as a function of time, with ground level near z = 0."""
 
     def __init__(
-        self, kind: str, duration: float, height: float, rng: np.random.Generator, bank: float = 25.0
+        self, kind: str, duration: float, height: float, rng: np.random.Generator, bank: float
     ) -> None:
         t = np.arange(-_MARGIN, duration + _MARGIN, _STEP)
         if kind == "fixed-wing":
@@ -55,15 +55,21 @@ class Flight:
         return np.stack([W[..., 2, 1], W[..., 0, 2], W[..., 1, 0]], axis=-1)
 
 
+def _smooth(values: Array, seconds: float) -> Array:
+    return gaussian_filter1d(values, seconds / _STEP, axis=0, truncate=_TAILS)
+
+
 def _wander(t: Array, period: float, rng: np.random.Generator, columns: int = 1) -> Array:
     """Smooth noise of unit deviation that changes in about ``period`` seconds."""
     width = period / _STEP
-    pad = int(4 * width)
-    smooth = gaussian_filter1d(rng.normal(size=(len(t) + 2 * pad, columns)), width, axis=0)
+    pad = int(_TAILS * width)
+    smooth = _smooth(rng.normal(size=(len(t) + 2 * pad, columns)), period)
     return smooth[pad:-pad] * np.sqrt(2 * np.sqrt(np.pi) * width)
 
 
-def _fixed_wing(t: Array, height: float, bank: float, rng: np.random.Generator) -> tuple[Array, Array]:
+def _fixed_wing(
+    t: Array, height: float, bank: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Straight legs and banked turns at 15 m/s in a steady wind, from any point of the pattern."""
     airspeed = 15.0 + 0.3 * _wander(t, 4.0, rng)[:, 0]
     rate = np.zeros_like(t)
@@ -74,7 +80,7 @@ def _fixed_wing(t: Array, height: float, bank: float, rng: np.random.Generator) 
         rate[(t >= start) & (t < end)] = turn
         start = end + rng.uniform(8.0, 20.0)
     first = rng.uniform(-np.pi, np.pi)
-    heading = first + np.cumsum(gaussian_filter1d(rate, 0.7 / _STEP)) * _STEP
+    heading = first + np.cumsum(_smooth(rate, 0.7)) * _STEP
     east = airspeed * np.cos(heading) - _WIND * np.sin(first)
     north = airspeed * np.sin(heading) + _WIND * np.cos(first)
     climb = min(0.03 * height, 2.0) * _wander(t, 4.0, rng)[:, 0]
@@ -96,6 +102,6 @@ def _multirotor(t: Array, height: float, rng: np.random.Generator) -> tuple[Arra
         turn = rng.uniform(-2.0, 2.0)
         yaw_rate[(t >= start - 4.0) & (t < start)] = turn / 4.0
         course += turn
-    position = np.cumsum(gaussian_filter1d(velocity, 1.1 / _STEP, axis=0), axis=0) * _STEP
-    heading = first + np.cumsum(gaussian_filter1d(yaw_rate, 0.5 / _STEP)) * _STEP
+    position = np.cumsum(_smooth(velocity, 1.1), axis=0) * _STEP
+    heading = first + np.cumsum(_smooth(yaw_rate, 0.5)) * _STEP
     return position + 0.05 * _wander(t, 1.5, rng, 3), heading

@@ -50,7 +50,9 @@ class Ground:
 class Renderer:
     """Draws the ground through a camera, with haze in the distance and sensor noise."""
 
-    def __init__(self, ground: Ground, camera: Camera, colour: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, ground: Ground, camera: Camera, colour: bool, rng: np.random.Generator
+    ) -> None:
         self._ground, self._camera, self._rng = ground, camera, rng
         # One ring of cells beyond the image, so that resizing never extrapolates.
         x, y = (
@@ -105,9 +107,11 @@ class Renderer:
 def _fields(rng: np.random.Generator) -> Array:
     """Farmland: plots of colour, mottled at every scale, with bushes and roofs."""
     side = _TEXTURE_SIDE
-    palette = np.array([(60, 125, 85), (80, 150, 150), (70, 105, 125), (55, 105, 60), (105, 160, 175)])
+    palette = np.array(
+        [(60, 125, 85), (80, 150, 150), (70, 105, 125), (55, 105, 60), (105, 160, 175)]
+    )
     plots = palette[rng.integers(len(palette), size=(12, 9))].astype(np.float32)
-    image = cv2.resize(plots, (side, side), interpolation=cv2.INTER_NEAREST)
+    image: Array = cv2.resize(plots, (side, side), interpolation=cv2.INTER_NEAREST)
     for cells in (16, 64, 180, 450):
         mottle = rng.normal(0.0, 8.0, (cells, cells)).astype(np.float32)
         image += cv2.resize(mottle, (side, side), interpolation=cv2.INTER_CUBIC)[..., None]

@@ -12,8 +12,16 @@ from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, transpose
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import (
-    SECOND, Calibration, Fix, Frame, GpsVelocity, Imu, Measurement, Mount,
+    SECOND,
+    Calibration,
+    Fix,
+    Frame,
+    GpsVelocity,
+    Imu,
+    Measurement,
+    Mount,
 )
+from vslam_observer_ros.recordings.recording import Arrival
 from vslam_observer_ros.simulation.flights import Flight
 from vslam_observer_ros.simulation.ground import Ground, Renderer
 from vslam_observer_ros.trajectory import Trajectory
@@ -25,8 +33,6 @@ _GPS_SIGMA = np.array([1.0, 1.0, 2.0])
 _GPS_MEMORY = 60.0
 _GPS_LATE = SECOND // 10
 
-Arrival = tuple[int, Measurement]
-
 
 @dataclass(frozen=True)
 class Scenario:
@@ -36,7 +42,7 @@ class Scenario:
     seed: int = 0
     duration: float = 100.0
     height: float = 60.0
-    bank: float = 25.0  # degrees, in a fixed wing's turns
+    bank: float = 30.0  # degrees, in a fixed wing's turns
     rate: float = 30.0
     size: tuple[int, int] = (640, 480)
     tilt: float = 70.0  # degrees below forward
@@ -112,7 +118,9 @@ class Simulation:
 
     def _gps(self) -> Iterator[Arrival]:
         t, stamps = self.times(_GPS_RATE)
-        fixes = geodesy.to_geodetic(self.flight.position(t) + self.gps_errors(len(t), _GPS_RATE), ORIGIN)
+        fixes = geodesy.to_geodetic(
+            self.flight.position(t) + self.gps_errors(len(t), _GPS_RATE), ORIGIN
+        )
         velocities = self.flight.position(t, 1) + self.rng(4).normal(0.0, 0.1, (len(t), 3))
         velocities[:, 2] = 0.0
         for stamp, fix, velocity in zip(stamps, fixes, velocities, strict=True):

@@ -22,8 +22,8 @@ def detect(grey: Array, have: Array, total: int, mask: Array | None, margin: int
     free[edge:-edge, edge:-edge] = 255 if mask is None else mask[::2, ::2][edge:-edge, edge:-edge]
     taken = np.zeros_like(small)
     taken[(have[:, 1] / 2).astype(int), (have[:, 0] / 2).astype(int)] = 255
-    free &= ~cv2.dilate(taken, np.ones((2 * spacing - 1,) * 2, np.uint8))
-    found = cv2.goodFeaturesToTrack(small, 4 * total, 0.005, spacing, mask=free)
+    free = cv2.subtract(free, cv2.dilate(taken, np.ones((2 * spacing - 1,) * 2, np.uint8)))
+    found = cv2.goodFeaturesToTrack(small, 4 * total, 0.01, spacing, mask=free)
     if found is None:
         return np.zeros((0, 2), np.float32)
     corners = 2 * found[:, 0]  # strongest first
@@ -58,7 +58,8 @@ def follow(
 def in_view(pixels: Array, image: Array, margin: int) -> Array:
     """Which pixels have their whole window inside the image."""
     height, width = image.shape
-    return ((pixels >= margin) & (pixels < (width - margin, height - margin))).all(axis=1)
+    inside = (pixels >= margin) & (pixels < (width - margin, height - margin))
+    return inside[:, 0] & inside[:, 1]
 
 
 def rigid(before: Array, after: Array, tolerance: float) -> Array:

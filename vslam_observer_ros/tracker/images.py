@@ -60,7 +60,9 @@ class Picture:
         _check_size(frame.width, frame.height)
         parts = _ENCODING.fullmatch(_ALIASES.get(frame.encoding, frame.encoding))
         if not parts:
-            raise InputError(f"image encoding {frame.encoding!r} is not supported; use mono8 or bgr8")
+            raise InputError(
+                f"image encoding {frame.encoding!r} is not supported; use mono8 or bgr8"
+            )
         channels, to_grey, self._to_colour = _LAYOUTS[parts[1]]
         planar = parts[1].startswith("nv")
         if (planar and frame.height % 2) or ((planar or channels == 2) and frame.width % 2):
@@ -79,7 +81,9 @@ class Picture:
         return cv2.cvtColor(self._pixels, self._to_colour)
 
     def _decode(self, flags: int) -> Array:
-        image = cv2.imdecode(self._bytes, flags | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION)
+        image = cv2.imdecode(
+            self._bytes, flags | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
+        )
         if image is None:
             raise InputError("a compressed image is damaged")
         return self._narrow(image)

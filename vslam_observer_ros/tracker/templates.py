@@ -83,11 +83,15 @@ class Templates:
         x, y = _PATCH[:2] / _HALF
         contrast = patch - patch.mean(axis=1, keepdims=True)
         # Shift, the four entries of the linear part, gain and offset.
-        J = np.stack([gx, gy, gx * x, gx * y, gy * x, gy * y, contrast, np.ones_like(patch)], axis=1)
+        J = np.stack(
+            [gx, gy, gx * x, gx * y, gy * x, gy * y, contrast, np.ones_like(patch)], axis=1
+        )
         self._patches[self._slots[which]] = patch
         self._solvers[self._slots[which]] = np.linalg.inv(J @ transpose(J) + _DAMPING) @ J
 
 
 def _sample(grey: Array, warps: Array, grid: Array) -> Array:
     x, y = warps[:, 0] @ grid, warps[:, 1] @ grid
-    return cv2.remap(grey, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)
+    return cv2.remap(grey, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(
+        np.float32
+    )

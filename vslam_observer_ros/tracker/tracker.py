@@ -18,6 +18,7 @@ from vslam_observer_ros.tracker import features
 from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.templates import Templates
 
+WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
 _REFILL_PERIOD = SECOND // 7  # a bare scene is searched no more often than this
 _MAX_GAP = SECOND // 2  # LK would match the wrong patches across more
@@ -29,7 +30,9 @@ class Tracker:
 
     def __init__(self, parameters: Parameters) -> None:
         path = parameters.camera.calibration
-        self.camera = read_calibration(Path(path), parameters.camera.rectified).camera if path else None
+        self.camera = (
+            read_calibration(Path(path), parameters.camera.rectified).camera if path else None
+        )
         self._calibration = parameters.camera
         self.drops: Counter[str] = Counter()
         self._settings = parameters.tracker
@@ -52,6 +55,14 @@ class Tracker:
         """Takes the camera of CameraInfo, unless a file has given one."""
         if not self._calibration.calibration:
             self.camera = camera
+
+    def track_or_drop(self, frame: Frame) -> Bearings | None:
+        """Like :meth:`track`, but an unusable frame is only counted."""
+        try:
+            return self.track(frame)
+        except InputError as error:
+            self.drops[f"image: {error}"] += 1
+            return None
 
     def track(self, frame: Frame) -> Bearings | None:
         """The frame's bearings, or None if it is skipped. An unusable frame raises InputError."""
@@ -77,7 +88,12 @@ class Tracker:
         if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
             self._refill(grey, picture, camera)
             self._searched = frame.stamp
-        self._picture, self._grey, self._stamp, self._interval = picture, grey, frame.stamp, interval
+        self._picture, self._grey, self._stamp, self._interval = (
+            picture,
+            grey,
+            frame.stamp,
+            interval,
+        )
         pixel_angle = camera.pixel_angle * self._shrink
         return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle)
 
@@ -97,16 +113,21 @@ class Tracker:
         if self.camera is None:
             raise InputError("no calibration yet: publish camera_info or set camera.calibration")
         height, width = grey.shape
-        if not self.camera.width:
+        if not (self.camera.width and self.camera.height):
             self.camera = replace(self.camera, width=width, height=height)
-        if (self.camera.width, self.camera.height) != (width, height) and self._calibration.rescale:
-            self.camera = self.camera.scaled(width / self.camera.width, height / self.camera.height)
         if (self.camera.width, self.camera.height) != (width, height):
-            raise InputError(
-                f"the images are {width}x{height} but the calibration is for "
-                f"{self.camera.width}x{self.camera.height}; calibrate at the size in use, "
-                "or set camera.rescale if they were only resized"
-            )
+            x, y = width / self.camera.width, height / self.camera.height
+            if not self._calibration.rescale:
+                resized = (
+                    ", or set camera.rescale if they were only resized"
+                    if abs(x / y - 1) < 0.01
+                    else ""
+                )
+                raise InputError(
+                    f"{WRONG_SIZE} {self.camera.width}x{self.camera.height} but the images are "
+                    f"{width}x{height}; calibrate at the size in use{resized}"
+                )
+            self.camera = self.camera.scaled(x, y)
         if self._mask is not None and self._mask.shape != grey.shape:
             raise InputError(f"camera.mask must be {width}x{height}, like the images")
         return self.camera

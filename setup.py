@@ -1,0 +1,55 @@
+"""Builds with colcon, and installs with pip."""
+
+from glob import glob
+
+from setuptools import find_packages, setup
+
+NAME = "vslam_observer_ros"
+NODES = ("tracker", "egomotion", "observer", "player", "disco")
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    description="Monocular visual SLAM for UAVs with an equivariant observer, for ROS 2",
+    maintainer="vslam_observer_ros maintainers",
+    maintainer_email="maintainers@example.com",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        *(
+            (f"share/{NAME}/{folder}", glob(f"{folder}/*.*"))
+            for folder in ("launch", "config", "rviz")
+        ),
+    ],
+    install_requires=[
+        # The three nodes.
+        "numpy>=1.21",
+        "opencv-python-headless>=4.5.4",
+        "pymap3d",
+        "pyyaml",
+        "transforms3d",
+        # The commands, the player and the Disco node.
+        "av",
+        "matplotlib",
+        "mcap",
+        "pymavlink",
+        "python-dateutil",
+        "pyulog",
+        "rosbags>=0.10.11",
+        "scipy",
+        "tqdm",
+        "zstandard",
+    ],
+    extras_require={"test": ["evo", "hypothesis", "pytest", "pytest-xdist"]},
+    entry_points={
+        "console_scripts": [
+            f"vslam-observer = {NAME}.cli.main:main",
+            *(f"{node}_node = {NAME}.nodes.main:{node}" for node in NODES),
+        ]
+    },
+    zip_safe=False,
+)

@@ -1,0 +1,231 @@
+"""Measures the camera's clock and mount from flow against gyro."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.checks.evidence import Evidence
+from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.checks.rotation import (
+    MIN_PAIRS,
+    BodyTurns,
+    Comparison,
+    FlowTurns,
+    disagreement,
+    misfit,
+)
+from vslam_observer_ros.checks.sensors import gyro_in_degrees
+from vslam_observer_ros.egomotion.rig import Rig
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import SECOND, Frame, Imu, Measurement, Odometry
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.tracker.tracker import Tracker
+
+_OFFSETS = np.arange(-0.55, 0.55, 0.01)
+_SOUND_PIXELS = 0.06  # a misfit this small leaves nothing to find
+# The filter mends smaller errors by itself. A slow sensor's stamps are no finer than its period.
+_OFFSET_LIMIT, _OFFSET_PERIODS, _MOUNT_DEGREES = 0.025, 0.8, 4.0
+_LINE_UP_SECONDS = 90
+
+
+@dataclass
+class Match:
+    """How the changes in the two kinds of turn agree at one offset."""
+
+    offset: float
+    score: float  # a correlation, up to one
+    R_body_camera: Array
+    ratio: float  # of the body's turns to the camera's
+
+
+def correlate(flow: FlowTurns, body: BodyTurns, offsets: Array) -> list[Match]:
+    """The best offset, then the best that is at least a second from it. Any mount will do."""
+    seen = np.diff(flow.apparent(), axis=0)
+    follows = flow.end[:-1] == flow.start[1:]
+    sums, energies = np.zeros((len(offsets), 3, 3)), np.zeros((2, len(offsets)))
+    for k in follows.nonzero()[0]:
+        a, b, c = (body.summed(t + offsets) for t in (flow.start[k], flow.end[k], flow.end[k + 1]))
+        felt = (c - b) - (b - a)
+        sums += felt[:, :, None] * seen[k]
+        energies += [(felt**2).sum(axis=1), np.full(len(offsets), seen[k] @ seen[k])]
+    strength = np.linalg.svd(sums, compute_uv=False)
+    strength[:, 2] *= np.sign(np.linalg.det(sums))
+    scores = strength.sum(axis=1) / np.sqrt(energies[0] * energies[1] + 1e-30)
+    best = int(scores.argmax())
+    rival = int(np.where(np.abs(offsets - offsets[best]) > 1.0, scores, -1.0).argmax())
+    ratios = np.sqrt(energies[0] / (energies[1] + 1e-30))
+    return [
+        Match(float(offsets[k]), float(scores[k]), so3.nearest(sums[k]), float(ratios[k]))
+        for k in (best, rival)
+    ]
+
+
+def _fit(
+    comparison: Comparison, R_start: Array, offset: float, mount: bool, clock: bool
+) -> tuple[float, Array, float]:
+    """The misfit, the correction to the mount and the offset, with the gyro's bias fitted too."""
+    from scipy.optimize import least_squares  # slow to import, and a sound rig seldom needs it
+
+    free = np.repeat([True, mount, clock], [3, 3, 1])
+
+    def unpack(values: Array) -> tuple[Array, float, Array]:
+        x = np.zeros(7)
+        x[free] = values
+        return so3.exp(x[3:6]) @ R_start, offset + float(x[6]), x[:3]
+
+    def residuals(values: Array) -> Array:
+        # The weak pull toward the start settles whatever the flight leaves undetermined.
+        return np.concatenate([comparison.residuals(*unpack(values)).ravel(), 0.5 * values])
+
+    found = least_squares(
+        residuals,
+        np.zeros(free.sum()),
+        loss="soft_l1",
+        f_scale=0.3,
+        x_scale=0.05,
+        ftol=1e-3,
+        max_nfev=20,
+    )
+    R, offset, bias = unpack(found.x)
+    return misfit(comparison.residuals(R, offset, bias)), R, offset
+
+
+def check_gyro_units(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Finding]:
+    """A gyro that turns with the images, but some 57 times as far."""
+    comparison = Comparison(evidence, rig)
+    if not (comparison.usable and evidence.imu):
+        return []
+    match = correlate(comparison.flow, comparison.body, _OFFSETS[::5])[0]
+    if match.score > 0.5 and 20.0 < match.ratio < 150.0:
+        return [
+            gyro_in_degrees(
+                f"The gyro turns {match.ratio:.0f} times as far as the images.", parameters
+            )
+        ]
+    return []
+
+
+def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Finding]:
+    """A clock offset, and a mount that is missing or wrong."""
+    comparison = Comparison(evidence, rig)
+    if not comparison.usable:
+        return []
+    match = correlate(comparison.flow, comparison.body, _OFFSETS)[0]
+    R_declared = comparison.declared[0, 0]
+    R_matched = match.R_body_camera @ R_declared.T
+    least_offset = max(_OFFSET_LIMIT, _OFFSET_PERIODS * comparison.period)
+    agrees = (
+        match.score > 0.9
+        and abs(match.offset) < 0.6 * least_offset
+        and _degrees(R_matched) < 0.75 * _MOUNT_DEGREES
+    )
+    if comparison.has_mount and (
+        agrees or misfit(comparison.residuals(so3.I3, 0.0, np.zeros(3))) < _SOUND_PIXELS
+    ):
+        return []
+
+    clock_only = min(
+        (_fit(comparison, so3.I3, start, False, True) for start in (0.0, match.offset)),
+        key=lambda fit: fit[0],
+    )
+    starts = (so3.I3, clock_only[2]), (R_matched, match.offset)
+    pixels, R, offset = min(
+        (_fit(comparison, R, start, True, True) for R, start in starts), key=lambda fit: fit[0]
+    )
+    if pixels > max(0.8, 0.05 * comparison.turning()):
+        return [disagreement(pixels)]
+    findings = []
+    if not comparison.has_mount or (
+        _degrees(R) > _MOUNT_DEGREES and clock_only[0] > 1.4 * pixels + 0.02
+    ):
+        findings.append(_mount_finding(comparison, R))
+    else:
+        pixels, R, offset = clock_only
+    if (
+        abs(offset) > least_offset
+        and _fit(comparison, R, 0.0, False, False)[0] > 1.3 * pixels + 0.01
+    ):
+        seen = f"The images' stamps are {abs(offset) * 1e3:.0f} ms {'early' if offset > 0 else 'late'} against the gyro."
+        findings.append(
+            Finding(
+                "camera clock offset",
+                seen,
+                {"camera.time_offset": round(parameters.camera.time_offset + offset, 3)},
+            )
+        )
+    return findings
+
+
+def _degrees(R: Array) -> float:
+    return float(np.degrees(np.linalg.norm(so3.log(R))))
+
+
+def _mount_finding(comparison: Comparison, R_correction: Array) -> Finding:
+    T = comparison.T_body_camera
+    measured = se3.pose(R_correction @ T[:3, :3], T[:3, 3])
+    name, seen = (
+        "camera mount wrong",
+        f"The camera is turned {_degrees(R_correction):.0f}° from where it is said to be.",
+    )
+    if not comparison.has_mount:
+        name, seen = (
+            "camera mount missing",
+            "Flow against gyro gives this rotation; add the position yourself.",
+        )
+    elif _degrees(measured[:3, :3] @ T[:3, :3]) < 2 * _MOUNT_DEGREES:
+        name, seen = "camera mount inverted", f"{seen} The inverse of the given transform fits."
+        measured[:3, 3] = se3.inverse(T)[:3, 3]
+    elif _degrees(measured[:3, :3].T @ T[:3, :3] @ so3.R_FLU_OPTICAL) < 2 * _MOUNT_DEGREES:
+        seen += " The image's frame is not an optical one (z forward, x right, y down)."
+    if np.ptp(comparison.declared, axis=0).max() > 1e-6:  # a fixed mount cannot mend a gimbal's
+        return Finding(name, seen)
+    return Finding(
+        name,
+        seen,
+        {"camera.mount": [round(value, 2) + 0.0 for value in se3.to_mount(measured).tolist()]},
+    )
+
+
+def line_up(frames: Iterable[Frame], log: Iterable[Measurement], parameters: Parameters) -> int:
+    """The stamp in a log at which a video starts, from the video's first minute and a half."""
+    tracker, evidence = Tracker(parameters), Evidence()
+    for frame in frames:
+        frame.stamp += SECOND  # zero is not a stamp
+        if frame.stamp > _LINE_UP_SECONDS * SECOND:
+            break
+        if bearings := tracker.track(frame):
+            evidence.add(bearings)
+    flow = FlowTurns(evidence.bearings, SECOND)
+    zero, body = _log_turns(log)
+    if len(flow) >= MIN_PAIRS and body:
+        overlap = 0.5 * (flow.end[-1] - flow.start[0])
+        offsets = np.arange(
+            -flow.start[0] - overlap, body.times[-1] - flow.start[0] - overlap, 0.05
+        )
+        if len(offsets) > 50:
+            best, rival = correlate(flow, body, offsets)
+            if best.score > 0.5 and 1.0 - best.score < 0.6 * (1.0 - rival.score):
+                fine = correlate(flow, body, best.offset + np.arange(-0.05, 0.05, 0.001))[0]
+                return zero + round(fine.offset * SECOND)
+    raise InputError(
+        "cannot line up the video with the log: they must be of one flight, with some turning in the "
+        f"video's first {_LINE_UP_SECONDS} s. Give the time of the first frame with --video-start"
+    )
+
+
+def _log_turns(log: Iterable[Measurement]) -> tuple[int, BodyTurns | None]:
+    stamps: list[int] = []
+    values: list[Array] = []
+    for item in log:
+        if isinstance(item, Imu | Odometry) and (not stamps or item.stamp > stamps[-1]):
+            stamps.append(item.stamp)
+            values.append(item.gyro if isinstance(item, Imu) else item.R_world_body)
+    if len(stamps) < 2:
+        return 0, None
+    times = (np.array(stamps) - stamps[0]) / SECOND
+    if values[0].ndim == 1:
+        return stamps[0], BodyTurns(times, np.nan_to_num(np.array(values)))
+    return stamps[0], BodyTurns.from_attitudes(times, values)

@@ -1,0 +1,62 @@
+"""A stretch of a flight that is short enough to keep and long enough to judge a rig by."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vslam_observer_ros.egomotion import flow
+from vslam_observer_ros.geometry.arrays import median, norm
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Bearings,
+    Fix,
+    GpsVelocity,
+    Imu,
+    Measurement,
+    Mount,
+    Odometry,
+)
+
+_FRAME_PERIOD = SECOND * 18 // 100
+_MAX_SAMPLES = 30_000
+
+
+@dataclass
+class Evidence:
+    """Measurements as they came, with about five frames a second."""
+
+    imu: list[Imu] = field(default_factory=list)
+    fixes: list[Fix] = field(default_factory=list)
+    velocities: list[GpsVelocity] = field(default_factory=list)
+    odometry: list[Odometry] = field(default_factory=list)
+    mounts: list[Mount] = field(default_factory=list)
+    bearings: list[Bearings] = field(default_factory=list)
+    activity: float = 0.0  # grows with the time and with the movement in view
+
+    def add(self, item: Measurement) -> None:
+        """Keeps a measurement that is valid and later than the last of its kind."""
+        if isinstance(item, Imu):
+            if np.isfinite(item.gyro @ (item.gyro if item.accel is None else item.accel)):
+                _append(self.imu, item)
+        elif isinstance(item, Bearings):
+            if _append(self.bearings, item, _FRAME_PERIOD) and len(self.bearings) > 1:
+                before, after = flow.pairs(*self.bearings[-2:])
+                self.activity += 1e-4 + (median(norm(after - before)) if len(before) else 0.0)
+        elif isinstance(item, Fix):
+            _append(self.fixes, item)
+        elif isinstance(item, GpsVelocity):
+            _append(self.velocities, item)
+        elif isinstance(item, Odometry):
+            _append(self.odometry, item)
+        elif isinstance(item, Mount) and item.moving:
+            _append(self.mounts, item)
+
+
+def _append(items: list[Any], item: Measurement, period: int = 1) -> bool:
+    if len(items) == 1 and abs(item.stamp - items[0].stamp) > 5 * SECOND:
+        items.clear()  # the first was a stray
+    fits = not items or period <= item.stamp - items[-1].stamp < 20 * SECOND
+    if fits := fits and item.stamp > 0 and len(items) < _MAX_SAMPLES:
+        items.append(item)
+    return fits

@@ -1,0 +1,149 @@
+"""The camera's rotation as the flow shows it, against the body's as the gyro or odometry has it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from vslam_observer_ros.checks.evidence import Evidence
+from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.egomotion import flow
+from vslam_observer_ros.egomotion.rig import Rig
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, cross, median, norm, transpose
+from vslam_observer_ros.measurements import SECOND, Bearings
+
+_FEATURES = 32  # kept of each pair of frames
+MIN_PAIRS = 15
+
+
+class BodyTurns:
+    """The body's rotation between any two times, from rates at times in seconds."""
+
+    def __init__(self, times: Array, rates: Array) -> None:
+        self.times = times
+        turns = 0.5 * np.diff(times)[:, None] * (rates[1:] + rates[:-1])
+        self._summed = np.vstack([np.zeros(3), turns.cumsum(axis=0)])
+
+    @classmethod
+    def from_attitudes(cls, times: Array, attitudes: Sequence[Array]) -> "BodyTurns":
+        """From R_world_body in place of rates."""
+        turns = cls(times, np.zeros((len(times), 3)))
+        turns._summed[1:] = np.cumsum([so3.log(a.T @ b) for a, b in pairwise(attitudes)], axis=0)
+        return turns
+
+    def summed(self, t: Array) -> Array:
+        """The rates integrated as vectors, up to each time."""
+        return np.column_stack([np.interp(t, self.times, column) for column in self._summed.T])
+
+    def between(self, start: Array, end: Array) -> Array:
+        """Rotation vectors over short intervals, with the coning term."""
+        middle = self.summed(0.5 * (start + end))
+        first, second = middle - self.summed(start), self.summed(end) - middle
+        return first + second + cross(first, second) * (2 / 3)
+
+
+class FlowTurns:
+    """Pairs of consecutive frames, each with the same number of features."""
+
+    def __init__(self, frames: Sequence[Bearings], zero: int) -> None:
+        self.stamps, before, after = [], [], []
+        for a, b in pairwise(frames):
+            shared = flow.pairs(a, b)
+            if len(shared[0]) >= flow.MIN_PAIRS and b.stamp - a.stamp < 0.6 * SECOND:
+                chosen = np.linspace(0, len(shared[0]) - 1, _FEATURES).astype(int)
+                self.stamps.append((a.stamp, b.stamp))
+                before.append(shared[0][chosen])
+                after.append(shared[1][chosen])
+        self.before, self.after = np.array(before), np.array(after)
+        self.start, self.end = (
+            np.array([[(t - zero) / SECOND for t in pair] for pair in self.stamps]).reshape(-1, 2).T
+        )
+        self.pixel_angle = frames[0].pixel_angle if frames else 1.0
+
+    def __len__(self) -> int:
+        return len(self.stamps)
+
+    def apparent(self) -> Array:
+        """The pure rotation that best explains each pair. Travel adds a slowly changing part."""
+        return np.array(
+            [so3.log(so3.nearest(a.T @ b)) for a, b in zip(self.before, self.after, strict=True)]
+        )
+
+    def residuals(self, R_before_after: Array) -> Array:
+        """Pixels by which each feature misses the epipolar geometry that best fits these rotations."""
+        turned = self.after @ transpose(R_before_after)
+        normals = cross(self.before, turned)
+        travel = np.linalg.eigh(transpose(normals) @ normals)[1][:, :, :1]
+        # An eigenvector's sign is arbitrary, and must not flip between nearby rotations.
+        travel *= np.sign(((self.before - turned) @ travel).sum(axis=1, keepdims=True))
+        return (normals @ travel)[..., 0] / self.pixel_angle
+
+
+class Comparison:
+    """Both kinds of turn over one stretch of evidence. ``usable`` if there are enough of each."""
+
+    def __init__(self, evidence: Evidence, rig: Rig) -> None:
+        samples = evidence.imu or evidence.odometry
+        zero = samples[0].stamp if samples else 0
+        self.flow = FlowTurns(evidence.bearings, zero - rig.time_offset)
+        mounts = [rig.camera(stamp) for pair in self.flow.stamps for stamp in pair]
+        times = np.array([(sample.stamp - zero) / SECOND for sample in samples])
+        self.usable = len(self.flow) >= MIN_PAIRS and len(samples) > MIN_PAIRS
+        if not self.usable:
+            return
+        if evidence.imu:
+            self.body = BodyTurns(
+                times, rig.rates(np.array([sample.gyro for sample in evidence.imu]))
+            )
+        else:
+            self.body = BodyTurns.from_attitudes(
+                times, [sample.R_world_body for sample in evidence.odometry]
+            )
+        self.period = median(np.diff(times))
+        self.has_mount = mounts[0] is not None
+        self.T_body_camera = np.eye(4) if mounts[0] is None else mounts[0]
+        self.declared = np.array([so3.I3 if T is None else T[:3, :3] for T in mounts]).reshape(
+            -1, 2, 3, 3
+        )
+        self.inside = (self.flow.start > times[0] + 0.5) & (self.flow.end < times[-1] - 0.5)
+        self.usable = self.inside.sum() >= MIN_PAIRS
+
+    def residuals(self, R_correction: Array, offset: float, bias: Array) -> Array:
+        """The flow's residuals if the mount is turned in the body, the clock moved, the gyro biased."""
+        flow_turns, mounts = self.flow, R_correction @ self.declared
+        turns = self.body.between(flow_turns.start + offset, flow_turns.end + offset)
+        turns -= np.outer(flow_turns.end - flow_turns.start, bias)
+        return flow_turns.residuals(transpose(mounts[:, 0]) @ so3.exp(turns) @ mounts[:, 1])[
+            self.inside
+        ]
+
+    def turning(self) -> float:
+        """Pixels by which the body's turning varies from pair to pair."""
+        turns = self.body.between(self.flow.start, self.flow.end)[self.inside]
+        return float(norm(turns - turns.mean(axis=0)).mean()) / self.flow.pixel_angle
+
+
+def misfit(residuals: Array) -> float:
+    """One figure in pixels for a set of residuals, deaf to single features that stray."""
+    return float(np.median(np.abs(residuals), axis=1).mean())
+
+
+def disagreement(pixels: float) -> Finding:
+    """The finding when the cause is not known."""
+    return Finding(
+        "flow and gyro disagree",
+        f"The images miss the measured rotation by {pixels:.1f} px. The mount may be inverted or not "
+        "an optical frame, the clocks apart, the gyro in degrees, or the video stabilised.",
+    )
+
+
+def check_agreement(evidence: Evidence, rig: Rig, bias: Array, offset: float) -> list[Finding]:
+    """A quick look, for use in flight, at whether the rig as estimated explains the flow."""
+    comparison = Comparison(evidence, rig)
+    if not (comparison.usable and comparison.has_mount):
+        return []
+    pixels = misfit(comparison.residuals(so3.I3, offset, bias))
+    return (
+        [disagreement(pixels)] if pixels > max(0.6, 0.03 * min(comparison.turning(), 100.0)) else []
+    )

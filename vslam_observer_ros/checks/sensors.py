@@ -1,0 +1,132 @@
+"""Units and axes of the IMU and of GPS velocity. Cheap enough to run in flight."""
+
+import numpy as np
+
+from vslam_observer_ros.checks.evidence import Evidence
+from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.egomotion.rig import Rig
+from vslam_observer_ros.geometry import geodesy, so3
+from vslam_observer_ros.geometry.arrays import Array, apply, dot, median, norm, unit
+from vslam_observer_ros.measurements import SECOND, Imu
+from vslam_observer_ros.parameters.definition import Parameters
+
+_SAMPLES = 200
+DEGREES = round(np.pi / 180, 9)
+
+
+def _some_imu(evidence: Evidence, rig: Rig) -> list[Imu]:
+    return [rig.imu(sample) for sample in evidence.imu[:: len(evidence.imu) // _SAMPLES + 1]]
+
+
+def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Finding]:
+    """Gravity's size and direction, and a gyro too fast to be in radians."""
+    samples, settings, findings = _some_imu(evidence, rig), parameters.imu, []
+    if len(samples) < 10:
+        return []
+    rate = median(norm(np.array([sample.gyro for sample in samples])))
+    if rate > 4.0:
+        findings.append(
+            gyro_in_degrees(f"The gyro's typical rate is {rate:.1f} rad/s.", parameters)
+        )
+    samples = [sample for sample in samples if sample.accel is not None]
+    if len(samples) < 10:
+        return findings
+    force = np.array([sample.accel for sample in samples])
+    size = median(norm(force))
+    if not 7.0 < size < 16.0:
+        known = [
+            s
+            for s in (geodesy.GRAVITY, geodesy.GRAVITY / 1e3, 1 / geodesy.GRAVITY, 0.01)
+            if 8.5 < size * s < 13
+        ]
+        name = "acceleration in g" if 0.8 < size < 1.4 else "acceleration in unknown units"
+        mend = {"imu.accel_scale": round(settings.accel_scale * known[0], 8)} if known else {}
+        findings.append(
+            Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)
+        )
+
+    up = unit(force)
+    flipped = median(up[:, 2]) < -0.7
+    mend = {"imu.axes": "flu" if settings.axes == "frd" else "frd"} if flipped else {}
+    oriented = [k for k, sample in enumerate(samples) if sample.R_world_imu is not None]
+    if oriented:
+        # The reported up must be where the accelerometer has it, whatever the body's axes.
+        agreement = median(
+            dot(np.array([samples[k].R_world_imu for k in oriented])[:, 2], up[oriented])
+        )
+        if agreement < 0.5:
+            other = "enu" if settings.world == "ned" else "ned"
+            mend["imu.world"] = other if agreement < -0.7 else "none"
+    if flipped:
+        seen = "Gravity reads downward in the body, where forward-left-up axes have it upward."
+        findings.append(
+            Finding(
+                "FRD taken for FLU" if settings.axes == "flu" else "FLU taken for FRD", seen, mend
+            )
+        )
+    elif mend:
+        findings.append(
+            Finding("IMU orientation", "Its up is not where the accelerometer has it.", mend)
+        )
+    return findings
+
+
+def gyro_in_degrees(seen: str, parameters: Parameters) -> Finding:
+    """The finding, however it was come by."""
+    return Finding("gyro in degrees", seen, {"imu.gyro_scale": parameters.imu.gyro_scale * DEGREES})
+
+
+def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Finding]:
+    """The velocity against the way that the fixes move, under each convention."""
+    declared = parameters.gps.velocity_frame
+    if declared == "none" or min(len(evidence.fixes), len(evidence.velocities)) < 6:
+        return []
+    zero = evidence.fixes[0].stamp
+    t_fix, t = (
+        (np.array([m.stamp for m in ms]) - zero) / SECOND
+        for ms in (evidence.fixes, evidence.velocities)
+    )
+    places = np.nan_to_num(np.array([fix.geodetic for fix in evidence.fixes]))
+    places = geodesy.to_enu(places, places[0])
+    ends = [np.clip(t_fix.searchsorted(t + side), 0, len(t_fix) - 1) for side in (-1.0, 1.0)]
+    span = t_fix[ends[1]] - t_fix[ends[0]]
+    usable = (span > 1.5) & (span < 3.5)
+    if usable.sum() < 4:
+        return []
+    course = (places[ends[1]] - places[ends[0]])[usable] / span[usable, None]
+    raw = np.array([m.velocity for m in evidence.velocities])[usable]
+
+    candidates = {"enu": raw, "ned": raw @ so3.R_ENU_NED, "end": raw * (1, 1, -1)}
+    candidates["body"] = _from_body(raw, t[usable] * SECOND + zero, course, evidence, rig)
+    across = {name: median(norm((v - course) * (1, 1, 0))) for name, v in candidates.items()}
+    best = min(across, key=across.__getitem__)
+    speed = median(norm(course * (1, 1, 0)))
+    if across[declared] > max(1.0, 0.25 * speed):
+        best = best if across[best] < 0.4 * across[declared] else "none"
+        # Fixes that jitter about a parked aircraft are not the velocity's fault.
+        if best != "none" or median(norm(raw)) > 2.0:
+            seen = (
+                f"As {declared} it is {across[declared]:.1f} m/s from the way that the fixes move."
+            )
+            return [Finding("GPS velocity in the wrong frame", seen, {"gps.velocity_frame": best})]
+    climb = candidates[declared][:, 2]
+    opposed = climb @ course[:, 2] < -0.6 * np.linalg.norm(climb) * np.linalg.norm(course[:, 2])
+    if opposed and np.abs(climb).mean() > 0.15:
+        other = {"enu": "end", "end": "enu"}.get(declared, "none")
+        seen = "Its climb rate opposes the change of altitude."
+        return [Finding("GPS velocity in the wrong frame", seen, {"gps.velocity_frame": other})]
+    return []
+
+
+def _from_body(
+    velocity: Array, stamps: Array, course: Array, evidence: Evidence, rig: Rig
+) -> Array:
+    """Body velocities in the world: by the reported attitude, or else with the nose on the course."""
+    oriented = [sample for sample in _some_imu(evidence, rig) if sample.R_world_imu is not None]
+    if not oriented:
+        R = np.array([so3.about_z(angle) for angle in np.arctan2(course[:, 1], course[:, 0])])
+        return apply(R, velocity)
+    nearest = np.minimum(
+        np.searchsorted([sample.stamp for sample in oriented], stamps), len(oriented) - 1
+    )
+    return apply(np.array([oriented[k].R_world_imu for k in nearest]), velocity)

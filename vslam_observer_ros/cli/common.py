@@ -1,0 +1,52 @@
+"""What several commands share."""
+
+import argparse
+import sys
+from dataclasses import fields
+from typing import NoReturn
+
+import cv2
+from tqdm import tqdm
+
+from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.errors import printable
+from vslam_observer_ros.parameters import files
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.recordings.formats import open_recording
+from vslam_observer_ros.recordings.recording import Choices, Recording
+
+cv2.setNumThreads(1)  # on images this small, more threads cost more CPU than they save time
+
+
+def open_input(arguments: argparse.Namespace) -> tuple[Recording, Parameters]:
+    """The recording and the parameters that the command line names."""
+    parameters = files.load(arguments.preset, arguments.params)
+    if arguments.calibration:
+        parameters = updated(parameters, {"camera.calibration": arguments.calibration})
+    choices = Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
+    return open_recording(arguments.recording, parameters, choices), parameters
+
+
+def progress(frames: int | None, description: str) -> "tqdm[NoReturn]":
+    """A bar on standard error, drawn seldom if that is a file."""
+    return tqdm(
+        total=frames,
+        desc=description,
+        unit=" frames",
+        mininterval=0.2 if sys.stderr.isatty() else 20.0,
+        delay=0.5,
+    )
+
+
+def say(line: str) -> None:
+    """Prints a line that may hold names from the user's files."""
+    print(printable(line))
+
+
+def say_findings(findings: list[Finding]) -> None:
+    """Prints each finding, with its parameter lines indented below it."""
+    for finding in findings:
+        say(f"FAULT {finding.name}: {finding.seen}")
+        for line in finding.lines():
+            say(f"    {line}")

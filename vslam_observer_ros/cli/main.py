@@ -1,0 +1,218 @@
+"""Parses the command line. Each command's module is imported only when it is run."""
+
+import argparse
+import importlib
+import math
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from vslam_observer_ros import __version__
+from vslam_observer_ros.errors import InputError, printable
+
+
+def _number(low: float, high: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not low <= float(text) <= high:
+            raise argparse.ArgumentTypeError(f"must be from {low:g} to {high:g}")
+        return float(text)
+
+    return number
+
+
+def _whole(low: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if int(text) < low:
+            raise argparse.ArgumentTypeError(f"must be at least {low}")
+        return int(text)
+
+    return whole_number
+
+
+def _outage(text: str) -> tuple[float, float]:
+    try:
+        start, end = map(float, text.split(":"))
+    except ValueError:
+        start = end = math.nan
+    if not 0 <= start < min(end, 1e9):
+        raise argparse.ArgumentTypeError("must be FROM:TO in seconds from the start, such as 30:90")
+    return start, end
+
+
+def _size(text: str) -> tuple[int, int]:
+    width, _, height = text.partition("x")
+    if not all(
+        side.isdigit() and 64 <= int(side) <= 4096 and int(side) % 2 == 0
+        for side in (width, height)
+    ):
+        raise argparse.ArgumentTypeError("must be like 640x480, with even sides from 64 to 4096")
+    return int(width), int(height)
+
+
+def _add_recording(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recording", type=Path, help="a bag, a KITTI drive, a EuRoC data set or a video")
+    add("--params", type=Path, metavar="FILE", help="parameter file, as for the nodes")
+    add("--preset", default="", metavar="NAMES", help="presets to apply first, separated by commas")
+    add("--calibration", metavar="FILE", help="calibration file; sets camera.calibration")
+    add(
+        "--telemetry",
+        type=Path,
+        metavar="FILE",
+        help="for a video: its .csv, PX4 .ulg or ArduPilot .bin",
+    )
+    add(
+        "--video-start",
+        type=_number(-1e6, 1e6),
+        metavar="SECONDS",
+        help="of the first frame in the log; by default it is measured",
+    )
+    topics = parser.add_argument_group("where a recording has several ('none' leaves one out)")
+    for role in ("image", "camera-info", "imu", "fix", "velocity", "odometry"):
+        topics.add_argument(f"--{role}", default="", metavar="TOPIC")
+
+
+def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=default is None,
+        default=default,
+        metavar="DIR",
+        help="where to write",
+    )
+    parser.add_argument("--force", action="store_true", help="replace an earlier result")
+
+
+def _add_flight(parser: argparse.ArgumentParser, duration: float) -> None:
+    add = parser.add_argument
+    add(
+        "--kind",
+        choices=("fixed-wing", "multirotor", "hover", "spin", "rest"),
+        default="fixed-wing",
+    )
+    add("--seed", type=_whole(0), default=0)
+    add("--duration", type=_number(2, 7200), default=duration, help="seconds (%(default)g)")
+    add(
+        "--height",
+        type=_number(0.5, 5000),
+        default=60.0,
+        help="metres above the mean ground (%(default)g)",
+    )
+    add("--rate", type=_number(2, 240), default=30.0, help="frames a second (%(default)g)")
+    add("--size", type=_size, default=(640, 480), metavar="WxH", help="of the images (640x480)")
+    add(
+        "--tilt",
+        type=_number(0, 90),
+        default=70.0,
+        help="degrees that the camera looks down (%(default)g)",
+    )
+    add(
+        "--bank",
+        type=_number(0, 60),
+        default=30.0,
+        help="most that a fixed wing banks (%(default)g)",
+    )
+    add("--fisheye", action="store_true", help="an equidistant lens of 122 degrees")
+    add("--photo", type=Path, metavar="FILE", help="a photograph for the ground")
+    add(
+        "--clock-error",
+        type=_number(-2, 2),
+        default=0.0,
+        help="seconds by which image stamps are late",
+    )
+    add(
+        "--mount-error",
+        type=_number(0, 180),
+        default=0.0,
+        help="degrees by which the stated mount is wrong",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The whole command line."""
+    parser = argparse.ArgumentParser(
+        prog="vslam-observer", description="Monocular visual SLAM for UAVs, offline."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text)
+
+    run = command("run", "estimate the trajectory and the map of a recording")
+    _add_recording(run)
+    _add_output(run, None)
+    run.add_argument(
+        "--gps-outage", type=_outage, metavar="FROM:TO", help="withhold GPS over these seconds"
+    )
+    run.add_argument(
+        "--truth", type=Path, metavar="FILE", help="a TUM trajectory to report errors against"
+    )
+
+    _add_recording(command("check", "say whether a recording is usable, and what to change"))
+
+    demo = command("demo", "simulate a flight that loses GPS half way, run it and report")
+    _add_output(demo, "out/demo")
+    _add_flight(demo, 60.0)
+
+    simulate = command("simulate", "write a simulated flight with its truth")
+    _add_output(simulate, None)
+    _add_flight(simulate, 100.0)
+    simulate.add_argument(
+        "--format",
+        choices=("mcap", "sqlite3", "disco"),
+        default="mcap",
+        help="a rosbag2, or a Parrot Disco's MP4",
+    )
+
+    paper = command("paper", "redo the paper's simulation and draw its two figures")
+    _add_output(paper, "out/paper")
+    paper.add_argument("--seed", type=_whole(0), default=0)
+
+    bench = command("bench", "measure the figures in the docs")
+    suites = (
+        "outage",
+        "ablation",
+        "envelope",
+        "disco",
+        "real",
+        "cost",
+        "scaling",
+        "length",
+        "live",
+    )
+    bench.add_argument("--suite", nargs="+", choices=suites, default=suites, help="all by default")
+    bench.add_argument(
+        "--seeds", type=_whole(1), default=5, help="flights of each kind (%(default)s)"
+    )
+    bench.add_argument(
+        "--first-seed",
+        type=_whole(0),
+        default=100,
+        help="lower seeds were used for tuning (%(default)s)",
+    )
+    bench.add_argument(
+        "--data",
+        type=Path,
+        default=Path("../shared/data"),
+        metavar="DIR",
+        help="the real recordings (%(default)s)",
+    )
+    _add_output(bench, "out/bench")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command, and returns its exit status."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        return int(
+            importlib.import_module(f"vslam_observer_ros.cli.{arguments.command}").main(arguments)
+        )
+    except InputError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130

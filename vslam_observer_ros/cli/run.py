@@ -1,0 +1,71 @@
+"""``run``: a recording in, a folder of results out."""
+
+import argparse
+from pathlib import Path
+
+from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.evaluation.results import claim, write_results
+from vslam_observer_ros.evaluation.run import Outage, Run, run_recording
+from vslam_observer_ros.files.tum import read_tum
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recordings.recording import Recording
+from vslam_observer_ros.stopping import stop_requests
+
+
+def main(arguments: argparse.Namespace) -> int:
+    """Runs the command."""
+    recording, parameters = open_input(arguments)
+    claim(arguments.out, arguments.force)
+    return run_into(arguments.out, recording, parameters, arguments.gps_outage, arguments.truth)
+
+
+def run_into(
+    folder: Path,
+    recording: Recording,
+    parameters: Parameters,
+    outage: Outage | None,
+    truth_file: Path | None,
+) -> int:
+    """Runs a recording, and writes what there is even if it is interrupted."""
+    beside = recording.path / "truth.tum"
+    truth_file = truth_file or (beside if beside.is_file() else None)
+    truth = read_tum(truth_file) if truth_file else recording.reference
+    with stop_requests() as signals:
+        with progress(recording.frames, "running") as bar:
+
+            def on_frame() -> bool:
+                bar.update()
+                return not signals
+
+            run = run_recording(recording, parameters, outage, on_frame)
+        if len(run.in_map) < 2:
+            raise InputError(f"{recording.path} gave no pose: {_cause(run)}")
+        summary = write_results(folder, run, truth)
+
+    for note in recording.notes:
+        say(f"note: {note}")
+    say_findings(run.findings)
+    say("{poses} poses from {frames} frames, {map_points} map points".format(**summary["counts"]))
+    for name, errors in summary["errors"].items():
+        if not errors:
+            say(f"against {name}: no stamps in common")
+            continue
+        line = f"against {name}: {errors['rms_after_rigid_fit_m']:.2f} m RMS after a rigid fit"
+        if "outage_worst_m" in errors:
+            line += f"; without GPS, {errors['outage_worst_m']:.2f} m at worst in {errors['outage_distance_m']:.0f} m"
+        say(line)
+    say(f"{'interrupted; ' if run.interrupted else ''}report: {folder / 'report.html'}")
+    return 128 + signals[0] if run.interrupted else 0
+
+
+def _cause(run: Run) -> str:
+    if run.interrupted:
+        return "it was interrupted before the first"
+    causes = [*map(str, run.findings), *(f"{note}." for note in run.recording.notes)]
+    fallback = (
+        "starting takes a second or more of images with IMU or odometry, and either texture or GPS."
+    )
+    return (
+        f"{' '.join(causes) or fallback} It holds: {', '.join(run.recording.contents) or 'nothing'}"
+    )

@@ -1,0 +1,131 @@
+"""report.html: one page that needs no network."""
+
+import base64
+import io
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+import cv2
+from matplotlib.figure import Figure
+
+from vslam_observer_ros.evaluation import figures
+from vslam_observer_ros.evaluation.run import Run
+from vslam_observer_ros.parameters.values import DEFAULTS
+from vslam_observer_ros.trajectory import Trajectory
+
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1c2330 }
+h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.15rem; margin: 2rem 0 .4rem }
+img { max-width: 100% } table { border-collapse: collapse } p { margin: .4rem 0 }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #dde2ea }
+th { font-weight: 500 } pre { margin: .4rem 0 0; white-space: pre-wrap }
+.fault, .sound { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid #c62828; background: #fdf0f0 }
+.sound { border-color: #2e7d32; background: #f0f8f0 }
+"""
+_ERRORS = {
+    "distance_m": "Distance travelled (m)",
+    "rms_after_origin_fit_m": "Position, origin fitted (m RMS)",
+    "rms_after_rigid_fit_m": "Position, rigid fit (m RMS)",
+    "rms_after_similarity_fit_m": "Position, fit with scale (m RMS)",
+    "attitude_rms_deg": "Attitude, no fit (° RMS)",
+    "outage_worst_m": "Worst drift without GPS (m)",
+    "outage_distance_m": "Distance without GPS (m)",
+}
+
+
+def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
+    """The page. All text that came from the user's files is escaped."""
+    title = escape(run.recording.path.resolve().name)
+    counts = summary["counts"]
+    reference, name = (run.gps, "GPS") if run.gps else (truth, "truth")
+    parts = [
+        f"<h1>{title}</h1>",
+        f"<p>{counts['poses']} poses from {counts['frames']} frames, {counts['map_points']} map points, "
+        f"{escape(run.mode)} egomotion.{' The run was interrupted.' if run.interrupted else ''}</p>",
+        *_findings(run),
+        *(f"<p>Note: {escape(note)}.</p>" for note in run.recording.notes),
+        *_errors(summary["errors"]),
+        "<h2>Map</h2><p>Each landmark has the colour of the pixel where it was first seen.</p>",
+        _figure(figures.from_above(run), "The map and the tracks from above"),
+        "<h2>Position</h2>",
+        f"<p>The observer's x and y are aligned to {name} by Umeyama's method.</p>"
+        if reference
+        else "",
+        _figure(
+            figures.against_time(run, reference, name, truth), "Position and its error against time"
+        ),
+    ]
+    if run.overlay is not None:
+        parts += [
+            "<h2>Tracking</h2><p>Features are red, and their flow since the frame before is yellow.</p>"
+        ]
+        parts += [
+            _image(cv2.imencode(".jpg", run.overlay)[1].tobytes(), "jpeg", "A frame with its flow")
+        ]
+    changed = [
+        (key, value) for key, value in summary["parameters"].items() if value != DEFAULTS[key]
+    ]
+    parts += [
+        "<h2>Input</h2>",
+        _table([*run.streams.items(), ("contents", "; ".join(run.recording.contents))]),
+        "<h2>Dropped</h2>" + _table(run.drops.most_common()) if run.drops else "",
+        "<h2>Time for each frame</h2>",
+        _table(
+            (stage, f"{1e3 * seconds / run.frames:.2f} ms")
+            for stage, seconds in run.seconds.items()
+        ),
+        "<h2>Parameters that differ from the defaults</h2>" + _table(changed) if changed else "",
+    ]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    return (
+        f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n'
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )
+
+
+def _findings(run: Run) -> list[str]:
+    if not run.findings:
+        return ['<div class="sound">The checks found nothing wrong with the rig.</div>']
+    return [
+        f'<div class="fault"><b>{escape(finding.name)}.</b> {escape(finding.seen)}'
+        + "".join(f"<pre>{escape(line)}</pre>" for line in finding.lines())
+        + "</div>"
+        for finding in run.findings
+    ]
+
+
+def _errors(errors: dict[str, dict[str, float]]) -> list[str]:
+    if not any(errors.values()):
+        return []
+    rows = [["", *(f"against {'GPS' if name == 'gps' else 'the truth'}" for name in errors)]]
+    for key, label in _ERRORS.items():
+        if any(key in column for column in errors.values()):
+            rows.append(
+                [
+                    label,
+                    *(f"{column[key]:.2f}" if key in column else "" for column in errors.values()),
+                ]
+            )
+    return ["<h2>Errors</h2>", _table(rows)]
+
+
+def _table(rows: Iterable[Iterable[Any]]) -> str:
+    lines = (
+        f"<tr><th>{escape(str(label))}</th>{''.join(f'<td>{escape(str(cell))}</td>' for cell in cells)}</tr>"
+        for label, *cells in rows
+    )
+    return f"<table>{''.join(lines)}</table>"
+
+
+def _figure(figure: Figure, description: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(
+        buffer, format="png", dpi=100, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
+    return _image(buffer.getvalue(), "png", description)
+
+
+def _image(data: bytes, kind: str, description: str) -> str:
+    return f'<img alt="{description}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'

@@ -1,0 +1,49 @@
+"""An estimate as the fields of the observer's output messages."""
+
+from vslam_observer_ros.geometry import geodesy, se3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import Estimate, Fix
+from vslam_observer_ros.messages import encode
+from vslam_observer_ros.parameters.definition import FrameParameters
+
+_COVARIANCE_KNOWN = 3
+
+
+def pose(estimate: Estimate, frames: FrameParameters) -> encode.Fields:
+    """A PoseStamped in ``map``."""
+    return {
+        "header": encode.header(estimate.stamp, frames.map),
+        "pose": encode.pose(estimate.T_map_body),
+    }
+
+
+def odometry(estimate: Estimate, frames: FrameParameters) -> encode.Fields:
+    """An Odometry in ``odom``, with the twist in the body."""
+    covariance = se3.rotate_covariance(estimate.T_map_odom[:3, :3].T, estimate.covariance)
+    return {
+        "header": encode.header(estimate.stamp, frames.odom),
+        "child_frame_id": frames.base,
+        "pose": {
+            "pose": encode.pose(estimate.T_odom_body),
+            "covariance": encode.covariance(covariance),
+        },
+        "twist": encode.twist(estimate.body_twist, estimate.twist_covariance),
+    }
+
+
+def transforms(estimate: Estimate, frames: FrameParameters) -> list[encode.Fields]:
+    """``map -> odom`` and ``odom -> base_link``."""
+    return [
+        encode.transform(estimate.stamp, frames.map, frames.odom, estimate.T_map_odom),
+        encode.transform(estimate.stamp, frames.odom, frames.base, estimate.T_odom_body),
+    ]
+
+
+def fix(estimate: Estimate, origin: Array, frames: FrameParameters) -> encode.Fields:
+    """A NavSatFix of the body."""
+    place = Fix(estimate.stamp, geodesy.to_geodetic(estimate.T_map_body[:3, 3], origin))
+    known = {
+        "position_covariance": estimate.covariance[3:, 3:].ravel(),
+        "position_covariance_type": _COVARIANCE_KNOWN,
+    }
+    return encode.fix(place, frames.base) | known

@@ -1,0 +1,36 @@
+"""rclpy messages from the fields that ``messages`` encodes."""
+
+import importlib
+from array import array
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from vslam_observer_ros.messages.encode import Fields
+
+
+@cache
+def message_class(name: str) -> Any:
+    """The class of ``package/msg/Type`` or ``package/Type``."""
+    package, *_, kind = name.split("/")
+    return getattr(importlib.import_module(f"{package}.msg"), kind)
+
+
+def fill(message: Any, fields: Fields) -> Any:
+    """Sets a message's fields, and returns it."""
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            fill(getattr(message, name), value)
+            continue
+        if isinstance(value, np.ndarray):
+            if value.dtype == np.uint8:  # anything but an array is checked byte by byte
+                raw, value = value.data, array("B")
+                value.frombytes(raw)
+            else:
+                value = value.tolist()
+        elif isinstance(value, list):
+            kind = message_class(message.get_fields_and_field_types()[name][len("sequence<") : -1])
+            value = [fill(kind(), item) if isinstance(item, dict) else item for item in value]
+        setattr(message, name, value)
+    return message

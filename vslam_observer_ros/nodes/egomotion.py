@@ -1,0 +1,156 @@
+"""``egomotion_node``: IMU, GPS, odometry and bearings to U."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from vslam_observer_ros.checks.in_flight import FlightChecks
+from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
+from vslam_observer_ros.measurements import SECOND, Mount, Sensor, Tie
+from vslam_observer_ros.messages import clouds, decode, encode
+from vslam_observer_ros.messages.topics import TYPES, topic_names
+from vslam_observer_ros.nodes.base import CLOUD, Base, Output
+from vslam_observer_ros.nodes.transforms import Lookup
+
+_TIES = {Tie.GPS: "position and heading", Tie.GPS_POSITION: "position; the heading needs movement"}
+
+
+class EgomotionNode(Base):
+    """Publishes U for users on ``vslam/velocity``, and all of a Motion on ``vslam/motion``."""
+
+    def __init__(self) -> None:
+        super().__init__("vslam_egomotion")
+        self._egomotion = Egomotion(self.settings)
+        self._checks = FlightChecks(self._egomotion, self.settings)
+        self._lookup = Lookup(self, self.settings.frames.base)
+        self._frames: dict[Sensor, str] = {}
+        self._gimbal = False
+        self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
+        self._stamp = self._fixes = 0
+        self._fixed_at = 0.0
+        self._velocity = Output(
+            self, "vslam/velocity", "geometry_msgs/msg/TwistWithCovarianceStamped"
+        )
+        self._motion = Output(self, "vslam/motion", CLOUD)
+
+        topics = topic_names(self.settings.topics)
+        # The IMU's queue outlasts a stall of seconds; that of the bearings skips frames instead.
+        sensors: list[tuple[str, int, Sensor | None, Callable[[Any], Input]]] = [
+            ("imu", 1000, "imu", decode.imu),
+            ("odometry", 200, None, decode.odometry),
+            ("gps/fix", 20, "gps", decode.fix),
+            ("gps/velocity", 20, None, decode.gps_velocity),
+        ]
+        for name, depth, sensor, decoder in sensors:
+            self.listen(
+                name, topics[name], TYPES[name], depth, partial(self._on_sensor, sensor, decoder)
+            )
+        self.listen("bearings", "vslam/bearings", CLOUD, 10, self._on_bearings)
+        self.listen(
+            "restart", "vslam/restart", "std_msgs/msg/Empty", 1, lambda _: self._egomotion.restart()
+        )
+
+    def _on_sensor(
+        self, sensor: Sensor | None, decoder: Callable[[Any], Input], message: Any
+    ) -> None:
+        if sensor and sensor not in self._frames:
+            self._frames[sensor] = decode.frame_name(message.header.frame_id)
+            self._find_mounts()
+        self._place_gimbal()
+        self._add(decoder(message))
+
+    def _on_bearings(self, message: Any) -> None:
+        bearings = clouds.decode_bearings(message)
+        if 0 < bearings.stamp < self._stamp - SECOND:
+            self._lookup.forget()
+            self._unplaced.clear()
+        self._stamp = bearings.stamp
+        self._frames["camera"] = decode.frame_name(message.header.frame_id)
+        if self._egomotion.rig.camera(bearings.stamp) is None:
+            self._find_mounts()
+        if self._gimbal:
+            self._unplaced.append(bearings.stamp)
+            self._place_gimbal()
+        self._add(bearings)
+
+    def _find_mounts(self) -> None:
+        for sensor, frame in self._frames.items():
+            is_camera = sensor == "camera"
+            # An image in the body's own frame says nothing of how the camera sits.
+            if frame and frame != self.settings.frames.base and (found := self._lookup.find(frame)):
+                if is_camera:
+                    self._gimbal = found[1] and self._egomotion.rig.needs_tf
+                if not (is_camera and found[1]):
+                    self._add(Mount(0, sensor, found[0]))
+
+    def _place_gimbal(self) -> None:
+        """Looks up the mount at each frame's own stamp, as soon as TF has reached it."""
+        for stamp in list(self._unplaced):
+            if found := self._lookup.find(self._frames["camera"], stamp):
+                while self._unplaced and self._unplaced[0] <= stamp:
+                    self._unplaced.popleft()
+                self._add(Mount(stamp, "camera", found[0], moving=True))
+
+    def _add(self, measurement: Input) -> None:
+        self._checks.add(measurement)
+        for motion in self._egomotion.add(measurement):
+            frame = self._frames["camera"]
+            self._motion.send(clouds.encode_motion(motion, frame))
+            if self._velocity.wanted:
+                self._velocity.send(
+                    {
+                        "header": encode.header(motion.stamp, frame),
+                        "twist": encode.twist(motion.U, motion.U_covariance),
+                    }
+                )
+            if motion.fixes != self._fixes:
+                self._fixes, self._fixed_at = motion.fixes, time.monotonic()
+            self.finished_frame(motion.stamp)
+
+    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+        """Missing inputs, a rig at fault, and what holds the estimate."""
+        self._find_mounts()
+        egomotion, inputs = self._egomotion, self.inputs
+        problems = self.missing("bearings", "Is the tracker running, and does it get images?")
+        if inputs["odometry"].silent:
+            problems += self.missing(
+                "imu", "Check topics.imu or topics.odometry, and the autopilot's stream rates."
+            )
+        if not inputs["bearings"].silent and inputs["bearings"].count:
+            problems += self._why_waiting()
+        if egomotion.mode != "odometry" or inputs["gps/fix"].count:
+            problems += self.missing("gps/fix", "Going on without GPS.")
+        if not egomotion.holds_scale:
+            problems.append("scale is no longer held: there is no velocity or GPS, only vision.")
+        problems += map(str, self._checks.findings())
+
+        gps = _TIES.get(egomotion.estimator.tie if egomotion.estimator else Tie.NONE, "not tied")
+        if gps != "not tied" and (age := time.monotonic() - self._fixed_at) > 2.5:
+            gps = f"no fix for {age:.0f} s"
+        bias, offset = egomotion.corrections()
+        figures = {
+            "mode": egomotion.mode,
+            "gps": gps,
+            "gyro bias (rad/s)": bias.round(4),
+            "clock offset (ms)": round(1e3 * offset, 1),
+        }
+        return problems, figures, egomotion.drops
+
+    def _why_waiting(self) -> list[str]:
+        waiting = self._egomotion.waiting_for
+        if waiting == "mount":
+            base, frame = self.settings.frames.base, self._frames.get("camera")
+            return [
+                f"no mount: TF has no way from {base} to the image's frame {frame!r}. Publish it, or set camera.mount."
+            ]
+        if waiting == "imu or odometry" and not (
+            self.inputs["imu"].silent and self.inputs["odometry"].silent
+        ):
+            return [
+                "no IMU or odometry at the images' stamps: the clocks differ. Synchronise them, or set camera.time_offset."
+            ]
+        return (
+            ["starting: this takes a few seconds of texture, or GPS."] if waiting == "start" else []
+        )

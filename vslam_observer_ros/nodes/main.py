@@ -1,0 +1,61 @@
+"""The executables. Signals are caught before the slow imports, so that each ends cleanly."""
+
+import importlib
+import sys
+
+from vslam_observer_ros.errors import InputError, printable
+from vslam_observer_ros.stopping import stop_requests
+
+
+def _run(name: str) -> int:
+    with stop_requests() as signals:
+        try:
+            import rclpy
+            from rclpy.signals import SignalHandlerOptions
+
+            node_class = getattr(
+                importlib.import_module(f"vslam_observer_ros.nodes.{name}"), f"{name.title()}Node"
+            )
+        except ImportError as error:
+            print(
+                f"error: {name}_node needs {error.name}: source ROS 2, and see docs/install.md",
+                file=sys.stderr,
+            )
+            return 1
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+        try:
+            node = node_class()
+            while not signals and node.work():
+                pass
+            node.destroy_node()
+        except InputError as error:
+            print(f"error: {printable(str(error))}", file=sys.stderr)
+            return 1
+        finally:
+            rclpy.try_shutdown()
+    return 0
+
+
+def tracker() -> int:
+    """``tracker_node``."""
+    return _run("tracker")
+
+
+def egomotion() -> int:
+    """``egomotion_node``."""
+    return _run("egomotion")
+
+
+def observer() -> int:
+    """``observer_node``."""
+    return _run("observer")
+
+
+def player() -> int:
+    """``player_node``."""
+    return _run("player")
+
+
+def disco() -> int:
+    """``disco_node``."""
+    return _run("disco")

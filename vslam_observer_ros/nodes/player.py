@@ -1,0 +1,100 @@
+"""``player_node``: plays anything that ``run`` reads."""
+
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.messages import encode
+from vslam_observer_ros.nodes.base import Output
+from vslam_observer_ros.nodes.source import Source
+from vslam_observer_ros.recordings.formats import open_recording
+from vslam_observer_ros.recordings.recording import Arrival, Choices
+
+_CLOCK_PERIOD = SECOND // 50
+_SETTLE = 0.5  # seconds for the far side of each match, and for /tf_static to be taken
+_MAX_PAUSE = 10 * SECOND  # a longer one is a leap of the recorder's clock
+
+
+class PlayerNode(Source):
+    """Waits for its subscribers, then publishes each measurement when it is due, with /clock."""
+
+    def __init__(self) -> None:
+        super().__init__("vslam_player")
+        settings = self.settings.player
+        if not settings.recording:
+            raise InputError("set player.recording to what should be played")
+        choices = Choices(
+            telemetry=Path(settings.telemetry).expanduser() if settings.telemetry else None
+        )
+        self._recording = open_recording(
+            Path(settings.recording).expanduser(), self.settings, choices
+        )
+        if not self._recording.start or self._recording.frames == 0:
+            raise InputError(
+                f"{settings.recording} has no images; it holds {', '.join(self._recording.contents)}"
+            )
+        for item in self._recording.opening:
+            self.publish(item)
+        self._time = Output(self, "/clock", "rosgraph_msgs/msg/Clock")
+        self._arrivals = self._recording.arrivals()
+        self._next: Arrival = next(self._arrivals)
+        self._due: float | None = None  # when the next measurement is, on the steady clock
+        self._ticked, self._spun = 0, 0.0
+
+    def work(self, timeout: float = 0.2) -> bool:
+        """Publishes the next measurement if it is due."""
+        if self._due is None:
+            super().work(0.05)
+            self._due = time.monotonic() + _SETTLE if self._heard() else None
+            return True
+        if time.monotonic() - self._spun > timeout:
+            self._spun = time.monotonic()
+            super().work(0.0)
+        wait = self._due - time.monotonic()
+        if wait > 0:
+            time.sleep(min(wait, timeout))
+            return True
+
+        arrived, measurement = self._next
+        if measurement.stamp >= self._ticked + _CLOCK_PERIOD:
+            self._ticked = measurement.stamp
+            self._time.send({"clock": encode.time(measurement.stamp)})
+        self.publish(measurement)
+        following = next(self._arrivals, None)
+        if following is None:
+            if not self.settings.player.loop:
+                self.get_logger().info("the recording has ended")
+                time.sleep(_SETTLE)
+                return False
+            self._arrivals, self._ticked = self._recording.arrivals(), 0
+            following = next(self._arrivals)
+        pause = following[0] - arrived
+        self._due += (
+            pause / SECOND / self.settings.player.rate if 0 <= pause < _MAX_PAUSE else _SETTLE
+        )
+        self._due = max(
+            self._due, time.monotonic() - 0.1
+        )  # a slow disk slows the play; no burst follows
+        self._next = following
+        return True
+
+    def _heard(self) -> bool:
+        """Whether images and motion sensors have subscribers, and egomotion, if it runs, has too."""
+        wanted = {key for key, output in self.outputs.items() if output.wanted}
+        motion = self.resolve_topic_name("vslam/motion")
+        observed = self.count_subscribers(motion) or not self.count_publishers(motion)
+        return bool(
+            wanted & {"image", "image/compressed"} and wanted & {"imu", "odometry"} and observed
+        )
+
+    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+        """Whether it still waits."""
+        waiting = (
+            ["waiting for subscribers to the images and the IMU or odometry"]
+            if self._due is None
+            else []
+        )
+        return waiting + self._recording.notes, {}, self._recording.drops

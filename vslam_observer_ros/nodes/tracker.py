@@ -1,0 +1,74 @@
+"""``tracker_node``: images to bearings."""
+
+from collections import Counter
+from typing import Any
+
+import cv2
+
+from vslam_observer_ros.measurements import Frame
+from vslam_observer_ros.messages import clouds, decode, encode
+from vslam_observer_ros.messages.topics import TYPES, topic_names
+from vslam_observer_ros.nodes import bridge
+from vslam_observer_ros.nodes.base import CLOUD, Base, Output
+from vslam_observer_ros.tracker.images import is_supported
+from vslam_observer_ros.tracker.tracker import Tracker
+
+_IMAGES = ("image", "image/compressed")
+_FEW_TRACKS = 15
+
+
+class TrackerNode(Base):
+    """Listens for raw and compressed images, and keeps to whichever comes first."""
+
+    def __init__(self) -> None:
+        super().__init__("vslam_tracker")
+        cv2.setNumThreads(1)
+        self._tracker = Tracker(self.settings)
+        self._tracks: int | None = None
+        self._bearings = Output(self, "vslam/bearings", CLOUD)
+        self._overlay = Output(self, "vslam/tracks", TYPES["image"], 1)
+        topics = topic_names(self.settings.topics)
+        for name in _IMAGES:  # a short queue, so that overload skips frames
+            self.listen(name, topics[name], TYPES[name], 3, self._on_image)
+        if self._tracker.camera is None:
+            self.listen(
+                "camera_info", topics["camera_info"], TYPES["camera_info"], 1, self._on_camera_info
+            )
+
+    def _on_camera_info(self, message: Any) -> None:
+        rectified = self.settings.camera.rectified or "image_rect" in self.settings.topics.image
+        self._tracker.calibrate(decode.camera_info(message, rectified).camera)
+
+    def _on_image(self, message: Any) -> None:
+        compressed = hasattr(message, "format")
+        if _IMAGES[compressed] not in self.inputs:
+            return
+        if other := self.inputs.pop(_IMAGES[not compressed], None):
+            self.destroy_subscription(
+                other.subscription
+            )  # or a driver would encode each image twice
+        frame = (
+            decode.image(message)
+            if compressed or is_supported(message.encoding)
+            else bridge.convert(message)
+        )
+        if (bearings := self._tracker.track(frame)) is None:
+            return
+        self._tracks, frame_id = len(bearings.ids), message.header.frame_id
+        self._bearings.send(clouds.encode_bearings(bearings, frame_id))
+        self.finished_frame(frame.stamp)
+        if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
+            self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
+
+    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+        """Missing inputs, and a scene too bare to track."""
+        names = [name for name in _IMAGES if name in self.inputs]
+        hint = "Check topics.image; large images also need config/fastdds_large_images.xml."
+        problems = self.missing(names[0], hint)
+        if not problems and self._tracks is not None and self._tracks < _FEW_TRACKS:
+            problems.append(f"too little texture: {self._tracks} tracks. Check focus and exposure.")
+        if self._tracker.camera is None:
+            problems += self.missing(
+                "camera_info", "Check topics.camera_info, or set camera.calibration."
+            )
+        return problems, {"tracks": self._tracks or 0}, self._tracker.drops

@@ -1,0 +1,102 @@
+"""A simulated flight as a Parrot Disco would film it: level video with metadata on each frame."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+
+from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.parrot import metadata
+from vslam_observer_ros.simulation.ground import Renderer
+from vslam_observer_ros.simulation.mp4 import write_mp4
+from vslam_observer_ros.simulation.scenario import ORIGIN, START, Simulation
+from vslam_observer_ros.trajectory import Trajectory
+
+_HORIZONTAL_FOV = 78.0
+_GPS_RATE = 5.0
+_BOOT = 100 * SECOND  # the capture clock at the first frame
+
+
+class DiscoFlight:
+    """The view keeps the aircraft's heading and a fixed tilt, whatever the wings do."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation = simulation
+        self._t, self._stamps = simulation.times(simulation.scenario.rate)
+        self._aircraft = simulation.flight.rotation(self._t)
+        tilt = math.radians(simulation.scenario.tilt)
+        self._views = np.array([so3.from_rpy(0.0, tilt, so3.to_rpy(R)[2]) for R in self._aircraft])
+        width, height = simulation.scenario.size
+        vertical = 2 * math.degrees(
+            math.atan(math.tan(math.radians(_HORIZONTAL_FOV / 2)) * height / width)
+        )
+        self.field_of_view = _HORIZONTAL_FOV, round(vertical, 2)
+
+    def truth(self) -> Trajectory:
+        """The view's true pose."""
+        return Trajectory(
+            np.array(self._stamps) - START + _BOOT,
+            self._simulation.flight.position(self._t),
+            self._views,
+        )
+
+    def frames(self) -> Iterator[tuple[bytes, bytes]]:
+        """Each picture as H.264, with its metadata record."""
+        simulation, scenario = self._simulation, self._simulation.scenario
+        camera = metadata.pinhole(*scenario.size, *self.field_of_view)
+        renderer = Renderer(simulation.ground, camera, True, simulation.rng(5))
+        encoder = av.CodecContext.create("libx264", "w")
+        assert isinstance(encoder, av.VideoCodecContext)
+        encoder.width, encoder.height = scenario.size
+        encoder.pix_fmt, encoder.thread_count = "yuv420p", 1
+        encoder.time_base = 1 / Fraction(scenario.rate).limit_denominator(1001)
+        # No reordering and no delay, so that each picture in gives one packet out.
+        encoder.options = {"preset": "superfast", "tune": "zerolatency", "crf": "23", "g": "15"}
+        for k, record in enumerate(self._records()):
+            T = (
+                se3.pose(self._views[k], simulation.flight.position(self._t[k]))
+                @ metadata.T_BODY_CAMERA
+            )
+            picture = av.VideoFrame.from_ndarray(renderer.render(T), format="bgr24")
+            picture.pts = k
+            yield b"".join(map(bytes, encoder.encode(picture))), metadata.serialise(record)
+
+    def write(self, path: Path) -> None:
+        """Writes the MP4."""
+        scenario = self._simulation.scenario
+        tags = {metadata.FOV_KEY: "{:.2f},{:.2f}".format(*self.field_of_view)}
+        write_mp4(path, self.frames(), scenario.size, scenario.rate, metadata.MIME_TYPE, tags)
+
+    def _records(self) -> Iterator[metadata.Record]:
+        """The autopilot's estimates: errors that change five times a second, and a tilted horizon."""
+        simulation, t, rng = self._simulation, self._t, self._simulation.rng(6)
+        knots = np.arange(int(t[-1] * _GPS_RATE) + 2) / _GPS_RATE
+
+        def between(errors: Array) -> Array:
+            return np.column_stack([np.interp(t, knots, column) for column in errors.T])
+
+        places = geodesy.to_geodetic(
+            simulation.flight.position(t) + between(simulation.gps_errors(len(knots), _GPS_RATE)),
+            ORIGIN,
+        )
+        velocities = simulation.flight.position(t, 1) + between(
+            rng.normal(0.0, 0.1, (len(knots), 3))
+        )
+        skew = so3.exp(
+            np.radians(
+                rng.normal(0.0, (0.3, 0.3, 1.0)) + between(rng.normal(0.0, 0.03, (len(knots), 3)))
+            )
+        )
+        for k, stamp in enumerate(self.truth().stamps.tolist()):
+            yield metadata.Record(
+                skew[k] @ self._views[k],
+                skew[k] @ self._aircraft[k],
+                places[k],
+                velocities[k],
+                stamp // 1000,
+            )
