@@ -21,13 +21,20 @@ class Tracks:
 
     directions: Array  # (n, k, 3) unit vectors, arbitrary where not seen
     seen: Array  # (n, k)
-    inverse_range: Array  # (n,) what is expected of each, used only when the camera barely moves
     pixel_angle: float
 
 
 @dataclass
+class Scene:
+    """The mean inverse range of what is in view, and how far single features stray from it."""
+
+    nearness: float
+    spread: float
+
+
+@dataclass
 class Constraints:
-    """Whitened residuals (n, m) and their Jacobians (n, m, 3 + 6k) to the lens and the keyframes."""
+    """Whitened residuals (n, m) and their Jacobians (n, m, 3 + 6k) to the filter's VISUAL states."""
 
     residual: Array
     jacobian: Array
@@ -44,7 +51,7 @@ class Constraints:
         return H.T @ H, (self.residual * root).ravel() @ H
 
 
-def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, noise: float) -> Constraints:
+def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, scene: Scene, noise: float) -> Constraints:
     """The constraints at camera poses R (k, 3, 3) and p (k, 3), for ``noise`` pixels of error."""
     seen = tracks.seen
     n, k = seen.shape
@@ -59,11 +66,10 @@ def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, noise: floa
     ray_basis = transpose(across[each, first])
     angles = norm(cross(ray, apply(R[last], y[each, last])))
     parallax = float(np.sort(angles)[int(0.8 * n)]) / tracks.pixel_angle
-    # A hovering camera is held by the ranges it knew. The hold fades as soon as there is parallax,
-    # or those ranges would pass for fresh news of the scale.
-    expected = tracks.inverse_range
-    firmness = 2.0 / expected / (1.0 + (parallax / _STILL_PIXELS) ** 4)
-    firmness = np.maximum(firmness, 1e-3)
+    # A camera that barely moves is held by the scene's nearness, which is a state of the filter.
+    # With parallax each track finds its own range, and the scene's has no more say.
+    still = 1.0 / (1.0 + (parallax / _STILL_PIXELS) ** 4)
+    firmness = max(still / scene.spread, 1e-3)
 
     def whitened(rows: Array) -> Array:
         return (whiten @ rows.reshape(n, k, -1)).reshape(n, 2 * k, -1)
@@ -71,7 +77,7 @@ def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, noise: floa
     # The feature lies along ray + ρ·baseline from each camera. Gauss-Newton, from a linear fit.
     slope, offset = apply(across, baseline), apply(across, ray[:, None])
     prior = (firmness * noise * tracks.pixel_angle) ** 2
-    rho = (prior * expected - (slope * offset).sum(axis=(1, 2))) / (
+    rho = (prior * scene.nearness - (slope * offset).sum(axis=(1, 2))) / (
         prior + (slope**2).sum(axis=(1, 2))
     )
     J = np.zeros((n, 2 * k + 1, 4))  # to the ray's two angles and ρ, then the residual
@@ -84,7 +90,7 @@ def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, noise: floa
         D = (across - error * sight[:, :, None]) / length[..., None]
         parts = [D @ ray_basis[:, None], D @ baseline[..., None], -error]
         J[:, :-1] = whitened(np.concatenate(parts, axis=3))
-        J[:, -1, 3] = firmness * (expected - rho)
+        J[:, -1, 3] = firmness * (scene.nearness - rho)
         feature, residual = J[:, :, :3], J[:, :, 3:]
         normal = transpose(feature) @ feature
         covariance = np.linalg.inv(normal * (1.0 + 1e-12 * so3.I3))
@@ -94,15 +100,19 @@ def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, noise: floa
         if not is_last:
             ray = unit(ray + (ray_basis @ step[:, :2])[..., 0])
 
+    leverage = rho + still * (scene.nearness - rho)  # a track's own ρ is mostly noise when still
     per_pose = np.concatenate(
-        [cross(across, sight[:, :, None]), -rho[:, None, None, None] * D], axis=3
+        [cross(across, sight[:, :, None]), -leverage[:, None, None, None] * D], axis=3
     )
     outward, weights = lens.radial(y)
     H = np.zeros((n, 2 * k + 1, 3 + 6 * k))
-    H[:, :-1, :3] = whitened(-apply(in_camera, outward)[..., None] * weights[:, :, None])
+    H[:, -1, 2] = -firmness
+    H[:, :-1, :2] = whitened(-apply(in_camera, outward)[..., None] * weights[:, :, None])
     H[:, :-1, 3:] = (whiten[:, :, None, :, None] * per_pose.swapaxes(1, 2)[:, None]).reshape(
         n, 2 * k, -1
     )
+    # The range is from the first camera, wherever that really is.
+    H[each[:, None], -1, 6 * first[:, None] + (6, 7, 8)] = (firmness * leverage * rho)[:, None] * ray
     H -= feature @ (solver @ H)
     spread = np.sqrt(np.abs(covariance[:, 2, 2]))
     return Constraints(

@@ -149,7 +149,7 @@ class InertialEstimator(FilterEstimator):
     def _replay(self, found: start.Start, views: list[View]) -> Filter:
         f = found.filter(views[0].time)
         f.rate = self._imu.mean(f.time, f.time)[:3] - found.gyro_bias
-        self.vision = Vision(self._keyframes, 1.5 * found.noise, found.scene_range)
+        self.vision = Vision(self._keyframes, 1.5 * found.noise)
         for view in views:
             self._imu.predict(f, view.time)
             self.vision.keep(f, view.bearings, view.T_body_camera)

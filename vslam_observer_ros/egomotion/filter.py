@@ -16,7 +16,7 @@ ATTITUDE, POSITION, VELOCITY, GYRO_BIAS, ACCEL_BIAS, MOUNT, GPS_BIAS = (
     slice(start, start + 3) for start in range(0, 21, 3)
 )
 TIME_OFFSET, GPS_DELAY, ODOMETRY_YAW = 21, 22, 23
-LENS = slice(24, 27)
+LENS, NEARNESS = slice(24, 26), 26  # nearness is the mean inverse range of the scene
 CORE = 27  # each keyframe adds six more: attitude, then position
 VISUAL = slice(LENS.start, None)  # the states that bearings depend on
 
@@ -34,8 +34,11 @@ class Filter:
         self.R = R_world_body
         self.x = np.zeros(CORE)  # all but the attitude, whose entries stay zero
         self.x[VELOCITY] = velocity
+        self.x[NEARNESS] = 0.02
+        self.travelling = False  # the window shows enough parallax to have a scale
         self.rate = np.zeros(3)  # the body's angular rate now
         self.P = np.zeros((CORE, CORE))
+        self.P[NEARNESS, NEARNESS] = 0.3**2
         self.keyframe_R = np.zeros((0, 3, 3))
         self.keyframe_p = np.zeros((0, 3))
         self._history: deque[tuple[float, Array]] = deque(maxlen=120)  # (duration, acceleration)
@@ -59,7 +62,7 @@ class Filter:
         """Opens the mount, the clock and the lens to as much error as a careful rig has."""
         self.forget(MOUNT, 0.02)
         self.forget(TIME_OFFSET, 0.03)
-        self.forget(LENS, np.array([0.005, 0.015, 0.015]))
+        self.forget(LENS, np.array([0.005, 0.015]))
 
     def advance(
         self, time: float, R: Array, shift: Array, velocity: Array, F: Array, Q: Array
@@ -88,6 +91,7 @@ class Filter:
         """Appends the camera's pose to the window, and returns its Jacobian to the core states."""
         T = self.T_world_body @ self.mounted(T_body_camera)
         lever, rate = self.R @ T_body_camera[:3, 3], self.R @ self.rate
+        rate *= rate @ rate / (rate @ rate + 0.01**2)  # at rest it is noise, which tells no time
         J = np.zeros((6, CORE))
         J[:, :6] = np.eye(6)
         J[3:, ATTITUDE] = -so3.skew(lever)
@@ -104,6 +108,13 @@ class Filter:
         self.keyframe_R = np.concatenate([self.keyframe_R, T[None, :3, :3]])
         self.keyframe_p = np.concatenate([self.keyframe_p, T[None, :3, 3]])
         return J
+
+    def path_doubt(self) -> float:
+        """The deviation of the way from the first keyframe to the last, as a share of its length."""
+        ends = self.P[CORE + 3 : CORE + 6] - self.P[-3:]
+        variance = (ends[:, CORE + 3 : CORE + 6] - ends[:, -3:]).trace()
+        way = self.keyframe_p[-1] - self.keyframe_p[0]
+        return float(np.sqrt(abs(variance) / (way @ way + 1e-12)))
 
     def drop_oldest_keyframe(self) -> None:
         """Marginalises the first pose of the window."""
@@ -154,12 +165,10 @@ class Filter:
         A, B = np.zeros((2, len(error), 4))
         A[:, :3] = -so3.skew(linear.reshape(-1, 3)).reshape(-1, 3)
         B[ATTITUDE, :3] = so3.I3
-        if len(keyframes) > 1:
+        if self.travelling:
             path = self.keyframe_p - self.keyframe_p.mean(axis=0)
-            ends = self.P[CORE + 3 : CORE + 6] - self.P[-3:]
-            doubt = (ends[:, CORE + 3 : CORE + 6] - ends[:, -3:]).trace()
             A[:, 3] = linear
-            B[CORE:].reshape(-1, 6, 4)[:, 3:, 3] = path / ((path**2).sum() + 0.1 * doubt + 1e-9)
+            B[CORE:].reshape(-1, 6, 4)[:, 3:, 3] = path / ((path**2).sum() + 1e-9)
         PB = self.P @ B
         half = 0.5 * self.P + A @ (PB + 0.5 * A @ (B.T @ PB)).T
         self.P = half + half.T

@@ -67,7 +67,7 @@ class FlowEstimator:
         sigma = dt * np.repeat([0.01, _SPEED_ERROR * self._speed + 0.1], 3)
         covariance = np.diag(np.repeat([0.1, self._sigma], 3) ** 2)
         return Step(
-            motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist, np.zeros(3)
+            motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist, np.zeros(2)
         )
 
     def _find_direction(self, first: View, last: View) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.egomotion import flow
-from vslam_observer_ros.egomotion.constraints import Tracks, linearise
+from vslam_observer_ros.egomotion.constraints import Scene, Tracks, linearise
 from vslam_observer_ros.egomotion.filter import (
     ACCEL_BIAS,
     ATTITUDE,
@@ -23,7 +23,6 @@ from vslam_observer_ros.egomotion.filter import (
 )
 from vslam_observer_ros.egomotion.inertial import ImuHistory
 from vslam_observer_ros.egomotion.view import View
-from vslam_observer_ros.egomotion.vision import UNKNOWN_RANGE
 from vslam_observer_ros.egomotion.window import Window
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross, median, unit
@@ -32,6 +31,7 @@ _MIN_TRACKS, _MAX_TRACKS = 10, 80
 _LEAST_NOISE = 0.25  # pixels
 _RANGE_GUESSES = (30.0, 3.0)
 _SPREAD = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
+_SCENE = Scene(0.1, 0.05)  # assumed if the camera barely moves, which makes its speed about zero
 _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
 _STATE = ACCEL_BIAS.stop
 
@@ -48,7 +48,6 @@ class Start:
     tilt_sigma: float
     speed_sigma: float
     noise: float = 0.4  # pixels left unexplained
-    scene_range: float = UNKNOWN_RANGE
     plausible: bool = True
     cost: float = 0.0
 
@@ -86,7 +85,7 @@ def from_bearings(views: Sequence[View], imu: ImuHistory, speed: Speed | None) -
         guesses = [speed[0] * heading]
     else:
         guesses = [flow_rate * scene * heading for scene in _RANGE_GUESSES]
-    tracks = window.tracks(rows, 1.0 / UNKNOWN_RANGE)
+    tracks = window.tracks(rows)
     fits = [_fit(views, tracks, imu, speed, guess) for guess in guesses]
     if not any(
         fit.plausible and fit.noise < 3.0 * _LEAST_NOISE for fit in fits
@@ -143,7 +142,7 @@ def _fit(
         f, G = _fly(views, imu, so3.exp(x[ATTITUDE]) @ R_guess, x)
         nudge = (G[:, _STATE:] @ x[_STATE:]).reshape(-1, 6)
         R, p = so3.exp(nudge[:, :3]) @ f.keyframe_R, f.keyframe_p + nudge[:, 3:]
-        c = linearise(tracks, R, p, f.x[LENS], noise)
+        c = linearise(tracks, R, p, f.x[LENS], _SCENE, noise)
         misfit = (c.residual**2).sum(axis=1) / c.dof
         typical = max(median(misfit), (_LEAST_NOISE / noise) ** 2)
         information, pull = c.normal_equations(1.0 / (typical + 0.25 * misfit))
@@ -169,8 +168,9 @@ def _fit(
         if step @ b < 0.1 and typical > 0.8:
             break
 
-    measured = c.inverse_range[c.range_is_measured]
     behind = (~c.in_front).mean() if c.parallax > 3.0 else 0.0
+    # Of two fits that are equally good, the one with the scene at infinity is the wrong one.
+    far = np.log(max(median(c.inverse_range), 1e-4) * _RANGE_GUESSES[0]) ** 2
     return Start(
         R_world_body=so3.exp(x[ATTITUDE]) @ R_guess,
         velocity=x[VELOCITY],
@@ -178,9 +178,8 @@ def _fit(
         tilt_sigma=0.05,
         speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
         noise=noise,
-        scene_range=1.0 / median(measured) if len(measured) >= _MIN_TRACKS else UNKNOWN_RANGE,
-        plausible=noise < 2.0 and behind < 0.25 and surprise < 60.0,
-        cost=surprise + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
+        plausible=noise < 2.0 and behind < 0.25 and surprise < 60.0 and far < 16.0,
+        cost=surprise + far + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
     )
 
 

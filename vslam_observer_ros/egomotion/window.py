@@ -13,7 +13,6 @@ class Window:
     def __init__(self) -> None:
         self.ids = np.zeros(0, np.uint32)
         self.seen = np.zeros((0, 0), bool)
-        self.inverse_range = np.zeros(0)  # zero until measured
         self._directions = np.zeros((0, 0, 3))
         self._pixel_angle = 0.0
 
@@ -28,22 +27,18 @@ class Window:
         seen = np.zeros((len(ids), len(self) + 1), bool)
         directions = np.zeros((*seen.shape, 3))
         directions[..., 2] = 1.0
-        inverse_range = np.zeros(len(ids))
         seen[old, :-1], seen[new, -1] = self.seen[alive], True
         directions[old, :-1], directions[new, -1] = self._directions[alive], bearings.directions
-        inverse_range[old] = self.inverse_range[alive]
         self.ids, self.seen, self._directions = ids, seen, directions
-        self.inverse_range, self._pixel_angle = inverse_range, bearings.pixel_angle
+        self._pixel_angle = bearings.pixel_angle
 
     def drop_oldest(self) -> None:
         """Removes the first keyframe."""
         self.seen, self._directions = self.seen[:, 1:], self._directions[:, 1:]
 
-    def tracks(self, rows: Array, scene_inverse_range: float) -> Tracks:
+    def tracks(self, rows: Array) -> Tracks:
         """Some rows as tracks."""
-        known = self.inverse_range[rows]
-        expected = np.where(known > 0, known, scene_inverse_range)
-        return Tracks(self._directions[rows], self.seen[rows], expected, self._pixel_angle)
+        return Tracks(self._directions[rows], self.seen[rows], self._pixel_angle)
 
     def movement(self, bearings: Bearings) -> Array:
         """How far each feature that is still in view has moved since the last keyframe, as chords."""

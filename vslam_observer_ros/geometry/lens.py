@@ -1,4 +1,4 @@
-"""A small radial correction to any calibration, in three coefficients that are estimated in flight.
+"""A small radial correction to any calibration, in two coefficients that are estimated in flight.
 
 An error of 2 % in radial distortion changes the scale by a tenth in one sharp turn.
 """
@@ -11,14 +11,13 @@ from vslam_observer_ros.geometry.arrays import Array, unit
 def radial(y: Array) -> tuple[Array, Array]:
     """The outward tangent (..., 3) at bearings y, of length sin θ, and each coefficient's weight.
 
-    The first coefficient acts as an error of the focal length, and the others as distortion.
+    The first coefficient acts as an error of the focal length, and the second as distortion.
     """
     z = y[..., 2]
     outward = y * z[..., None]
     outward[..., 2] -= 1.0
-    weights = np.empty_like(y)
+    weights = np.empty((*z.shape, 2))
     weights[..., 0], weights[..., 1] = z, 1.0 - z * z
-    weights[..., 2] = weights[..., 1] ** 2
     return outward, weights
 
 

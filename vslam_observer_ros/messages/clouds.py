@@ -26,7 +26,7 @@ _MOTION_ARRAYS = {
     "T_world_body": (4, 4),
     "covariance": (6, 6),
     "body_twist": (6,),
-    "lens_error": (3,),
+    "lens_error": (2,),
 }
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
