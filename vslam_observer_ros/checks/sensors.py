@@ -40,7 +40,7 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
             if 8.5 < size * s < 13
         ]
         name = "acceleration in g" if 0.8 < size < 1.4 else "acceleration in unknown units"
-        mend = {"imu.accel_scale": round(settings.accel_scale * known[0], 8)} if known else {}
+        mend: dict[str, Any] = {"imu.accel_scale": round(settings.accel_scale * known[0], 8)} if known else {}
         findings.append(
             Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)
         )

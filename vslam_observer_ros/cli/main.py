@@ -171,17 +171,7 @@ def build_parser() -> argparse.ArgumentParser:
     paper.add_argument("--seed", type=_whole(0), default=0)
 
     bench = command("bench", "measure the figures in the docs")
-    suites = (
-        "outage",
-        "ablation",
-        "envelope",
-        "disco",
-        "real",
-        "cost",
-        "scaling",
-        "length",
-        "live",
-    )
+    suites = ("outage", "envelope", "disco", "real", "cost", "scaling", "length", "live")
     bench.add_argument("--suite", nargs="+", choices=suites, default=suites, help="all by default")
     bench.add_argument(
         "--seeds", type=_whole(1), default=5, help="flights of each kind (%(default)s)"

@@ -136,7 +136,8 @@ class GpsTie:
             if axes.any():
                 f.update(H[axes], residual[axes], variance[axes], sigmas=1e3)
             # The receiver's own word on its accuracy bounds how far we may disagree with it.
-            excess = f.x[GPS_BIAS] - np.clip(f.x[GPS_BIAS], -self._sigma, self._sigma)
+            limit = 0.75 * self._sigma
+            excess = f.x[GPS_BIAS] - np.clip(f.x[GPS_BIAS], -limit, limit)
             f.x[GPS_BIAS] -= excess
             f.shift_world(excess)
             self.fixes += 1

@@ -18,6 +18,7 @@ from vslam_observer_ros.egomotion.filter import (
     CORE,
     GYRO_BIAS,
     LENS,
+    NEARNESS,
     VELOCITY,
     Filter,
 )
@@ -48,6 +49,7 @@ class Start:
     tilt_sigma: float
     speed_sigma: float
     noise: float = 0.4  # pixels left unexplained
+    nearness: float = 0.0  # if the frames had parallax
     plausible: bool = True
     cost: float = 0.0
 
@@ -56,7 +58,12 @@ class Start:
         f = Filter(time, self.R_world_body, self.velocity)
         f.x[GYRO_BIAS] = self.gyro_bias
         f.forget(ATTITUDE, np.array([self.tilt_sigma, self.tilt_sigma, 1e-4]))
-        f.forget(VELOCITY, 0.1 * np.linalg.norm(self.velocity) + 2.0 * self.speed_sigma + 0.1)
+        speed = np.linalg.norm(self.velocity)
+        # Wider than half the speed, a scale that cannot be seen yet would run away.
+        f.forget(VELOCITY, min(0.1 * speed + 2.0 * self.speed_sigma, 0.5 * speed + 0.1) + 0.02)
+        if self.nearness:
+            f.x[NEARNESS] = self.nearness
+            f.forget(NEARNESS, 0.5 * self.nearness)
         f.forget(GYRO_BIAS, 0.01)
         f.forget(ACCEL_BIAS, 0.12)
         f.doubt_camera()
@@ -178,6 +185,7 @@ def _fit(
         tilt_sigma=0.05,
         speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
         noise=noise,
+        nearness=max(median(c.inverse_range), 0.0) if c.parallax > 1.0 else 0.0,
         plausible=noise < 2.0 and behind < 0.25 and surprise < 60.0 and far < 16.0,
         cost=surprise + far + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
     )

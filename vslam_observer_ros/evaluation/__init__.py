@@ -1,1 +1,1 @@
-"""Metrics, checks of a recording, result files and benchmarks."""
+"""Metrics, and the run of a recording with its result files."""

@@ -52,7 +52,7 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor(
-    "tag:yaml.org,2002:opencv-matrix", lambda loader, node: loader.construct_yaml_map(node)
+    "tag:yaml.org,2002:opencv-matrix", _Loader.construct_mapping
 )
 
 

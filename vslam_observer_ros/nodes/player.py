@@ -48,7 +48,7 @@ class PlayerNode(Source):
         """Publishes the next measurement if it is due."""
         if self._due is None:
             super().work(0.05)
-            self._due = time.monotonic() + _SETTLE if self._heard() else None
+            self._due = time.monotonic() + _SETTLE if self.heard() else None
             return True
         if time.monotonic() - self._spun > timeout:
             self._spun = time.monotonic()
@@ -80,15 +80,6 @@ class PlayerNode(Source):
         )  # a slow disk slows the play; no burst follows
         self._next = following
         return True
-
-    def _heard(self) -> bool:
-        """Whether images and motion sensors have subscribers, and egomotion, if it runs, has too."""
-        wanted = {key for key, output in self.outputs.items() if output.wanted}
-        motion = self.resolve_topic_name("vslam/motion")
-        observed = self.count_subscribers(motion) or not self.count_publishers(motion)
-        return bool(
-            wanted & {"image", "image/compressed"} and wanted & {"imu", "odometry"} and observed
-        )
 
     def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
         """Whether it still waits."""

@@ -60,14 +60,12 @@ def parameters_from(arguments: Mapping[str, str]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value != DEFAULTS[name]}
 
 
-def environment() -> dict[str, str]:
-    """Names the Fast DDS profile for large images, unless the user has a profile or a range set."""
+def environment(environ: Mapping[str, str] = os.environ) -> dict[str, str]:
+    """Names a Fast DDS profile for large images, unless the user has one already."""
     names = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
-    confined = os.environ.get("ROS_LOCALHOST_ONLY") == "1" or os.environ.get(
-        "ROS_AUTOMATIC_DISCOVERY_RANGE"
-    ) in ("LOCALHOST", "OFF")
-    if confined or any(
-        name in os.environ for name in names
-    ):  # the profile's UDP would reach further
+    if any(name in environ for name in names):
         return {}
-    return dict.fromkeys(names, str(files.share_folder() / "config" / "fastdds_large_images.xml"))
+    confined = environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") in ("LOCALHOST", "OFF")
+    confined |= environ.get("ROS_LOCALHOST_ONLY") == "1"
+    profile = "fastdds_one_machine.xml" if confined else "fastdds_large_images.xml"
+    return dict.fromkeys(names, str(files.share_folder() / "config" / profile))

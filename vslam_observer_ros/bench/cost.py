@@ -1,0 +1,153 @@
+"""CPU time and memory of the offline system, beside a plain OpenCV tracking loop."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import cv2
+import numpy as np
+from matplotlib.figure import Figure
+
+from vslam_observer_ros.bench.common import Setup, table
+from vslam_observer_ros.files.writing import whole
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import unit
+from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Motion, Tie
+from vslam_observer_ros.observer.observer import Observer
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recordings.bag import Bag
+from vslam_observer_ros.recordings.bag_writer import write_bag
+from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.simulation.scenario import Scenario, Simulation
+
+_ROUNDS = 3
+
+
+def baseline(frames: list[Frame]) -> float:
+    """CPU seconds a frame to decode, find 200 corners and follow them, on one thread."""
+    cv2.setNumThreads(1)
+    start, previous, corners = time.process_time(), None, None
+    for frame in frames:
+        grey = cv2.imdecode(frame.data, cv2.IMREAD_GRAYSCALE)
+        assert grey is not None
+        if previous is not None and corners is not None:
+            cv2.calcOpticalFlowPyrLK(previous, grey, corners, corners.copy(), winSize=(21, 21), maxLevel=3)
+        previous, corners = grey, cv2.goodFeaturesToTrack(grey, 200, 0.01, 10)
+    return (time.process_time() - start) / len(frames)
+
+
+def _timed_run(bag: Path, preset: str = "") -> tuple[float, float, dict[str, float]]:
+    """CPU seconds and peak MB of ``run`` in a process of its own, and its seconds by stage."""
+    out = bag.with_name("run")
+    command = [sys.executable, "-m", "vslam_observer_ros", "run", str(bag), "--out", str(out), "--force", "--preset", preset]
+    peak = 0.0
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+            peak = max(peak, peak_megabytes(process.pid))
+            time.sleep(0.1)
+        process.returncode = ended[1]
+    stages = json.loads((out / "summary.json").read_text())["timing_s"]
+    return ended[2].ru_utime + ended[2].ru_stime, peak, stages
+
+
+def peak_megabytes(pid: int) -> float:
+    """The most memory that a running process has held."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), 0.0)
+
+
+def cost(setup: Setup) -> str:
+    """A whole ``run`` of a 100 s flight, start-up and report included: the best of three rounds."""
+    with TemporaryDirectory() as folder:
+        bag = Path(folder, "flight")
+        write_bag(bag, Simulation(Scenario(seed=setup.seeds[0])).arrivals())
+        frames = [m for m in Bag(bag, Parameters(), Choices()).measurements() if isinstance(m, Frame)]
+        rounds = [(baseline(frames), _timed_run(bag), _timed_run(bag, "light")) for _ in range(_ROUNDS)]
+    base = 1e3 * min(one[0] for one in rounds)
+    columns = []
+    for preset in (1, 2):
+        total, _, stages = min((one[preset] for one in rounds), key=lambda run: run[0])  # type: ignore[index, misc]
+        stages = stages | {"start-up, checks and report": total - sum(stages.values()), "whole run": total}
+        columns.append({name: 1e3 * seconds / len(frames) for name, seconds in stages.items()})
+    rows = [[name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0]]
+    rows.append([f"**ratio to the baseline's {base:.2f} ms**", *(f"**{column['whole run'] / base:.2f}**" for column in columns)])
+    return table(["ms for each frame", "Default", "`light`"], rows)
+
+
+def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:
+    """Exact motion over ``count`` landmarks, of which one in 150 is replaced at each frame."""
+    rng, dt = np.random.default_rng(0), 1 / 30
+    U = np.array([0.0, 0.0, 0.0, 15.0, 0.0, 0.0])
+    places = rng.uniform((-40, -40, 50), (40, 40, 70), (count, 3))
+    phase = rng.integers(150, size=count)
+    for k in range(frames):
+        T = se3.exp(U * dt * k)
+        generation = (k + phase) // 150
+        ahead = np.outer((generation * 150 - phase + 75) * 15.0 * dt, so3.I3[0])
+        ids = (np.arange(count) + count * generation).astype(np.uint32)
+        order, stamp = ids.argsort(), SECOND + round(k * dt * SECOND)
+        directions = unit(unit(places + ahead - T[:3, 3]) + rng.normal(0.0, 2e-4, (count, 3)))
+        motion = Motion(stamp, 1, U, 1e-4 * np.eye(6), T, np.eye(4), T, np.eye(6), U, np.zeros(2), Tie.GPS, k // 6, None)
+        yield motion, Bearings(stamp, ids[order], directions[order], ids[order], 1 / 400)
+
+
+def _observer_step(count: int) -> float:
+    observer, times = Observer(Parameters()), []
+    for pair in list(_level_flight(count, 30 + max(60, 120_000 // count))):
+        start = time.process_time()
+        observer.step(*pair)
+        times.append(time.process_time() - start)
+    return float(np.mean(times[30:]))
+
+
+def _dense_ekf_update(count: int) -> float:
+    """One update of a filter with a pose and ``count`` landmarks, all of them seen."""
+    H = np.random.default_rng(0).normal(size=(2 * count, 6 + 3 * count))
+    P, start = np.eye(H.shape[1]), time.process_time()
+    HP = H @ P
+    P -= HP.T @ np.linalg.solve(HP @ H.T + np.eye(len(H)), HP)
+    return time.process_time() - start
+
+
+def scaling(setup: Setup) -> str:
+    """An observer step against the number of landmarks: the best of three rounds. Draws scaling.png."""
+    frames = [m for m in Simulation(Scenario(seed=setup.seeds[0], duration=10.0)).measurements() if isinstance(m, Frame)]
+    counts = (50, 200, 1000, 5000, 20_000)
+    rounds = [
+        [baseline(frames), *map(_observer_step, counts), *(_dense_ekf_update(n) if n <= 1000 else np.nan for n in counts)]
+        for _ in range(_ROUNDS)
+    ]
+    best = np.min(rounds, axis=0)
+    base, ours, dense = best[0], best[1 : len(counts) + 1], best[len(counts) + 1 :]
+
+    figure = Figure(figsize=(6.4, 4.0), layout="tight")
+    ax = figure.subplots()
+    ax.loglog(counts, 1e3 * dense, "s-", color="#d62728", label="dense EKF update")
+    ax.loglog(counts, 1e3 * ours, "o-", color="#1559c4", label="observer step")
+    ax.axhline(1e3 * base, color="grey", linestyle=":", label="baseline tracker's frame")
+    ax.set(xlabel="landmarks", ylabel="CPU time (ms)")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    with whole(setup.out / "scaling.png") as scratch:
+        figure.savefig(scratch, dpi=100)
+    rows = ([n, 1e3 * step, 1e6 * step / n, f"{step / base:.3f}", 1e3 * ekf] for n, step, ekf in zip(counts, ours, dense, strict=True))
+    return table(["Landmarks", "Step (ms)", "For each landmark (µs)", "Baseline frames", "Dense EKF update (ms)"], rows)
+
+
+def length(setup: Setup) -> str:
+    """A flight of 1000 s beside one of 100 s, in grey to spare the rendering."""
+    rows, scenario = [], Scenario(seed=setup.seeds[0], colour=False)
+    for duration in (100.0, 1000.0):
+        with TemporaryDirectory() as folder:
+            bag = Path(folder, "flight")
+            write_bag(bag, Simulation(replace(scenario, duration=duration)).arrivals())
+            _, peak, stages = _timed_run(bag)
+            points = json.loads((bag.with_name("run") / "summary.json").read_text())["counts"]["map_points"]
+        rows.append([f"{duration:.0f} s", f"{1e3 * sum(stages.values()) / (duration * scenario.rate):.2f}", peak, points])
+    return table(["Flight", "ms for each frame", "Peak memory of `run` (MB)", "Map points"], rows)

@@ -1,0 +1,101 @@
+"""One simulated flight: tracked once, then estimated in as many ways as wanted."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from vslam_observer_ros.evaluation import metrics
+from vslam_observer_ros.geometry import geodesy, se3
+from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.measurements import SECOND, Calibration, Estimate, Frame, Measurement
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.recordings.outage import withhold_gps
+from vslam_observer_ros.simulation.scenario import ORIGIN, START, Simulation
+from vslam_observer_ros.tracker.tracker import Tracker
+from vslam_observer_ros.trajectory import Trajectory
+
+SETTLED = 10.0  # seconds
+
+
+def tracked(measurements: Iterable[Measurement], parameters: Parameters) -> list[Measurement]:
+    """The measurements with each frame replaced by its bearings."""
+    cv2.setNumThreads(1)
+    tracker, result = Tracker(parameters), []
+    for item in measurements:
+        if isinstance(item, Calibration):
+            tracker.calibrate(item.camera)
+        elif kept := (tracker.track(item) if isinstance(item, Frame) else item):
+            result.append(kept)
+    return result
+
+
+@dataclass
+class Outcome:
+    """An estimate beside the truth, both in the truth's frame if GPS gave the estimate one."""
+
+    simulation: Simulation
+    pipeline: Pipeline
+    estimates: list[Estimate]
+    estimate: Trajectory
+    truth: Trajectory
+    points: Array
+    start: int
+
+    @property
+    def seconds(self) -> Array:
+        """The time of each pose."""
+        return self.estimate.seconds(self.start)
+
+    def during(self, start: float, end: float = np.inf) -> tuple[Trajectory, Trajectory]:
+        """The estimate and the truth between two times."""
+        inside = (self.seconds >= start) & (self.seconds < end)
+        return self.estimate[inside], self.truth[inside]
+
+    def position_rms(self, start: float = SETTLED, end: float = np.inf, fit: metrics.Fit = "origin") -> float:
+        """Metres, after a fit."""
+        return metrics.rms(metrics.position_errors(*self.during(start, end), fit))
+
+    def drift(self, start: float, end: float) -> tuple[float, float]:
+        """The worst drift between two times, and the distance flown."""
+        return metrics.drift(*self.during(start, end), 0, 2**62)
+
+    def map_errors(self, end: float = np.inf, fit: metrics.Fit = "origin") -> Array:
+        """Each point's height above or below the ground, as a share of the flying height.
+
+        The map is moved as the track from ``SETTLED`` to ``end`` must be to fit the truth.
+        """
+        estimate, truth = self.during(SETTLED, end)
+        points, ground = metrics.align(estimate.positions, truth.positions, fit)(self.points), self.simulation.ground
+        return np.abs(points[:, 2] - ground.height(points[:, :2])) / ground.flying_height
+
+    def consistency(self) -> tuple[float, float]:
+        """The share of poses within the published 3σ on every axis, and 3σ over the median error."""
+        sigma = np.sqrt([e.covariance.diagonal()[3:] for e in self.estimates])
+        errors = self.estimate.positions - self.truth.positions
+        return float((np.abs(errors) < 3 * sigma).all(axis=1).mean()), float(np.median(3 * norm(sigma)) / np.median(norm(errors)))
+
+
+def fly(
+    simulation: Simulation,
+    measurements: Iterable[Measurement],
+    parameters: Parameters,
+    outage: tuple[float, float] | None = None,
+    truth: Trajectory | None = None,
+) -> Outcome:
+    """Runs the pipeline. Only what comes out of it ever meets the truth."""
+    start = int(truth.stamps[0]) if truth else START
+    if outage:
+        measurements = withhold_gps(measurements, *(start + round(t * SECOND) for t in outage))
+    pipeline = Pipeline(parameters)
+    late = round(simulation.scenario.clock_error * SECOND)
+    truth = truth or simulation.truth()
+    estimates = [replace(e, stamp=e.stamp - late) for e in pipeline.run(measurements)]
+    estimates = [e for e in estimates if truth.stamps[0] <= e.stamp <= truth.stamps[-1]]
+    origin = estimates[-1].origin if estimates else None
+    T = np.eye(4) if origin is None else geodesy.between_origins(ORIGIN, origin)
+    track = Trajectory.from_poses([e.stamp for e in estimates], [T @ e.T_map_body for e in estimates])
+    points = se3.transform(T, pipeline.observer.map().positions)
+    return Outcome(simulation, pipeline, estimates, *metrics.associate(track, truth), points, start)

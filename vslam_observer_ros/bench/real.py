@@ -1,0 +1,101 @@
+"""Accuracy on the real recordings."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+from scipy.integrate import cumulative_trapezoid
+
+from vslam_observer_ros.bench.common import Setup, table
+from vslam_observer_ros.egomotion.egomotion import Egomotion
+from vslam_observer_ros.evaluation import metrics
+from vslam_observer_ros.evaluation.run import Outage, Run, run_recording
+from vslam_observer_ros.files.tum import read_tum
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu, Mount
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.recordings.formats import open_recording
+from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.trajectory import Trajectory
+
+_AIRBORNE = (339.0, 838.0)
+
+
+def _run(path: Path, outage: Outage | None = None) -> Run:
+    return run_recording(open_recording(path, Parameters(), Choices()), Parameters(), outage)
+
+
+def kitti_with_gps(drive: Path) -> float:
+    """Metres RMS from the OXTS positions, with nothing fitted."""
+    run = _run(drive)
+    assert run.gps
+    return metrics.rms(metrics.position_errors(*metrics.associate(run.in_map, run.gps), "none"))
+
+
+def kitti_outage(drive: Path) -> tuple[float, float]:
+    """The drift in percent with no GPS after 5 s; and that of OXTS's own velocity, integrated."""
+    run = _run(drive, (5.0, 999.0))
+    oxts = run.recording.reference
+    assert oxts and run.outage
+    velocities = [m.velocity for m in run.recording.measurements() if isinstance(m, GpsVelocity)]
+    reckoned = Trajectory(oxts.stamps, cumulative_trapezoid(velocities, oxts.seconds(oxts.stamps[0]), axis=0, initial=0))
+    ours, theirs = (metrics.drift(*metrics.associate(track, oxts), *run.outage) for track in (run.in_map, reckoned))
+    return 100 * ours[0] / ours[1], 100 * theirs[0] / theirs[1]
+
+
+def euroc(folder: Path) -> float:
+    """Metres RMS from the truth after a rigid fit."""
+    pair = metrics.associate(_run(folder).in_map, read_tum(folder / "truth.tum"))
+    return metrics.rms(metrics.position_errors(*pair, "rigid"))
+
+
+def floor_heights(bag: Path) -> Array:
+    """The distance of each map point from a floor at z = 0."""
+    return np.abs(_run(bag).points.positions[:, 2])
+
+
+def fixed_wing_attitude(path: Path) -> Array:
+    """Degrees RMS in roll, pitch and heading from a separate INS, less a constant. It has no images."""
+    log = scipy.io.loadmat(path)
+    egomotion = Egomotion(updated(Parameters(), {"imu.axes": "frd", "gps.velocity_frame": "ned"}))
+    egomotion.add(Mount(0, "camera", se3.pose(so3.R_FLU_OPTICAL)))
+    rows, errors = {}, []
+    for k, (t, *sample) in enumerate(log["imu"]):
+        stamp = round((t + 1.0) * SECOND)
+        motions = egomotion.add(Imu(stamp, np.array(sample[:3]), np.array(sample[3:])))
+        place = log["gps_pos_lla"][k]
+        if k and place.any() and (place != log["gps_pos_lla"][k - 1]).any():
+            motions += egomotion.add(Fix(stamp, np.append(np.degrees(place[:2]), place[2])))
+            motions += egomotion.add(GpsVelocity(stamp, log["gps_vel_ned"][k]))
+        if k % 5 == 0:
+            rows[stamp] = k
+            motions += egomotion.add(Bearings(stamp, np.zeros(0, np.uint32), np.zeros((0, 3)), np.zeros(0, np.uint32), 1.0))
+        for motion in motions:
+            if _AIRBORNE[0] <= t <= _AIRBORNE[1]:
+                angles = so3.to_rpy(so3.R_ENU_NED @ motion.T_world_body[:3, :3] @ so3.R_FLU_FRD)
+                errors.append(angles - np.radians([log[name][rows[motion.stamp], 0] for name in ("roll", "pitch", "yaw")]))
+    turns = np.exp(1j * np.array(errors))
+    return np.degrees(np.sqrt((np.angle(turns / turns.mean(axis=0)) ** 2).mean(axis=0)))
+
+
+def real(setup: Setup) -> str:
+    """Every real recording that is there, with default parameters."""
+    data, rows = setup.data, []
+    for drive in sorted(data.glob("kitti/*/*_sync")):
+        ours, theirs = kitti_outage(drive)
+        name = f"KITTI {drive.name}"
+        rows.append([name, "With GPS, from OXTS, nothing fitted", f"{kitti_with_gps(drive):.2f} m RMS"])
+        rows.append([name, "Drift with `--gps-outage 5:999`", f"{ours:.1f} %"])
+        rows.append([name, "The same for OXTS's own velocity, integrated", f"{theirs:.1f} %"])
+    if (folder := data / "euroc_mh01").exists():
+        rows.append(["EuRoC MH01, 25 s", "No GPS, rigid fit", f"{euroc(folder):.3f} m RMS"])
+    if (bag := data / "ardrone").exists():
+        heights = floor_heights(bag)
+        text = "{:.2f} m, {:.2f} m".format(*np.percentile(heights, [50, 90]))
+        rows.append(["AR.Drone, odometry", f"Floor height of {len(heights)} points: median, 90th", text])
+    if (log := data / "fixed_wing_log" / "flight_data.mat").exists():
+        text = "{:.1f}°, {:.1f}°, {:.1f}° RMS".format(*fixed_wing_attitude(log))
+        rows.append(["Fixed wing, IMU and GPS only", "Roll, pitch, heading from an INS, less a constant", text])
+    return table(["Recording", "Measure", "Result"], rows) if rows else f"No recordings in {data}; see --data.\n"

@@ -1,0 +1,26 @@
+"""``bench``: measures the figures in the docs."""
+
+import argparse
+
+from vslam_observer_ros.bench import cost, live, real, simulated
+from vslam_observer_ros.bench.common import Setup
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.writing import write_text
+
+_SUITES = {
+    suite.__name__: suite
+    for suite in (simulated.outage, simulated.envelope, simulated.disco, real.real, cost.cost, cost.scaling, cost.length, live.live)
+}
+
+
+def main(arguments: argparse.Namespace) -> int:
+    """Runs the command."""
+    setup = Setup(range(arguments.first_seed, arguments.first_seed + arguments.seeds), arguments.data, arguments.out)
+    paths = {name: setup.out / f"{name}.md" for name in arguments.suite}
+    if not arguments.force and any(path.exists() for path in paths.values()):
+        raise InputError(f"{setup.out} already holds results; choose another folder, or add --force")
+    for name, path in paths.items():
+        text = f"## {name}\n\n{_SUITES[name].__doc__}\n\n{_SUITES[name](setup)}"
+        write_text(path, text)
+        print(text, flush=True)
+    return 0
