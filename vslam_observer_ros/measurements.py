@@ -146,6 +146,7 @@ class Estimate:
     T_odom_body: Array
     T_map_odom: Array
     covariance: Array  # of the pose in map, in map axes
+    drift_variance: float  # what the position in odom has gathered since the start, on each axis
     body_twist: Array
     twist_covariance: Array
     origin: Array | None

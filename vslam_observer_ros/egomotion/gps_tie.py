@@ -102,7 +102,7 @@ class GpsTie:
         if variance > _HEADING_SIGMA**2:
             return False
         f.turn_world(float(np.angle(a / b)), 2.0 * math.sqrt(variance) + 0.05)
-        f.shift_world(np.zeros(3), 10.0 * self._sigma + 5.0)
+        f.shift_world(np.zeros(3), 2.0 * self._sigma * (1.0, 1.0, 0.0))
         self.tie, self._residual = Tie.GPS, None
         self.fixes += 1
         return True

@@ -20,7 +20,7 @@ def against_time(
 ) -> Figure:
     """x and y after Umeyama alignment to a reference, and the error beside the published 3σ."""
     figure = Figure(figsize=(9.5, 6.2))
-    figure.subplots_adjust(0.085, 0.08, 0.985, 0.985, hspace=0.08)
+    figure.subplots_adjust(0.085, 0.08, 0.985, 0.945, hspace=0.08)
     axes = figure.subplots(3, sharex=True)
     start, positions = run.recording.start, run.in_map.positions
     t = run.in_map.seconds(start)
@@ -50,14 +50,15 @@ def against_time(
             color=_OBSERVER,
             label=label,
         )
-    axes[2].set(xlabel="time (s)", ylabel="position (m)", xlim=(0, t[-1] + 1e-3), ylim=(0, None))
+    axes[2].set(xlabel="time (s)", ylabel="position (m)", xlim=(0, t[-1] + 1e-3))
     for k, ax in enumerate(axes):
         if run.outage:
             span = [min((stamp - start) / SECOND, t[-1]) for stamp in run.outage]
             ax.axvspan(*span, color="#f2e3b3", alpha=0.5, label=None if k else "GPS withheld")
         ax.grid(alpha=0.3)
-    axes[0].legend(loc="upper left", ncol=3)
-    axes[2].legend(loc="upper left", ncol=2)
+    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=3, frameon=False)
+    axes[2].set_ylim(0, 1.3 * axes[2].get_ylim()[1])
+    axes[2].legend(loc="upper right", ncol=2)
     return figure
 
 

@@ -28,7 +28,7 @@ def unit(a: Array) -> Array:
 
 def cross(a: Array, b: Array) -> Array:
     """Cross products of (..., 3) vectors."""
-    return (a * b[..., _NEXT] - a[..., _NEXT] * b)[..., _NEXT]
+    return (a * b.take(_NEXT, -1) - a.take(_NEXT, -1) * b).take(_NEXT, -1)
 
 
 def apply(M: Array, v: Array) -> Array:

@@ -20,6 +20,7 @@ def pose(estimate: Estimate, frames: FrameParameters) -> encode.Fields:
 def odometry(estimate: Estimate, frames: FrameParameters) -> encode.Fields:
     """An Odometry in ``odom``, with the twist in the body."""
     covariance = se3.rotate_covariance(estimate.T_map_odom[:3, :3].T, estimate.covariance)
+    covariance[(3, 4, 5), (3, 4, 5)] += estimate.drift_variance
     return {
         "header": encode.header(estimate.stamp, frames.odom),
         "child_frame_id": frames.base,

@@ -20,6 +20,7 @@ _ALONG_RAY = 1e-3
 _CONVERGED_PIXELS = 24.0  # of parallax
 _CONVERGED_ERROR = 0.02  # bearing error over parallax, which is about the relative range error
 _ENOUGH_FOR_U = 20
+_BIRTH_PERIOD = 0.09  # seconds; births cost less in batches
 
 # What is kept of each landmark beside its part of the group.
 _RECORD = np.dtype(
@@ -63,7 +64,7 @@ class LandmarkObserver:
         self._records = np.zeros(0, _RECORD)
         self._nursery = Nursery()
         self._T_travel = np.eye(4)  # U alone, which births are triangulated in
-        self._time = self._doubt = self._pixel = 0.0
+        self._time = self._doubt = self._pixel = self._next_births = 0.0
 
     def __len__(self) -> int:
         return len(self._records)
@@ -111,15 +112,18 @@ class LandmarkObserver:
                 seen = seen[inliers]
 
         # Features that are not landmarks wait for parallax.
+        if self._time >= self._next_births:
+            self._next_births = self._time + (_BIRTH_PERIOD if settings.birth_parallax else 0.0)
+            self._give_birth(bearings, seen)
+        return left
+
+    def _give_birth(self, bearings: Bearings, known: Array) -> None:
         waiting = np.ones(len(bearings.ids), bool)
-        waiting[seen] = False
-        parallax = settings.birth_parallax * self._pixel
-        born = self._nursery.step(
-            bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax
-        )
+        waiting[known] = False
+        parallax = self._settings.birth_parallax * self._pixel
+        born = self._nursery.step(bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax)
         if born and len(born.index):
             self._add(born, bearings)
-        return left
 
     def _q(self) -> Array:
         return system.upsilon_in_camera(self.X, self._records["y0"]) * self._records["r0"][:, None]

@@ -13,6 +13,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 
 _MAX_BRIDGE = 10.0  # seconds of missing motion that are made up from the last velocity
 _MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
+_VELOCITY_MEMORY = 3.0  # seconds for which an error of U lasts
 _FOLLOW_SPEED = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
 
 
@@ -29,6 +30,7 @@ class Observer:
         self._T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
         self._T_map_odom = np.eye(4)
         self._forgone = np.zeros(3)
+        self._drift = 0.0
 
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
@@ -58,6 +60,7 @@ class Observer:
             T, dt, last = np.eye(4), 1.0, None
         else:
             dt = (motion.stamp - last.stamp) / SECOND
+            self._drift += 2.0 * _VELOCITY_MEMORY * motion.U_covariance[3, 3] * min(dt, _MAX_BRIDGE)
             if motion.epoch == last.epoch:
                 T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
             else:
@@ -83,6 +86,7 @@ class Observer:
             covariance=se3.rotate_covariance(
                 R_map_world, motion.covariance + np.outer(behind, behind)
             ),
+            drift_variance=self._drift,
             body_twist=motion.body_twist,
             twist_covariance=se3.rotate_covariance(
                 motion.T_body_camera[:3, :3], motion.U_covariance
@@ -93,7 +97,7 @@ class Observer:
     def _start(self, motion: Motion) -> None:
         self.landmarks.X.A = se3.pose(motion.T_world_body[:3, :3]) @ motion.T_body_camera
         self.clear_map()
-        self._origin, self._tie = None, Tie.NONE
+        self._origin, self._tie, self._drift = None, Tie.NONE, 0.0
 
     def _T_map_world(self, motion: Motion) -> Array:
         """A restarted egomotion chooses a new origin; ``map`` keeps the first."""
