@@ -37,7 +37,9 @@ def baseline(frames: list[Frame]) -> float:
         grey = cv2.imdecode(frame.data, cv2.IMREAD_GRAYSCALE)
         assert grey is not None
         if previous is not None and corners is not None:
-            cv2.calcOpticalFlowPyrLK(previous, grey, corners, corners.copy(), winSize=(21, 21), maxLevel=3)
+            cv2.calcOpticalFlowPyrLK(
+                previous, grey, corners, corners.copy(), winSize=(21, 21), maxLevel=3
+            )
         previous, corners = grey, cv2.goodFeaturesToTrack(grey, 200, 0.01, 10)
     return (time.process_time() - start) / len(frames)
 
@@ -45,7 +47,18 @@ def baseline(frames: list[Frame]) -> float:
 def _timed_run(bag: Path, preset: str = "") -> tuple[float, float, dict[str, float]]:
     """CPU seconds and peak MB of ``run`` in a process of its own, and its seconds by stage."""
     out = bag.with_name("run")
-    command = [sys.executable, "-m", "vslam_observer_ros", "run", str(bag), "--out", str(out), "--force", "--preset", preset]
+    command = [
+        sys.executable,
+        "-m",
+        "vslam_observer_ros",
+        "run",
+        str(bag),
+        "--out",
+        str(out),
+        "--force",
+        "--preset",
+        preset,
+    ]
     peak = 0.0
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
@@ -67,16 +80,28 @@ def cost(setup: Setup) -> str:
     with TemporaryDirectory() as folder:
         bag = Path(folder, "flight")
         write_bag(bag, Simulation(Scenario(seed=setup.seeds[0])).arrivals())
-        frames = [m for m in Bag(bag, Parameters(), Choices()).measurements() if isinstance(m, Frame)]
-        rounds = [(baseline(frames), _timed_run(bag), _timed_run(bag, "light")) for _ in range(_ROUNDS)]
+        frames = [
+            m for m in Bag(bag, Parameters(), Choices()).measurements() if isinstance(m, Frame)
+        ]
+        rounds = [
+            (baseline(frames), _timed_run(bag), _timed_run(bag, "light")) for _ in range(_ROUNDS)
+        ]
     base = 1e3 * min(one[0] for one in rounds)
     columns = []
     for preset in (1, 2):
         total, _, stages = min((one[preset] for one in rounds), key=lambda run: run[0])  # type: ignore[index, misc]
-        stages = stages | {"start-up, checks and report": total - sum(stages.values()), "whole run": total}
+        stages = stages | {
+            "start-up, checks and report": total - sum(stages.values()),
+            "whole run": total,
+        }
         columns.append({name: 1e3 * seconds / len(frames) for name, seconds in stages.items()})
     rows = [[name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0]]
-    rows.append([f"**ratio to the baseline's {base:.2f} ms**", *(f"**{column['whole run'] / base:.2f}**" for column in columns)])
+    rows.append(
+        [
+            f"**ratio to the baseline's {base:.2f} ms**",
+            *(f"**{column['whole run'] / base:.2f}**" for column in columns),
+        ]
+    )
     return table(["ms for each frame", "Default", "`light`"], rows)
 
 
@@ -93,7 +118,21 @@ def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:
         ids = (np.arange(count) + count * generation).astype(np.uint32)
         order, stamp = ids.argsort(), SECOND + round(k * dt * SECOND)
         directions = unit(unit(places + ahead - T[:3, 3]) + rng.normal(0.0, 2e-4, (count, 3)))
-        motion = Motion(stamp, 1, U, 1e-4 * np.eye(6), T, np.eye(4), T, np.eye(6), U, np.zeros(2), Tie.GPS, k // 6, None)
+        motion = Motion(
+            stamp,
+            1,
+            U,
+            1e-4 * np.eye(6),
+            T,
+            np.eye(4),
+            T,
+            np.eye(6),
+            U,
+            np.zeros(2),
+            Tie.GPS,
+            k // 6,
+            None,
+        )
         yield motion, Bearings(stamp, ids[order], directions[order], ids[order], 1 / 400)
 
 
@@ -116,11 +155,22 @@ def _dense_ekf_update(count: int) -> float:
 
 
 def scaling(setup: Setup) -> str:
-    """An observer step against the number of landmarks: the best of three rounds. Draws scaling.png."""
-    frames = [m for m in Simulation(Scenario(seed=setup.seeds[0], duration=10.0)).measurements() if isinstance(m, Frame)]
+    """An observer step against the number of landmarks: the best of three rounds.
+
+    Draws scaling.png.
+    """
+    frames = [
+        m
+        for m in Simulation(Scenario(seed=setup.seeds[0], duration=10.0)).measurements()
+        if isinstance(m, Frame)
+    ]
     counts = (50, 200, 1000, 5000, 20_000)
     rounds = [
-        [baseline(frames), *map(_observer_step, counts), *(_dense_ekf_update(n) if n <= 1000 else np.nan for n in counts)]
+        [
+            baseline(frames),
+            *map(_observer_step, counts),
+            *(_dense_ekf_update(n) if n <= 1000 else np.nan for n in counts),
+        ]
         for _ in range(_ROUNDS)
     ]
     best = np.min(rounds, axis=0)
@@ -136,8 +186,20 @@ def scaling(setup: Setup) -> str:
     ax.legend()
     with whole(setup.out / "scaling.png") as scratch:
         figure.savefig(scratch, dpi=100)
-    rows = ([n, 1e3 * step, 1e6 * step / n, f"{step / base:.3f}", 1e3 * ekf] for n, step, ekf in zip(counts, ours, dense, strict=True))
-    return table(["Landmarks", "Step (ms)", "For each landmark (µs)", "Baseline frames", "Dense EKF update (ms)"], rows)
+    rows = (
+        [n, 1e3 * step, 1e6 * step / n, f"{step / base:.3f}", 1e3 * ekf]
+        for n, step, ekf in zip(counts, ours, dense, strict=True)
+    )
+    return table(
+        [
+            "Landmarks",
+            "Step (ms)",
+            "For each landmark (µs)",
+            "Baseline frames",
+            "Dense EKF update (ms)",
+        ],
+        rows,
+    )
 
 
 def length(setup: Setup) -> str:
@@ -148,6 +210,15 @@ def length(setup: Setup) -> str:
             bag = Path(folder, "flight")
             write_bag(bag, Simulation(replace(scenario, duration=duration)).arrivals())
             _, peak, stages = _timed_run(bag)
-            points = json.loads((bag.with_name("run") / "summary.json").read_text())["counts"]["map_points"]
-        rows.append([f"{duration:.0f} s", f"{1e3 * sum(stages.values()) / (duration * scenario.rate):.2f}", peak, points])
+            points = json.loads((bag.with_name("run") / "summary.json").read_text())["counts"][
+                "map_points"
+            ]
+        rows.append(
+            [
+                f"{duration:.0f} s",
+                f"{1e3 * sum(stages.values()) / (duration * scenario.rate):.2f}",
+                peak,
+                points,
+            ]
+        )
     return table(["Flight", "ms for each frame", "Peak memory of `run` (MB)", "Map points"], rows)

@@ -23,7 +23,8 @@ SETTLED = 10.0  # seconds
 def tracked(measurements: Iterable[Measurement], parameters: Parameters) -> list[Measurement]:
     """The measurements with each frame replaced by its bearings."""
     cv2.setNumThreads(1)
-    tracker, result = Tracker(parameters), []
+    tracker = Tracker(parameters)
+    result: list[Measurement] = []
     for item in measurements:
         if isinstance(item, Calibration):
             tracker.calibrate(item.camera)
@@ -54,7 +55,9 @@ class Outcome:
         inside = (self.seconds >= start) & (self.seconds < end)
         return self.estimate[inside], self.truth[inside]
 
-    def position_rms(self, start: float = SETTLED, end: float = np.inf, fit: metrics.Fit = "origin") -> float:
+    def position_rms(
+        self, start: float = SETTLED, end: float = np.inf, fit: metrics.Fit = "origin"
+    ) -> float:
         """Metres, after a fit."""
         return metrics.rms(metrics.position_errors(*self.during(start, end), fit))
 
@@ -68,14 +71,21 @@ class Outcome:
         The map is moved as the track from ``SETTLED`` to ``end`` must be to fit the truth.
         """
         estimate, truth = self.during(SETTLED, end)
-        points, ground = metrics.align(estimate.positions, truth.positions, fit)(self.points), self.simulation.ground
+        points, ground = (
+            metrics.align(estimate.positions, truth.positions, fit)(self.points),
+            self.simulation.ground,
+        )
         return np.abs(points[:, 2] - ground.height(points[:, :2])) / ground.flying_height
 
     def consistency(self) -> tuple[float, float]:
-        """The share of poses within the published 3σ on every axis, and 3σ over the median error."""
+        """The share of poses within the published 3σ on every axis, and 3σ over the median
+        error.
+        """
         sigma = np.sqrt([e.covariance.diagonal()[3:] for e in self.estimates])
         errors = self.estimate.positions - self.truth.positions
-        return float((np.abs(errors) < 3 * sigma).all(axis=1).mean()), float(np.median(3 * norm(sigma)) / np.median(norm(errors)))
+        return float((np.abs(errors) < 3 * sigma).all(axis=1).mean()), float(
+            np.median(3 * norm(sigma)) / np.median(norm(errors))
+        )
 
 
 def fly(
@@ -96,6 +106,8 @@ def fly(
     estimates = [e for e in estimates if truth.stamps[0] <= e.stamp <= truth.stamps[-1]]
     origin = estimates[-1].origin if estimates else None
     T = np.eye(4) if origin is None else geodesy.between_origins(ORIGIN, origin)
-    track = Trajectory.from_poses([e.stamp for e in estimates], [T @ e.T_map_body for e in estimates])
+    track = Trajectory.from_poses(
+        [e.stamp for e in estimates], [T @ e.T_map_body for e in estimates]
+    )
     points = se3.transform(T, pipeline.observer.map().positions)
     return Outcome(simulation, pipeline, estimates, *metrics.associate(track, truth), points, start)

@@ -30,28 +30,52 @@ def _measure(scenario: Scenario, raw: bool) -> list[float | int | str]:
 
     arrivals = list(Simulation(scenario).arrivals())
     for k, (time, item) in enumerate(arrivals):
-        if raw and isinstance(item, Frame) and (pixels := cv2.imdecode(item.data, cv2.IMREAD_COLOR)) is not None:
+        if (
+            raw
+            and isinstance(item, Frame)
+            and (pixels := cv2.imdecode(item.data, cv2.IMREAD_COLOR)) is not None
+        ):
             arrivals[k] = time, Frame.from_pixels(item.stamp, pixels)
-    launch = "import sys; from vslam_observer_ros.nodes import main; sys.exit(getattr(main, sys.argv[1])())"
-    nodes = [subprocess.Popen([sys.executable, "-c", launch, name], stderr=subprocess.DEVNULL) for name in _STAGES]
+    launch = (
+        "import sys; from vslam_observer_ros.nodes import main; "
+        "sys.exit(getattr(main, sys.argv[1])())"
+    )
+    nodes = [
+        subprocess.Popen([sys.executable, "-c", launch, name], stderr=subprocess.DEVNULL)
+        for name in _STAGES
+    ]
     try:
         with ros_context():
             probe = Probe()
-            settled = next(k for k, (time, _) in enumerate(arrivals) if time > START + _WARM_UP * 1e9)
+            settled = next(
+                k for k, (time, _) in enumerate(arrivals) if time > START + _WARM_UP * 1e9
+            )
             probe.connect()
             probe.play(arrivals[:settled])
             probe.sent.clear()
             before = [_cpu_seconds(node.pid) for node in nodes]
             probe.play(arrivals[settled:], linger=0.3)
-            load = [(_cpu_seconds(node.pid) - start) / (scenario.duration - _WARM_UP) for node, start in zip(nodes, before, strict=True)]
+            load = [
+                (_cpu_seconds(node.pid) - start) / (scenario.duration - _WARM_UP)
+                for node, start in zip(nodes, before, strict=True)
+            ]
             memory = max(peak_megabytes(node.pid) for node in nodes)
     finally:
         for node in nodes:
             node.terminate()
             node.wait()
-    delays = [1e3 * (probe.answered[stamp] - sent) for stamp, sent in probe.sent.items() if stamp in probe.answered]
+    delays = [
+        1e3 * (probe.answered[stamp] - sent)
+        for stamp, sent in probe.sent.items()
+        if stamp in probe.answered
+    ]
     lost = f"{len(probe.sent) - len(delays)} of {len(probe.sent)}"
-    return [lost, *np.percentile(delays or [np.nan], [50, 99]).tolist(), f"{sum(load):.2f} ({', '.join(f'{one:.2f}' for one in load)})", memory]
+    return [
+        lost,
+        *np.percentile(delays or [np.nan], [50, 99]).tolist(),
+        f"{sum(load):.2f} ({', '.join(f'{one:.2f}' for one in load)})",
+        memory,
+    ]
 
 
 def live(setup: Setup) -> str:
@@ -65,6 +89,19 @@ def live(setup: Setup) -> str:
     seed = setup.seeds[0]
     rows = [
         ["640x480 JPEG", *_measure(Scenario(seed=seed, duration=45.0), raw=False)],
-        ["1280x720 bgr8", *_measure(Scenario(seed=seed, duration=25.0, size=(1280, 720)), raw=True)],
+        [
+            "1280x720 bgr8",
+            *_measure(Scenario(seed=seed, duration=25.0, size=(1280, 720)), raw=True),
+        ],
     ]
-    return table(["Images", "Frames lost", "Delay, median (ms)", "Delay, 99th (ms)", "Cores (tracker, egomotion, observer)", "Largest node (MB)"], rows)
+    return table(
+        [
+            "Images",
+            "Frames lost",
+            "Delay, median (ms)",
+            "Delay, 99th (ms)",
+            "Cores (tracker, egomotion, observer)",
+            "Largest node (MB)",
+        ],
+        rows,
+    )

@@ -40,8 +40,14 @@ def kitti_outage(drive: Path) -> tuple[float, float]:
     oxts = run.recording.reference
     assert oxts and run.outage
     velocities = [m.velocity for m in run.recording.measurements() if isinstance(m, GpsVelocity)]
-    reckoned = Trajectory(oxts.stamps, cumulative_trapezoid(velocities, oxts.seconds(oxts.stamps[0]), axis=0, initial=0))
-    ours, theirs = (metrics.drift(*metrics.associate(track, oxts), *run.outage) for track in (run.in_map, reckoned))
+    reckoned = Trajectory(
+        oxts.stamps,
+        cumulative_trapezoid(velocities, oxts.seconds(oxts.stamps[0]), axis=0, initial=0),
+    )
+    ours, theirs = (
+        metrics.drift(*metrics.associate(track, oxts), *run.outage)
+        for track in (run.in_map, reckoned)
+    )
     return 100 * ours[0] / ours[1], 100 * theirs[0] / theirs[1]
 
 
@@ -57,7 +63,10 @@ def floor_heights(bag: Path) -> Array:
 
 
 def fixed_wing_attitude(path: Path) -> Array:
-    """Degrees RMS in roll, pitch and heading from a separate INS, less a constant. It has no images."""
+    """Degrees RMS in roll, pitch and heading from a separate INS, less a constant.
+
+    It has no images.
+    """
     log = scipy.io.loadmat(path)
     egomotion = Egomotion(updated(Parameters(), {"imu.axes": "frd", "gps.velocity_frame": "ned"}))
     egomotion.add(Mount(0, "camera", se3.pose(so3.R_FLU_OPTICAL)))
@@ -71,11 +80,20 @@ def fixed_wing_attitude(path: Path) -> Array:
             motions += egomotion.add(GpsVelocity(stamp, log["gps_vel_ned"][k]))
         if k % 5 == 0:
             rows[stamp] = k
-            motions += egomotion.add(Bearings(stamp, np.zeros(0, np.uint32), np.zeros((0, 3)), np.zeros(0, np.uint32), 1.0))
+            motions += egomotion.add(
+                Bearings(
+                    stamp, np.zeros(0, np.uint32), np.zeros((0, 3)), np.zeros(0, np.uint32), 1.0
+                )
+            )
         for motion in motions:
             if _AIRBORNE[0] <= t <= _AIRBORNE[1]:
                 angles = so3.to_rpy(so3.R_ENU_NED @ motion.T_world_body[:3, :3] @ so3.R_FLU_FRD)
-                errors.append(angles - np.radians([log[name][rows[motion.stamp], 0] for name in ("roll", "pitch", "yaw")]))
+                errors.append(
+                    angles
+                    - np.radians(
+                        [log[name][rows[motion.stamp], 0] for name in ("roll", "pitch", "yaw")]
+                    )
+                )
     turns = np.exp(1j * np.array(errors))
     return np.degrees(np.sqrt((np.angle(turns / turns.mean(axis=0)) ** 2).mean(axis=0)))
 
@@ -86,7 +104,9 @@ def real(setup: Setup) -> str:
     for drive in sorted(data.glob("kitti/*/*_sync")):
         ours, theirs = kitti_outage(drive)
         name = f"KITTI {drive.name}"
-        rows.append([name, "With GPS, from OXTS, nothing fitted", f"{kitti_with_gps(drive):.2f} m RMS"])
+        rows.append(
+            [name, "With GPS, from OXTS, nothing fitted", f"{kitti_with_gps(drive):.2f} m RMS"]
+        )
         rows.append([name, "Drift with `--gps-outage 5:999`", f"{ours:.1f} %"])
         rows.append([name, "The same for OXTS's own velocity, integrated", f"{theirs:.1f} %"])
     if (folder := data / "euroc_mh01").exists():
@@ -94,8 +114,20 @@ def real(setup: Setup) -> str:
     if (bag := data / "ardrone").exists():
         heights = floor_heights(bag)
         text = "{:.2f} m, {:.2f} m".format(*np.percentile(heights, [50, 90]))
-        rows.append(["AR.Drone, odometry", f"Floor height of {len(heights)} points: median, 90th", text])
+        rows.append(
+            ["AR.Drone, odometry", f"Floor height of {len(heights)} points: median, 90th", text]
+        )
     if (log := data / "fixed_wing_log" / "flight_data.mat").exists():
         text = "{:.1f}°, {:.1f}°, {:.1f}° RMS".format(*fixed_wing_attitude(log))
-        rows.append(["Fixed wing, IMU and GPS only", "Roll, pitch, heading from an INS, less a constant", text])
-    return table(["Recording", "Measure", "Result"], rows) if rows else f"No recordings in {data}; see --data.\n"
+        rows.append(
+            [
+                "Fixed wing, IMU and GPS only",
+                "Roll, pitch, heading from an INS, less a constant",
+                text,
+            ]
+        )
+    return (
+        table(["Recording", "Measure", "Result"], rows)
+        if rows
+        else f"No recordings in {data}; see --data.\n"
+    )

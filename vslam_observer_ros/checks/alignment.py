@@ -1,7 +1,6 @@
 """Measures the camera's clock and mount from flow against gyro."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from vslam_observer_ros.checks.rotation import (
     BodyTurns,
     Comparison,
     FlowTurns,
+    correlate,
     disagreement,
     misfit,
 )
@@ -24,43 +24,10 @@ from vslam_observer_ros.measurements import SECOND, Frame, Imu, Measurement, Odo
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.tracker.tracker import Tracker
 
-_OFFSETS = np.arange(-0.55, 0.55, 0.01)
-_SOUND_PIXELS = 0.06  # a misfit this small leaves nothing to find
+_OFFSETS = np.arange(-0.55, 0.55, 0.0025)
 # The filter mends smaller errors by itself. A slow sensor's stamps are no finer than its period.
 _OFFSET_LIMIT, _OFFSET_PERIODS, _MOUNT_DEGREES = 0.025, 0.8, 4.0
 _LINE_UP_SECONDS = 90
-
-
-@dataclass
-class Match:
-    """How the changes in the two kinds of turn agree at one offset."""
-
-    offset: float
-    score: float  # a correlation, up to one
-    R_body_camera: Array
-    ratio: float  # of the body's turns to the camera's
-
-
-def correlate(flow: FlowTurns, body: BodyTurns, offsets: Array) -> list[Match]:
-    """The best offset, then the best that is at least a second from it. Any mount will do."""
-    seen = np.diff(flow.apparent(), axis=0)
-    follows = flow.end[:-1] == flow.start[1:]
-    sums, energies = np.zeros((len(offsets), 3, 3)), np.zeros((2, len(offsets)))
-    for k in follows.nonzero()[0]:
-        a, b, c = (body.summed(t + offsets) for t in (flow.start[k], flow.end[k], flow.end[k + 1]))
-        felt = (c - b) - (b - a)
-        sums += felt[:, :, None] * seen[k]
-        energies += [(felt**2).sum(axis=1), np.full(len(offsets), seen[k] @ seen[k])]
-    strength = np.linalg.svd(sums, compute_uv=False)
-    strength[:, 2] *= np.sign(np.linalg.det(sums))
-    scores = strength.sum(axis=1) / np.sqrt(energies[0] * energies[1] + 1e-30)
-    best = int(scores.argmax())
-    rival = int(np.where(np.abs(offsets - offsets[best]) > 1.0, scores, -1.0).argmax())
-    ratios = np.sqrt(energies[0] / (energies[1] + 1e-30))
-    return [
-        Match(float(offsets[k]), float(scores[k]), so3.nearest(sums[k]), float(ratios[k]))
-        for k in (best, rival)
-    ]
 
 
 def _fit(
@@ -98,7 +65,7 @@ def check_gyro_units(evidence: Evidence, rig: Rig, parameters: Parameters) -> li
     comparison = Comparison(evidence, rig)
     if not (comparison.usable and evidence.imu):
         return []
-    match = correlate(comparison.flow, comparison.body, _OFFSETS[::5])[0]
+    match = correlate(comparison.flow, comparison.body, _OFFSETS[::20])[0]
     if match.score > 0.5 and 20.0 < match.ratio < 150.0:
         return [
             gyro_in_degrees(
@@ -114,6 +81,8 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     if not comparison.usable:
         return []
     match = correlate(comparison.flow, comparison.body, _OFFSETS)[0]
+    if comparison.unrelated(match):
+        return [disagreement(misfit(comparison.residuals(so3.I3, 0.0, np.zeros(3))))]
     R_declared = comparison.declared[0, 0]
     R_matched = match.R_body_camera @ R_declared.T
     least_offset = max(_OFFSET_LIMIT, _OFFSET_PERIODS * comparison.period)
@@ -122,9 +91,7 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
         and abs(match.offset) < 0.6 * least_offset
         and _degrees(R_matched) < 0.75 * _MOUNT_DEGREES
     )
-    if comparison.has_mount and (
-        agrees or misfit(comparison.residuals(so3.I3, 0.0, np.zeros(3))) < _SOUND_PIXELS
-    ):
+    if comparison.has_mount and agrees:
         return []
 
     clock_only = min(
@@ -141,14 +108,22 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     if not comparison.has_mount or (
         _degrees(R) > _MOUNT_DEGREES and clock_only[0] > 1.4 * pixels + 0.02
     ):
+        if match.score < 0.5:  # no mount at all makes them turn together
+            return [disagreement(clock_only[0])]
         findings.append(_mount_finding(comparison, R))
     else:
         pixels, R, offset = clock_only
     if (
-        abs(offset) > least_offset
-        and _fit(comparison, R, 0.0, False, False)[0] > 1.3 * pixels + 0.01
-    ):
-        seen = f"The images' stamps are {abs(offset) * 1e3:.0f} ms {'early' if offset > 0 else 'late'} against the gyro."
+        match.score > 0.9 and pixels < 0.2
+    ):  # then the correlation is the sharper of the two measures
+        offset, clear = match.offset, True
+    else:
+        clear = _fit(comparison, R, 0.0, False, False)[0] > 1.3 * pixels + 0.01
+    if clear and abs(offset) > least_offset:
+        seen = (
+            f"The images' stamps are {abs(offset) * 1e3:.0f} ms "
+            f"{'early' if offset > 0 else 'late'} against the gyro."
+        )
         findings.append(
             Finding(
                 "camera clock offset",
@@ -180,7 +155,7 @@ def _mount_finding(comparison: Comparison, R_correction: Array) -> Finding:
         measured[:3, 3] = se3.inverse(T)[:3, 3]
     elif _degrees(measured[:3, :3].T @ T[:3, :3] @ so3.R_FLU_OPTICAL) < 2 * _MOUNT_DEGREES:
         seen += " The image's frame is not an optical one (z forward, x right, y down)."
-    if np.ptp(comparison.declared, axis=0).max() > 1e-6:  # a fixed mount cannot mend a gimbal's
+    if comparison.moving:  # a fixed mount cannot mend a gimbal's
         return Finding(name, seen)
     return Finding(
         name,
@@ -211,7 +186,8 @@ def line_up(frames: Iterable[Frame], log: Iterable[Measurement], parameters: Par
                 fine = correlate(flow, body, best.offset + np.arange(-0.05, 0.05, 0.001))[0]
                 return zero + round(fine.offset * SECOND)
     raise InputError(
-        "cannot line up the video with the log: they must be of one flight, with some turning in the "
+        "cannot line up the video with the log: they must be of one "
+        "flight, with some turning in the "
         f"video's first {_LINE_UP_SECONDS} s. Give the time of the first frame with --video-start"
     )
 

@@ -26,7 +26,6 @@ from vslam_observer_ros.measurements import (
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.recordings.recording import Recording
 from vslam_observer_ros.tracker.tracker import WRONG_SIZE
 
 _STRETCH = 30 * SECOND
@@ -78,9 +77,11 @@ class Stream:
 class Inspection:
     """Counts every stream, and keeps the liveliest half minute as evidence."""
 
-    def __init__(self, recording: Recording, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, calibration_error: str = "") -> None:
         self.streams: dict[str, Stream] = {}
-        self._recording, self._parameters = recording, parameters
+        self._parameters, self._calibration_error = parameters, calibration_error
+        self._calibrated = bool(parameters.camera.calibration)
+        self._mounts: list[Mount] = []
         self._best, self._current = Evidence(), Evidence()
         self._previous: Bearings | None = None
         self._tracked = self._bare = 0
@@ -92,6 +93,10 @@ class Inspection:
                 self.streams[name].add(item.stamp)
             else:
                 self.streams[name] = Stream(item.stamp, item.stamp)
+        elif isinstance(item, Calibration):
+            self._calibrated = True
+        elif isinstance(item, Mount) and not item.moving:
+            self._mounts.append(item)
         elif isinstance(item, Bearings):
             kept = self._current.bearings
             if kept and abs(item.stamp - kept[0].stamp) > _STRETCH:
@@ -130,9 +135,8 @@ class Inspection:
 
     def _rig(self, parameters: Parameters, evidence: Evidence) -> Rig:
         rig = Rig(parameters, history=None)
-        for mount in [*self._recording.opening, *evidence.mounts]:
-            if isinstance(mount, Mount):
-                rig.set(mount)
+        for mount in self._mounts + evidence.mounts:
+            rig.set(mount)
         return rig
 
     def _missing(self) -> list[Finding]:
@@ -160,7 +164,10 @@ class Inspection:
             shift = Rig(self._parameters).time_offset
             if images.first + shift > motion.last or images.last + shift < motion.first:
                 offset = round((motion.first - images.first) / SECOND, 3)
-                seen = "The images and the IMU or odometry have no time in common. Set this, and check again."
+                seen = (
+                    "The images and the IMU or odometry have no time in common. "
+                    "Set this, and check again."
+                )
                 findings.append(
                     Finding("camera clock offset", seen, {"camera.time_offset": offset})
                 )
@@ -169,11 +176,8 @@ class Inspection:
     def _images(self, drops: Counter[str], evidence: Evidence) -> list[Finding]:
         if "images" not in self.streams:
             return []
-        recording = self._recording
-        if not self._parameters.camera.calibration and not any(
-            isinstance(m, Calibration) for m in recording.opening
-        ):
-            seen = recording.calibration_error or f"There is no CameraInfo; {HOW_TO_CALIBRATE}"
+        if not self._calibrated:
+            seen = self._calibration_error or f"There is no CameraInfo; {HOW_TO_CALIBRATE}"
             mend = {"camera.rectified": True} if "camera.rectified" in seen else {}
             return [Finding("uncalibrated camera", f"{seen}.", mend)]
         if self._tracked < 0.5 * self.streams["images"].count and drops:
@@ -184,18 +188,24 @@ class Inspection:
             return [Finding("unusable images", f"{reason}.")]
         if self._tracked > 10 and self._bare > 0.5 * self._tracked:
             seen = (
-                f"Fewer than {_FEW_FEATURES} features could be followed in {self._bare / self._tracked:.0%} of "
+                f"Fewer than {_FEW_FEATURES} features could be followed in "
+                f"{self._bare / self._tracked:.0%} of "
                 "the frames. Check focus, exposure and blur, and point the camera at the ground."
             )
             return [Finding("too little texture", seen)]
         if (parallax := _parallax(evidence.bearings)) < _LEAST_PARALLAX:
-            seen = f"Rotation alone explains the flow to {parallax:.1f} px, so no depth can be found. Travel further, or fly lower."
+            seen = (
+                f"Rotation alone explains the flow to {parallax:.1f} px, so no depth can be "
+                "found. Travel further, or fly lower."
+            )
             return [Finding("too little parallax", seen)]
         return []
 
 
 def _parallax(frames: list[Bearings]) -> float:
-    """The most flow, in pixels, that a pure rotation leaves between frames up to four seconds apart."""
+    """The most flow, in pixels, that a pure rotation leaves between frames up to four seconds
+    apart.
+    """
     found = []
     for k, first in enumerate(frames[::5]):
         for last in frames[5 * k + 5 : 5 * k + 21 : 5]:

@@ -1,6 +1,7 @@
 """The camera's rotation as the flow shows it, against the body's as the gyro or odometry has it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -71,13 +72,55 @@ class FlowTurns:
         )
 
     def residuals(self, R_before_after: Array) -> Array:
-        """Pixels by which each feature misses the epipolar geometry that best fits these rotations."""
+        """Pixels by which each feature misses the epipolar geometry that best fits these
+        rotations.
+        """
         turned = self.after @ transpose(R_before_after)
         normals = cross(self.before, turned)
         travel = np.linalg.eigh(transpose(normals) @ normals)[1][:, :, :1]
         # An eigenvector's sign is arbitrary, and must not flip between nearby rotations.
         travel *= np.sign(((self.before - turned) @ travel).sum(axis=1, keepdims=True))
         return (normals @ travel)[..., 0] / self.pixel_angle
+
+
+@dataclass
+class Match:
+    """How the changes in the two kinds of turn agree at one offset."""
+
+    offset: float
+    score: float  # a correlation, up to one
+    R_body_camera: Array
+    ratio: float  # of the body's turns to the camera's
+    moments: Array  # scaled so that the trace of Rᵀ times this is the score of any mount R
+
+
+def correlate(flow: FlowTurns, body: BodyTurns, offsets: Array) -> list[Match]:
+    """The best offset, then the best that is at least a second from it. Any mount will do."""
+    seen = np.diff(flow.apparent(), axis=0)
+    follows = flow.end[:-1] == flow.start[1:]
+    sums, energies = np.zeros((len(offsets), 3, 3)), np.zeros((2, len(offsets)))
+    for k in follows.nonzero()[0]:
+        a, b, c = (body.summed(t + offsets) for t in (flow.start[k], flow.end[k], flow.end[k + 1]))
+        felt = (c - b) - (b - a)
+        sums += felt[:, :, None] * seen[k]
+        energies += [(felt**2).sum(axis=1), np.full(len(offsets), seen[k] @ seen[k])]
+    strength = np.linalg.svd(sums, compute_uv=False)
+    strength[:, 2] *= np.sign(np.linalg.det(sums))
+    scale = np.sqrt(energies[0] * energies[1] + 1e-30)
+    scores = strength.sum(axis=1) / scale
+    best = int(scores.argmax())
+    rival = int(np.where(np.abs(offsets - offsets[best]) > 1.0, scores, -1.0).argmax())
+    ratios = np.sqrt(energies[0] / (energies[1] + 1e-30))
+    return [
+        Match(
+            float(offsets[k]),
+            float(scores[k]),
+            so3.nearest(sums[k]),
+            float(ratios[k]),
+            sums[k] / scale[k],
+        )
+        for k in (best, rival)
+    ]
 
 
 class Comparison:
@@ -106,17 +149,24 @@ class Comparison:
         self.declared = np.array([so3.I3 if T is None else T[:3, :3] for T in mounts]).reshape(
             -1, 2, 3, 3
         )
+        self.moving = np.ptp(self.declared, axis=0).max() > 1e-6
         self.inside = (self.flow.start > times[0] + 0.5) & (self.flow.end < times[-1] - 0.5)
         self.usable = self.inside.sum() >= MIN_PAIRS
 
     def residuals(self, R_correction: Array, offset: float, bias: Array) -> Array:
-        """The flow's residuals if the mount is turned in the body, the clock moved, the gyro biased."""
+        """The flow's residuals if the mount is turned in the body, the clock moved, the gyro
+        biased.
+        """
         flow_turns, mounts = self.flow, R_correction @ self.declared
         turns = self.body.between(flow_turns.start + offset, flow_turns.end + offset)
         turns -= np.outer(flow_turns.end - flow_turns.start, bias)
         return flow_turns.residuals(transpose(mounts[:, 0]) @ so3.exp(turns) @ mounts[:, 1])[
             self.inside
         ]
+
+    def unrelated(self, match: Match) -> bool:
+        """Whether the body turns briskly while the images do not, as with stabilised video."""
+        return match.score < 0.4 and match.ratio > 1.5 and not self.moving and self.turning() > 3.0
 
     def turning(self) -> float:
         """Pixels by which the body's turning varies from pair to pair."""
@@ -133,7 +183,8 @@ def disagreement(pixels: float) -> Finding:
     """The finding when the cause is not known."""
     return Finding(
         "flow and gyro disagree",
-        f"The images miss the measured rotation by {pixels:.1f} px. The mount may be inverted or not "
+        f"The images miss the measured rotation by {pixels:.1f} px. The "
+        "mount may be inverted or not "
         "an optical frame, the clocks apart, the gyro in degrees, or the video stabilised.",
     )
 
@@ -144,6 +195,16 @@ def check_agreement(evidence: Evidence, rig: Rig, bias: Array, offset: float) ->
     if not (comparison.usable and comparison.has_mount):
         return []
     pixels = misfit(comparison.residuals(so3.I3, offset, bias))
-    return (
-        [disagreement(pixels)] if pixels > max(0.6, 0.03 * min(comparison.turning(), 100.0)) else []
+    # Travel can hide a wrong rotation from the residuals, but not from its quick changes.
+    match = correlate(comparison.flow, comparison.body, np.array([offset]))[0]
+    turned = (
+        match.score > 0.85
+        and match.score - (comparison.declared[0, 0] * match.moments).sum() > 0.045
     )
+    if (
+        pixels > max(0.6, 0.03 * min(comparison.turning(), 100.0))
+        or (turned and not comparison.moving)
+        or comparison.unrelated(match)
+    ):
+        return [disagreement(pixels)]
+    return []

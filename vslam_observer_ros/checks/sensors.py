@@ -1,5 +1,7 @@
 """Units and axes of the IMU and of GPS velocity. Cheap enough to run in flight."""
 
+from typing import Any
+
 import numpy as np
 
 from vslam_observer_ros.checks.evidence import Evidence
@@ -40,7 +42,9 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
             if 8.5 < size * s < 13
         ]
         name = "acceleration in g" if 0.8 < size < 1.4 else "acceleration in unknown units"
-        mend: dict[str, Any] = {"imu.accel_scale": round(settings.accel_scale * known[0], 8)} if known else {}
+        mend: dict[str, Any] = (
+            {"imu.accel_scale": round(settings.accel_scale * known[0], 8)} if known else {}
+        )
         findings.append(
             Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)
         )
@@ -121,7 +125,9 @@ def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> 
 def _from_body(
     velocity: Array, stamps: Array, course: Array, evidence: Evidence, rig: Rig
 ) -> Array:
-    """Body velocities in the world: by the reported attitude, or else with the nose on the course."""
+    """Body velocities in the world: by the reported attitude, or else with the nose on the
+    course.
+    """
     oriented = [sample for sample in _some_imu(evidence, rig) if sample.R_world_imu is not None]
     if not oriented:
         R = np.array([so3.about_z(angle) for angle in np.arctan2(course[:, 1], course[:, 0])])

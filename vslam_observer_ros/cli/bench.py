@@ -9,16 +9,31 @@ from vslam_observer_ros.files.writing import write_text
 
 _SUITES = {
     suite.__name__: suite
-    for suite in (simulated.outage, simulated.envelope, simulated.disco, real.real, cost.cost, cost.scaling, cost.length, live.live)
+    for suite in (
+        simulated.outage,
+        simulated.envelope,
+        simulated.disco,
+        real.real,
+        cost.cost,
+        cost.scaling,
+        cost.length,
+        live.live,
+    )
 }
 
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
-    setup = Setup(range(arguments.first_seed, arguments.first_seed + arguments.seeds), arguments.data, arguments.out)
+    setup = Setup(
+        range(arguments.first_seed, arguments.first_seed + arguments.seeds),
+        arguments.data,
+        arguments.out,
+    )
     paths = {name: setup.out / f"{name}.md" for name in arguments.suite}
     if not arguments.force and any(path.exists() for path in paths.values()):
-        raise InputError(f"{setup.out} already holds results; choose another folder, or add --force")
+        raise InputError(
+            f"{setup.out} already holds results; choose another folder, or add --force"
+        )
     for name, path in paths.items():
         text = f"## {name}\n\n{_SUITES[name].__doc__}\n\n{_SUITES[name](setup)}"
         write_text(path, text)

@@ -11,7 +11,7 @@ from vslam_observer_ros.tracker.tracker import Tracker
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
     recording, parameters = open_input(arguments)
-    inspection, tracker = Inspection(recording, parameters), Tracker(parameters)
+    inspection, tracker = Inspection(parameters, recording.calibration_error), Tracker(parameters)
     with progress(recording.frames, "checking") as bar:
         for item in recording.measurements():
             inspection.add(item)

@@ -53,7 +53,10 @@ def run_into(
             continue
         line = f"against {name}: {errors['rms_after_rigid_fit_m']:.2f} m RMS after a rigid fit"
         if "outage_worst_m" in errors:
-            line += f"; without GPS, {errors['outage_worst_m']:.2f} m at worst in {errors['outage_distance_m']:.0f} m"
+            line += (
+                f"; without GPS, {errors['outage_worst_m']:.2f} m at worst in "
+                f"{errors['outage_distance_m']:.0f} m"
+            )
         say(line)
     say(f"{'interrupted; ' if run.interrupted else ''}report: {folder / 'report.html'}")
     return 128 + signals[0] if run.interrupted else 0

@@ -18,9 +18,8 @@ from vslam_observer_ros.simulation.scenario import Scenario, Simulation
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
-    say(
-        f"wrote {write_flight(arguments.out, scenario_of(arguments), arguments.format, arguments.force)}"
-    )
+    path = write_flight(arguments.out, scenario_of(arguments), arguments.format, arguments.force)
+    say(f"wrote {path}")
     return 0
 
 

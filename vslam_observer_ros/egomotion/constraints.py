@@ -34,7 +34,9 @@ class Scene:
 
 @dataclass
 class Constraints:
-    """Whitened residuals (n, m) and their Jacobians (n, m, 3 + 6k) to the filter's VISUAL states."""
+    """Whitened residuals (n, m) and their Jacobians (n, m, 3 + 6k) to the filter's VISUAL
+    states.
+    """
 
     residual: Array
     jacobian: Array
@@ -51,7 +53,9 @@ class Constraints:
         return H.T @ H, (self.residual * root).ravel() @ H
 
 
-def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, scene: Scene, noise: float) -> Constraints:
+def linearise(
+    tracks: Tracks, R: Array, p: Array, lens_error: Array, scene: Scene, noise: float
+) -> Constraints:
     """The constraints at camera poses R (k, 3, 3) and p (k, 3), for ``noise`` pixels of error."""
     seen = tracks.seen
     n, k = seen.shape
@@ -112,7 +116,9 @@ def linearise(tracks: Tracks, R: Array, p: Array, lens_error: Array, scene: Scen
         n, 2 * k, -1
     )
     # The range is from the first camera, wherever that really is.
-    H[each[:, None], -1, 6 * first[:, None] + (6, 7, 8)] = (firmness * leverage * rho)[:, None] * ray
+    H[each[:, None], -1, 6 * first[:, None] + (6, 7, 8)] = (firmness * leverage * rho)[
+        :, None
+    ] * ray
     H -= feature @ (solver @ H)
     spread = np.sqrt(np.abs(covariance[:, 2, 2]))
     return Constraints(

@@ -25,6 +25,7 @@ from vslam_observer_ros.measurements import (
     Motion,
     Mount,
     Odometry,
+    Tie,
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.stamps import StampGuard, Verdict
@@ -78,6 +79,8 @@ class Egomotion:
             self._silent, self._heard = not self._heard, False
         else:
             self.inputs.add(measurement)
+            if isinstance(measurement, Fix) and self._last is None:
+                self.inputs.gps.place_origin(measurement, np.zeros(3))
             self._heard |= isinstance(measurement, Odometry if self.mode == "odometry" else Imu)
         return self._drain()
 
@@ -135,7 +138,8 @@ class Egomotion:
             time = inputs.seconds(stamp + self.rig.time_offset)
             ready = reached >= time + self.corrections()[1] - 1e-6
             overdue = pending[-1].stamp - stamp >= self._parameters.egomotion.max_wait * SECOND
-            # Samples that are behind but still coming, as after a stall of our own, are worth the wait.
+            # Samples that are behind but still coming, as after a stall of our own, are worth the
+            # wait.
             coming = not ready and not self._silent and len(pending) < _MAX_PENDING
             if (
                 patient
@@ -249,6 +253,6 @@ class Egomotion:
             lens_error=step.lens_error,
             tie=self.estimator.tie,
             fixes=self.estimator.fixes,
-            origin=inputs.gps.origin,
+            origin=inputs.gps.origin if self.estimator.tie >= Tie.GPS_POSITION else None,
         )
         return self._last

@@ -110,7 +110,9 @@ class Filter:
         return J
 
     def path_doubt(self) -> float:
-        """The deviation of the way from the first keyframe to the last, as a share of its length."""
+        """The deviation of the way from the first keyframe to the last, as a share of its
+        length.
+        """
         ends = self.P[CORE + 3 : CORE + 6] - self.P[-3:]
         variance = (ends[:, CORE + 3 : CORE + 6] - ends[:, -3:]).trace()
         way = self.keyframe_p[-1] - self.keyframe_p[0]
@@ -161,7 +163,8 @@ class Filter:
         keyframes = error[CORE:].reshape(-1, 6)
         linear = error.copy()  # the change of all positions and the velocity
         linear[ATTITUDE] = linear[VELOCITY.stop : CORE] = linear[CORE:].reshape(-1, 6)[:, :3] = 0.0
-        # The covariance becomes (I + A Bᵀ) P (I + A Bᵀ)ᵀ; B reads the turn and the scaling off an error.
+        # The covariance becomes (I + A Bᵀ) P (I + A Bᵀ)ᵀ; B reads the turn and the scaling off an
+        # error.
         A, B = np.zeros((2, len(error), 4))
         A[:, :3] = -so3.skew(linear.reshape(-1, 3)).reshape(-1, 3)
         B[ATTITUDE, :3] = so3.I3

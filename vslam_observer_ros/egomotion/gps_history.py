@@ -12,14 +12,16 @@ from vslam_observer_ros.measurements import Fix, GpsVelocity
 from vslam_observer_ros.parameters.definition import GpsParameters
 
 _MAX_AGE = 2.0  # seconds by which a measurement may trail the frame
+# GPS is used this late even if it came sooner, so that a live run and a replay use it alike.
+_LAG = 0.15
 _MIN_PERIOD = 0.09
 _T = TypeVar("_T")
 
 
 def newest(items: deque[tuple[float, _T]], used: float, now: float) -> tuple[float, _T] | None:
-    """The last item up to ``now``, if it is later than ``used`` and still fresh."""
+    """The last item that is due at ``now``, if it is later than ``used`` and still fresh."""
     for item in reversed(items):
-        if item[0] <= now:
+        if item[0] <= now - _LAG:
             return item if item[0] > max(used, now - _MAX_AGE) else None
     return None
 
@@ -33,6 +35,11 @@ class GpsHistory:
         self.fixes: deque[tuple[float, Fix]] = deque(maxlen=60)
         self.velocities: deque[tuple[float, GpsVelocity]] = deque(maxlen=60)
         self.lever = np.zeros(3)  # the antenna from the IMU
+
+    def place_origin(self, fix: Fix, here: Array) -> None:
+        """Unless there is an origin, chooses the one that puts this fix at ``here``."""
+        if self.origin is None:
+            self.origin = geodesy.to_geodetic(-here, np.nan_to_num(fix.geodetic))
 
     def add_fix(self, time: float, fix: Fix) -> None:
         """Keeps a fix, unless it is one that the driver holds and repeats between real ones."""
@@ -61,12 +68,11 @@ class GpsHistory:
     def position(self, fix: Fix, here: Array) -> Array:
         """A fix in the world; without an altitude it is level with ``here``.
 
-        The first one places the origin so that ``here`` stays where it is.
+        If GPS came after the start, the first one places the origin so that ``here`` stays put.
         """
         known = np.isfinite(fix.geodetic[2])
-        if self.origin is None:
-            point = np.nan_to_num(fix.geodetic)
-            self.origin = geodesy.to_geodetic(-here, point)
+        self.place_origin(fix, here)
+        assert self.origin is not None
         if known:
             return geodesy.to_enu(fix.geodetic, self.origin)
         level = geodesy.to_enu(np.append(fix.geodetic[:2], self.origin[2]), self.origin)
@@ -75,13 +81,15 @@ class GpsHistory:
     def speed(self, start: float, end: float) -> tuple[float, float] | None:
         """The mean ground speed over an interval and its deviation, if GPS covers it."""
         speeds = [
-            math.hypot(*m.velocity[:2]) for t, m in self.velocities if start - 0.3 <= t <= end
+            math.hypot(*m.velocity[:2])
+            for t, m in self.velocities
+            if start - 0.3 <= t <= end - _LAG
         ]
         if speeds:
             return float(np.mean(speeds)), self.settings.velocity_noise + 0.25 * float(
                 np.ptp(speeds)
             )
-        fixes = [(t, fix) for t, fix in self.fixes if start - 0.5 <= t <= end]
+        fixes = [(t, fix) for t, fix in self.fixes if start - 0.5 <= t <= end - _LAG]
         if len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < 0.5:
             return None
         (t0, a), (t1, b) = fixes[0], fixes[-1]

@@ -136,7 +136,7 @@ class GpsTie:
             if axes.any():
                 f.update(H[axes], residual[axes], variance[axes], sigmas=1e3)
             # The receiver's own word on its accuracy bounds how far we may disagree with it.
-            limit = 0.75 * self._sigma
+            limit = 0.6 * self._sigma
             excess = f.x[GPS_BIAS] - np.clip(f.x[GPS_BIAS], -limit, limit)
             f.x[GPS_BIAS] -= excess
             f.shift_world(excess)
@@ -167,7 +167,9 @@ class GpsTie:
         f.P[GPS_BIAS, GPS_BIAS] += np.diag((1.0 - keep**2) * self._sigma**2)
 
     def _follow_without_heading(self, f: Filter, time: float, measured: Array, own: Array) -> None:
-        """Compares the way travelled by GPS and by the filter, and stays near the fixes meanwhile."""
+        """Compares the way travelled by GPS and by the filter, and stays near the fixes
+        meanwhile.
+        """
         if self._chord is None or time - self._chord[0] > 20.0:
             self._chord = time, measured, own
         then, gps_start, own_start = self._chord

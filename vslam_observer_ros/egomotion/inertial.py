@@ -111,7 +111,10 @@ class ImuHistory:
         return R
 
     def predict(self, f: Filter, time: float) -> tuple[Array, float]:
-        """Integrates the filter up to ``time``. Returns the transition and the rotation's variance."""
+        """Integrates the filter up to ``time``.
+
+        Returns the transition and the rotation's variance.
+        """
         transition, variance = np.eye(15), 0.0
         for stop in _steps(f.time, time):
             F, Q = self._step(f, stop)

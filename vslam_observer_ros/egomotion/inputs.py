@@ -40,8 +40,7 @@ class Inputs:
         elif isinstance(sample, Odometry):
             self.odometry.add(time, sample)
         elif isinstance(sample, Fix):
-            if self._rig.antenna is not None:
-                self.gps.lever = self._rig.antenna - self._rig.T_body_imu[:3, 3]
+            self.gps.lever = self._rig.antenna - self._rig.T_body_imu[:3, 3]
             self.gps.add_fix(time, sample)
         elif self.gps.settings.velocity_frame != "none":
             self.gps.add_velocity(time, self._rig.velocity(sample))

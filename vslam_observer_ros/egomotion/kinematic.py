@@ -91,7 +91,10 @@ class OdometryHistory:
         return f
 
     def predict(self, f: Filter, time: float) -> float:
-        """Turns the filter as the odometry did, at a steady velocity. Returns the turn's variance."""
+        """Turns the filter as the odometry did, at a steady velocity.
+
+        Returns the turn's variance.
+        """
         dt = time - f.time
         if dt <= 1e-7:
             return 0.0

@@ -23,7 +23,7 @@ class Rig:
         self._camera: deque[Mount] = deque(maxlen=history)
         self._frd = parameters.imu.axes == "frd"
         self.T_body_imu = se3.pose(so3.R_FLU_FRD if self._frd else so3.I3)
-        self.antenna: Array | None = None
+        self.antenna: Array = np.zeros(3)
         camera = parameters.camera
         file = (
             read_calibration(Path(camera.calibration), camera.rectified)

@@ -5,7 +5,15 @@ import math
 import numpy as np
 
 from vslam_observer_ros.egomotion.constraints import Constraints, Scene, Tracks, linearise
-from vslam_observer_ros.egomotion.filter import CORE, LENS, NEARNESS, VELOCITY, VISUAL, Filter, chi2_limit
+from vslam_observer_ros.egomotion.filter import (
+    CORE,
+    LENS,
+    NEARNESS,
+    VELOCITY,
+    VISUAL,
+    Filter,
+    chi2_limit,
+)
 from vslam_observer_ros.egomotion.window import Window
 from vslam_observer_ros.geometry.arrays import Array, median, norm, transpose
 from vslam_observer_ros.measurements import Bearings
@@ -23,9 +31,7 @@ _NOISE_PIXELS = (0.1, 3.0)  # limits of the tracking noise, which is measured in
 class Vision:
     """Keeps the window of keyframes, and updates the filter with tracks that end or fill it."""
 
-    def __init__(
-        self, keyframes: int, noise: float = 0.4
-    ) -> None:
+    def __init__(self, keyframes: int, noise: float = 0.4) -> None:
         self.noise = noise
         self.agreement = 1.0  # the recent share of tracks that fit
         self._keyframes = keyframes
@@ -66,14 +72,18 @@ class Vision:
     def _update(self, f: Filter, tracks: Tracks, iterations: int) -> None:
         def constraints() -> Constraints:
             nearness = max(f.x[NEARNESS], _LEAST_NEARNESS)
-            scene = Scene(nearness, _SPREAD * math.hypot(nearness, math.sqrt(f.P[NEARNESS, NEARNESS])))
+            scene = Scene(
+                nearness, _SPREAD * math.hypot(nearness, math.sqrt(f.P[NEARNESS, NEARNESS]))
+            )
             return linearise(tracks, f.keyframe_R, f.keyframe_p, f.x[LENS], scene, self.noise)
 
         f.P[NEARNESS, NEARNESS] += (_NEARNESS_WALK * f.x[NEARNESS]) ** 2
         c, moved = constraints(), np.zeros(len(f.P))
         good = self._gate(f, c)
         f.travelling = c.parallax > _MEASURED_PIXELS
-        if c.parallax > 1.0 and f.path_doubt() > 0.1:  # the features' ranges are then far from linear
+        if (
+            c.parallax > 1.0 and f.path_doubt() > 0.1
+        ):  # the features' ranges are then far from linear
             iterations = max(iterations, 3)
         for remaining in reversed(range(iterations)):
             moved = f.update_keyframes(*c.normal_equations(1.0 * good), moved, not remaining)

@@ -15,12 +15,15 @@ from vslam_observer_ros.parameters.values import DEFAULTS
 from vslam_observer_ros.trajectory import Trajectory
 
 _STYLE = """
-body { font: 16px/1.45 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1c2330 }
+body { font: 16px/1.45 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto;
+  padding: 0 1rem; color: #1c2330 }
 h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.15rem; margin: 2rem 0 .4rem }
 img { max-width: 100% } table { border-collapse: collapse } p { margin: .4rem 0 }
-th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #dde2ea }
+th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0;
+  border-bottom: 1px solid #dde2ea }
 th { font-weight: 500 } pre { margin: .4rem 0 0; white-space: pre-wrap }
-.fault, .sound { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid #c62828; background: #fdf0f0 }
+.fault, .sound { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid #c62828;
+  background: #fdf0f0 }
 .sound { border-color: #2e7d32; background: #f0f8f0 }
 """
 _ERRORS = {
@@ -41,8 +44,10 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
     reference, name = (run.gps, "GPS") if run.gps else (truth, "truth")
     parts = [
         f"<h1>{title}</h1>",
-        f"<p>{counts['poses']} poses from {counts['frames']} frames, {counts['map_points']} map points, "
-        f"{escape(run.mode)} egomotion.{' The run was interrupted.' if run.interrupted else ''}</p>",
+        f"<p>{counts['poses']} poses from {counts['frames']} frames, "
+        f"{counts['map_points']} map points, "
+        f"{escape(run.mode)} "
+        f"egomotion.{' The run was interrupted.' if run.interrupted else ''}</p>",
         *_findings(run),
         *(f"<p>Note: {escape(note)}.</p>" for note in run.recording.notes),
         *_errors(summary["errors"]),
@@ -58,7 +63,8 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
     ]
     if run.overlay is not None:
         parts += [
-            "<h2>Tracking</h2><p>Features are red, and their flow since the frame before is yellow.</p>"
+            "<h2>Tracking</h2><p>Features are red, and their flow since the "
+            "frame before is yellow.</p>"
         ]
         parts += [
             _image(cv2.imencode(".jpg", run.overlay)[1].tobytes(), "jpeg", "A frame with its flow")
@@ -77,7 +83,10 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
         ),
         "<h2>Parameters that differ from the defaults</h2>" + _table(changed) if changed else "",
     ]
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width"><title>{title}</title>'
+    )
     return (
         f'<!doctype html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body>\n'
         + "\n".join(parts)
@@ -113,7 +122,8 @@ def _errors(errors: dict[str, dict[str, float]]) -> list[str]:
 
 def _table(rows: Iterable[Iterable[Any]]) -> str:
     lines = (
-        f"<tr><th>{escape(str(label))}</th>{''.join(f'<td>{escape(str(cell))}</td>' for cell in cells)}</tr>"
+        f"<tr><th>{escape(str(label))}</th>"
+        f"{''.join(f'<td>{escape(str(cell))}</td>' for cell in cells)}</tr>"
         for label, *cells in rows
     )
     return f"<table>{''.join(lines)}</table>"
@@ -128,4 +138,7 @@ def _figure(figure: Figure, description: str) -> str:
 
 
 def _image(data: bytes, kind: str, description: str) -> str:
-    return f'<img alt="{description}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+    return (
+        f'<img alt="{description}" '
+        f'src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+    )

@@ -54,7 +54,7 @@ def run_recording(
 ) -> Run:
     """Runs to the end, or until ``on_frame`` returns False."""
     began = time.perf_counter()
-    inspection = Inspection(recording, parameters)
+    inspection = Inspection(parameters, recording.calibration_error)
     pipeline = Pipeline(parameters, inspection.add)
     # Flat arrays, because a long flight has too many poses to keep as objects.
     stamps, poses, sigma = array("q"), array("d"), array("d")
@@ -94,7 +94,8 @@ def run_recording(
 
     if unscaled := pipeline.egomotion.unscaled_frames:
         recording.note(
-            f"scale was no longer held for {unscaled} frames, which had vision but no velocity or GPS"
+            f"scale was no longer held for {unscaled} frames, which had "
+            "vision but no velocity or GPS"
         )
     gps = None
     if origin is not None and fixes:

@@ -110,6 +110,10 @@ def _camera(tree: _Tree, rectified: bool) -> Camera:
     if name is None and model != "none":
         raise KeyError("distortion coefficients")
     distortion = get(name) if name else np.zeros(0)
+    if distortion.any() and (distortion == distortion.round()).all():
+        raise InputError(
+            "the distortion coefficients are whole numbers; write them with decimal points"
+        )
     if len(distortion) < 4 and distortion.any():
         raise InputError(
             f"camera model {model!r} with {len(distortion)} coefficients is not supported"

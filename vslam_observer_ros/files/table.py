@@ -31,7 +31,9 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 
 class Table:
-    """The header is the first line whose names satisfy ``is_header``; it also gives the delimiter."""
+    """The header is the first line whose names satisfy ``is_header``; it also gives the
+    delimiter.
+    """
 
     def __init__(self, path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> None:
         self.path = path

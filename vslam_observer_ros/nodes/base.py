@@ -83,14 +83,20 @@ class Base(Node):
         self._spinner.add_node(self)
 
     def work(self, timeout: float = 0.2) -> bool:
-        """Does what is due, waiting no longer than ``timeout``. False when the node has finished."""
+        """Does what is due, waiting no longer than ``timeout``.
+
+        False when the node has finished.
+        """
         self._spinner.spin_once(timeout)
         return True
 
     def listen(
         self, name: str, topic: str, kind: str, depth: int, callback: Callable[[Any], None]
     ) -> None:
-        """Subscribes best effort. A message that the callback refuses is counted, and that is all."""
+        """Subscribes best effort.
+
+        A message that the callback refuses is counted, and that is all.
+        """
 
         def guarded(message: Any) -> None:
             entry.count += 1

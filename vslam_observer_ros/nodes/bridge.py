@@ -25,7 +25,8 @@ def convert(message: Any) -> Frame:
     """An Image of any encoding that cv_bridge knows, stretched to eight bits of grey."""
     if _bridge() is None:
         raise InputError(
-            f"encoding {message.encoding!r} needs cv_bridge, which does not import; use mono8 or bgr8"
+            f"encoding {message.encoding!r} needs cv_bridge, which does not "
+            "import; use mono8 or bgr8"
         )
     try:
         pixels = np.nan_to_num(

@@ -49,5 +49,8 @@ class DiscoNode(Source):
     def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
         """Whether the stream arrives."""
         silent = time.monotonic() - self._heard > 2.5
-        hint = f"no RTP on UDP port {self.settings.disco.port}: the pilot's software must send the stream here."
+        hint = (
+            f"no RTP on UDP port {self.settings.disco.port}: the pilot's "
+            "software must send the stream here."
+        )
         return [hint] if silent else [], {}, self._stream.drops

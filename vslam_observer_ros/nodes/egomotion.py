@@ -143,13 +143,15 @@ class EgomotionNode(Base):
         if waiting == "mount":
             base, frame = self.settings.frames.base, self._frames.get("camera")
             return [
-                f"no mount: TF has no way from {base} to the image's frame {frame!r}. Publish it, or set camera.mount."
+                f"no mount: TF has no way from {base} to the image's frame {frame!r}. "
+                "Publish it, or set camera.mount."
             ]
         if waiting == "imu or odometry" and not (
             self.inputs["imu"].silent and self.inputs["odometry"].silent
         ):
             return [
-                "no IMU or odometry at the images' stamps: the clocks differ. Synchronise them, or set camera.time_offset."
+                "no IMU or odometry at the images' stamps: the clocks differ. "
+                "Synchronise them, or set camera.time_offset."
             ]
         return (
             ["starting: this takes a few seconds of texture, or GPS."] if waiting == "start" else []

@@ -33,7 +33,7 @@ class ObserverNode(Base):
         settings = self.settings
         self._observer, self._pairing = Observer(settings), Pairing()
         self._last: Estimate | None = None
-        self._map_stamp = 0
+        self._map_stamp = self._log_stamp = 0
         self._path: list[Any] = []  # estimates, each replaced by its message once one is needed
         self._path_stamp, self._path_period = 0, SECOND // 5
 
@@ -65,6 +65,7 @@ class ObserverNode(Base):
             self._publish(estimate)
             self.finished_frame(estimate.stamp)
             self._draw(estimate)
+            self._log(estimate)
 
     def _publish(self, estimate: Estimate) -> None:
         frames = self.settings.frames
@@ -98,6 +99,13 @@ class ObserverNode(Base):
                 for e in self._path
             ]
             self._track.send({"header": encode.header(stamp, frames.map), "poses": self._path})
+
+    def _log(self, estimate: Estimate) -> None:
+        if 0 < self.settings.output.log_period * SECOND <= abs(estimate.stamp - self._log_stamp):
+            self._log_stamp = estimate.stamp
+            x, y, z = estimate.T_map_body[:3, 3]
+            count = len(self._observer.landmarks)
+            self.get_logger().info(f"x {x:8.1f} m  y {y:8.1f} m  z {z:6.1f} m  {count} landmarks")
 
     def _cloud(self, stamp: int, points: Points) -> encode.Fields:
         step = max(1, -(-len(points.colours) // self.settings.output.map_points))

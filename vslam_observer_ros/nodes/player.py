@@ -34,7 +34,8 @@ class PlayerNode(Source):
         )
         if not self._recording.start or self._recording.frames == 0:
             raise InputError(
-                f"{settings.recording} has no images; it holds {', '.join(self._recording.contents)}"
+                f"{settings.recording} has no images; it holds "
+                f"{', '.join(self._recording.contents)}"
             )
         for item in self._recording.opening:
             self.publish(item)

@@ -28,12 +28,12 @@ class TrackerNode(Base):
         self._bearings = Output(self, "vslam/bearings", CLOUD)
         self._overlay = Output(self, "vslam/tracks", TYPES["image"], 1)
         topics = topic_names(self.settings.topics)
-        for name in _IMAGES:  # a short queue, so that overload skips frames
-            self.listen(name, topics[name], TYPES[name], 3, self._on_image)
         if self._tracker.camera is None:
             self.listen(
                 "camera_info", topics["camera_info"], TYPES["camera_info"], 1, self._on_camera_info
             )
+        for name in _IMAGES:  # a short queue, so that overload skips frames
+            self.listen(name, topics[name], TYPES[name], 3, self._on_image)
 
     def _on_camera_info(self, message: Any) -> None:
         rectified = self.settings.camera.rectified or "image_rect" in self.settings.topics.image

@@ -35,8 +35,11 @@ def landmark_corrections(
 
 
 def storage(d: Array, y0: Array, r_true: Array, r: Array, alpha: Array | float) -> Array:
-    """The storage functions lᵢ (eq:landmark_lyap). They need the truth, so only tests use them."""
-    return r_true * (1 - dot(y0, d)) + (r_true - r) ** 2 / (2 * alpha)
+    """The storage functions lᵢ (eq:landmark_lyap).
+
+    They need the truth, so only simulations use them.
+    """
+    return r_true / 2 * dot(y0 - d, y0 - d) + (r_true - r) ** 2 / (2 * alpha)
 
 
 def landmark_velocity(X: Element, q: Array, Gamma: Array, gamma: Array) -> Array:

@@ -121,7 +121,9 @@ class LandmarkObserver:
         waiting = np.ones(len(bearings.ids), bool)
         waiting[known] = False
         parallax = self._settings.birth_parallax * self._pixel
-        born = self._nursery.step(bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax)
+        born = self._nursery.step(
+            bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax
+        )
         if born and len(born.index):
             self._add(born, bearings)
 

@@ -121,7 +121,10 @@ class Observer:
         return se3.inverse(last.T_body_camera) @ T @ motion.T_body_camera
 
     def _anchor(self, motion: Motion, T_odom_body: Array) -> None:
-        """Moves ``map -> odom`` so that the pose agrees with egomotion's. Both frames stay level."""
+        """Moves ``map -> odom`` so that the pose agrees with egomotion's.
+
+        Both frames stay level.
+        """
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
         self._T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
         self._forgone = np.zeros(3)

@@ -8,7 +8,10 @@ _MAX_WAITING = 4  # motions; then the oldest one's bearings are taken to be lost
 
 
 class Pairing:
-    """Either may come first. A motion whose bearings never come is skipped: the next includes it."""
+    """Either may come first.
+
+    A motion whose bearings never come is skipped: the next includes it.
+    """
 
     def __init__(self) -> None:
         self.skipped = 0

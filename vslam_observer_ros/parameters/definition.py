@@ -86,7 +86,7 @@ class GpsParameters:
     velocity_noise: float = _p(0.12, "Error of the velocity.", "m/s", (1e-3, 10.0))
     origin: tuple[float, ...] = _p(
         (),
-        "Latitude, longitude and height of `map`. If empty, where the run began.",
+        "Latitude, longitude and height of `map`. If empty, the first fix.",
         "deg, deg, m",
         (-1e4, 1e4),
         length=3,
@@ -153,7 +153,8 @@ class ObserverParameters:
     )
     follow_time: float = _p(
         1.0,
-        "Time constant with which the pose takes up egomotion's revisions between fixes; 0 never does.",
+        "Time constant with which the pose takes up egomotion's revisions "
+        "between fixes; 0 never does.",
         "s",
         (0.0, 1e3),
     )
@@ -192,6 +193,7 @@ class OutputParameters:
     autopilot: bool = _p(False, "Also publish odometry for an autopilot, on `topics.autopilot`.")
     map_period: float = _p(2.0, "Time between messages of the map and the path.", "s", (0.1, 600.0))
     map_points: int = _p(50_000, "Most points in one message of the map.", "", (100, 2_000_000))
+    log_period: float = _p(0.0, "Time between poses in the log; 0 logs none.", "s", (0.0, 3600.0))
     map_folder: str = _p(".", "Where the `vslam/save_map` service writes.")
 
 

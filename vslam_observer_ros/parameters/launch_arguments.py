@@ -27,7 +27,8 @@ _SOURCE_SHORTCUTS = {
     "loop": "player.loop",
     "port": "disco.port",
 }
-# Name: default and description. One without a default is declared only by the file that asks for it.
+# Name: default and description. One without a default is declared only by the file that asks for
+# it.
 ARGUMENTS: dict[str, tuple[str | None, str]] = {
     **{
         name: (None, f"Sets {target}. {RULES[target].description}")

@@ -34,6 +34,8 @@ def updated(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
         group, item = name.split(".")
         changed = replace(getattr(parameters, group), **{item: _checked(name, value)})
         parameters = replace(parameters, **{group: changed})
+    if parameters.gps.origin and abs(parameters.gps.origin[0]) > 90:
+        raise InputError("parameter gps.origin must start with a latitude, from -90 to 90")
     return parameters
 
 

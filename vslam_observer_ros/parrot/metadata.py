@@ -1,4 +1,4 @@
-"""Version 2 of Parrot's per-frame metadata, laid out as libvideo-metadata's vmeta_frame_v2.c reads it.
+"""Version 2 of Parrot's per-frame metadata, as libvideo-metadata's vmeta_frame_v2.c lays it out.
 
 The body is the stabilised view, not the airframe: the camera is fixed in it and looks forward.
 """
@@ -39,7 +39,9 @@ class Record:
     microseconds: int | None  # the capture time, on a monotonic clock
 
     def measurements(self, stamp: int) -> Iterator[Odometry | Fix]:
-        """The record as input. Without a position the velocity has no GPS behind it, and is left out."""
+        """The record as input. Without a position the velocity has no GPS behind it, and is
+        left out.
+        """
         if self.geodetic is None:
             yield Odometry(stamp, self.R_world_view, None, None)
         else:

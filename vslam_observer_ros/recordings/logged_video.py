@@ -14,8 +14,12 @@ from vslam_observer_ros.recordings.telemetry_csv import TelemetryCsv
 from vslam_observer_ros.recordings.video import Video
 
 LOG_KINDS: dict[str, type[TelemetryCsv | Px4Log | ArduPilotLog]] = {
-    ".csv": TelemetryCsv, ".tsv": TelemetryCsv, ".txt": TelemetryCsv, ".ulg": Px4Log, ".bin": ArduPilotLog,
-}  # fmt: skip
+    ".csv": TelemetryCsv,
+    ".tsv": TelemetryCsv,
+    ".txt": TelemetryCsv,
+    ".ulg": Px4Log,
+    ".bin": ArduPilotLog,
+}
 
 
 class LoggedVideo(Recording):
@@ -39,7 +43,8 @@ class LoggedVideo(Recording):
         if video_start is None:
             self._zero = line_up(self._video.frames(), self._log, parameters)
             self.note(
-                f"by flow against gyro, the video starts {(self._zero - first) / SECOND:.3f} s into the log"
+                "by flow against gyro, the video starts "
+                f"{(self._zero - first) / SECOND:.3f} s into the log"
             )
         else:
             self._zero = first + round(video_start * SECOND)

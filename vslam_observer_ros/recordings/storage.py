@@ -19,6 +19,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.recordings.sqlite_salvage import salvage
 
 MAX_RECORD_BYTES = 1 << 30
 _ZSTD = b"\x28\xb5\x2f\xfd"
@@ -114,7 +115,7 @@ class Mcap(Storage):
 
 
 class Sqlite(Storage):
-    """Read in order of time, or in the order written if its index is damaged."""
+    """Read in order of time, or in the order written if it is damaged."""
 
     def _connect(self) -> "closing[sqlite3.Connection]":
         journal = Path(f"{self._path}-wal").exists()
@@ -128,23 +129,26 @@ class Sqlite(Storage):
             rows = database.execute("SELECT id, name, type FROM topics").fetchall()
             self._names = {key: name for key, name, _ in rows}
             self.types = {name: kind for _, name, kind in rows}
-            self._sound = True
             try:
-                for (key,) in database.execute("SELECT topic_id FROM messages ORDER BY id"):
-                    self.counts[self._names.get(key, "")] += 1
+                keys = Counter(key for (key,) in database.execute("SELECT topic_id FROM messages"))
+                database.execute("SELECT count(*) FROM messages WHERE timestamp >= 0").fetchone()
+                self._sound = True
             except sqlite3.DatabaseError:
-                self._sound = False
+                keys, self._sound = Counter(key for key, _, _ in salvage(self._path)), False
                 self._cut_short()
+        self.counts = Counter({name: keys[key] for key, name in self._names.items()})
 
     def _messages(self, topics: list[str]) -> Iterator[Raw]:
         keys = [key for key, name in self._names.items() if name in topics]
-        query = (
-            f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({','.join('?' * len(keys))}) "
-            f"ORDER BY {'timestamp' if self._sound else 'id'}"
-        )
+        marks = ",".join("?" * len(keys))
+        query = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({marks})"
         with self._connect() as database:
-            for key, time, raw in database.execute(query, keys):
-                yield self._names[key], time, raw
+            rows = (
+                database.execute(f"{query} ORDER BY timestamp", keys)
+                if self._sound
+                else salvage(self._path)
+            )
+            yield from ((self._names[key], time, raw) for key, time, raw in rows if key in keys)
 
 
 class Ros1(Storage):

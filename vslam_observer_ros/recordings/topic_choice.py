@@ -32,7 +32,8 @@ def choose(types: dict[str, str], asked: Choices, configured: TopicParameters) -
             found_wanted = [topic for topic in found if topic.lstrip("/") == wanted.lstrip("/")]
             if not found_wanted and wanted != "none":
                 raise InputError(
-                    f"{flag} {wanted}: no such {kinds[0]} topic; the bag has {', '.join(found) or 'none'}"
+                    f"{flag} {wanted}: no such {kinds[0]} topic; the bag has "
+                    f"{', '.join(found) or 'none'}"
                 )
             found = found_wanted
         else:

@@ -53,7 +53,10 @@ class Video:
             self.data_tracks: list[int] = [
                 track.index for track in container.streams if track.type == "data"
             ]
-            self.description = f"video ({stream.codec_context.name}, {self.size[0]}x{self.size[1]}, {self.count or '?'})"
+            self.description = (
+                f"video ({stream.codec_context.name}, "
+                f"{self.size[0]}x{self.size[1]}, {self.count or '?'})"
+            )
         if self.size[0] * self.size[1] > MAX_PIXELS:
             raise InputError(f"{path} is over the limit of {MAX_PIXELS // 10**6} megapixels")
 
@@ -72,7 +75,8 @@ class Video:
                     yield Frame.from_pixels(_time(picture), picture.to_ndarray(format="bgr24"))
         if count < (self.count or 0) - 2:
             self._note(
-                f"{self._path.name} is cut short or damaged: {count} of its {self.count} frames can be read"
+                f"{self._path.name} is cut short or damaged: {count} of its "
+                f"{self.count} frames can be read"
             )
 
     def samples(self, track: int) -> Iterator[tuple[int, bytes]]:

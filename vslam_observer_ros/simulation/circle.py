@@ -96,7 +96,7 @@ def draw_storage(circle: Circle) -> Figure:
     figure = Figure(figsize=(8, 4.5))
     ax = figure.subplots()
     for k, values in zip((1, 2, 4, 5, 9), circle.storage.T, strict=True):
-        ax.semilogy(circle.times, np.maximum(values, 1e-14), color=f"C{k}")
+        ax.semilogy(circle.times, np.maximum(values, 1e-20), color=f"C{k}")
     ax.set(xlabel="time (s)", ylabel="storage function $l_i$")
     ax.grid(alpha=0.3)
     return figure

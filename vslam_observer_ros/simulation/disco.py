@@ -73,7 +73,9 @@ class DiscoFlight:
         write_mp4(path, self.frames(), scenario.size, scenario.rate, metadata.MIME_TYPE, tags)
 
     def _records(self) -> Iterator[metadata.Record]:
-        """The autopilot's estimates: errors that change five times a second, and a tilted horizon."""
+        """The autopilot's estimates: errors that change five times a second, and a tilted
+        horizon.
+        """
         simulation, t, rng = self._simulation, self._t, self._simulation.rng(6)
         knots = np.arange(int(t[-1] * _GPS_RATE) + 2) / _GPS_RATE
 

@@ -13,7 +13,7 @@ _CELLS = 4  # a side of the grid over which features are spread
 def detect(grey: Array, have: Array, total: int, mask: Array | None, margin: int) -> Array:
     """New corners (n, 2) that bring ``have`` up to ``total``, the emptiest cells first.
 
-    Detection runs at half size: LK follows the patch, so where the corner lies in it matters little.
+    Detection runs at half size: LK follows the patch, so the exact place matters little.
     """
     small = cv2.pyrDown(grey)
     spacing = max(3, int(0.2 * np.sqrt(grey.size / total)))

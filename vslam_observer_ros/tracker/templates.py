@@ -50,28 +50,33 @@ class Templates:
         self._warps = np.concatenate([self._warps, np.zeros((len(pixels), 2, 3), np.float32)])
         self._capture(grey, np.arange(old, total), pixels)
 
-    def refine(self, grey: Array, pixels: Array) -> Array:
-        """LK's pixels, corrected. A patch that has changed too much is captured again."""
+    def refine(self, grey: Array, pixels: Array) -> tuple[Array, Array]:
+        """LK's pixels, corrected, and which of them show their patch rather than noise.
+
+        A patch that has changed too much is captured again.
+        """
         warps = self._warps
         warps[:, :, 2] = pixels
         error = np.zeros_like(self._patches)
-        error[self._slots] = _sample(grey, warps, _PATCH) - self._patches[self._slots]
+        seen = _sample(grey, warps, _PATCH)
+        error[self._slots] = seen - self._patches[self._slots]
         step = (self._solvers @ error[:, :, None])[self._slots, :, 0]
         step /= np.maximum(1.0 + step[:, 6:7], 0.3)  # the change of exposure
         shift = warps[:, :, :2] @ step[:, :2, None]
         warps[:, :, :2] -= warps[:, :, :2] @ step[:, 2:6].reshape(-1, 2, 2) / _HALF
 
-        misfit = error.std(axis=1)[self._slots]
+        misfit, contrast = _deviation(error)[self._slots], _deviation(seen)
         size = (warps[:, :, :2] ** 2).sum(axis=1)
         stale = (
             (np.abs(shift).max(axis=(1, 2)) > _MAX_SHIFT)
             | (misfit > 3.0 * median(misfit) + 3.0)
+            | (misfit > 0.5 * contrast)
             | (np.abs(np.log(size + 1e-9)).max(axis=1) > 2 * np.log(_MAX_GROWTH))
         )
         refined = np.where(stale[:, None], pixels, pixels - shift[:, :, 0])
         if stale.any():
             self._capture(grey, stale.nonzero()[0], refined[stale])
-        return refined
+        return refined, misfit < 0.9 * contrast
 
     def _capture(self, grey: Array, which: Array, pixels: Array) -> None:
         self._warps[which, :, :2] = np.eye(2)
@@ -88,6 +93,11 @@ class Templates:
         )
         self._patches[self._slots[which]] = patch
         self._solvers[self._slots[which]] = np.linalg.inv(J @ transpose(J) + _DAMPING) @ J
+
+
+def _deviation(rows: Array) -> Array:
+    mean = rows.sum(axis=1) / _SIDE**2
+    return np.sqrt(np.abs(np.einsum("ij,ij->i", rows, rows) / _SIDE**2 - mean**2))
 
 
 def _sample(grey: Array, warps: Array, grid: Array) -> Array:

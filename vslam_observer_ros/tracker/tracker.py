@@ -26,7 +26,10 @@ _EPIPOLAR_PIXELS = 1.0
 
 
 class Tracker:
-    """Follows corners with pyramidal Lucas-Kanade. It needs a calibration before the first frame."""
+    """Follows corners with pyramidal Lucas-Kanade.
+
+    It needs a calibration before the first frame.
+    """
 
     def __init__(self, parameters: Parameters) -> None:
         path = parameters.camera.calibration
@@ -152,8 +155,10 @@ class Tracker:
         self._flow, self._pixels = moved - self._pixels, moved
         self._keep(good)
         if good.any():
-            self._pixels = self._templates.refine(grey, self._pixels)
+            self._pixels, alike = self._templates.refine(grey, self._pixels)
             self._directions = camera.bearings(self._pixels * self._shrink)
+            if not alike.all():
+                self._keep(alike)
 
     def _keep(self, which: Array) -> None:
         self._ids, self._colours = self._ids[which], self._colours[which]

@@ -1,0 +1,87 @@
+"""Small simulated flights, and ways to spoil them."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from vslam_observer_ros.bench import flight as bench
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.recordings.bag_writer import write_bag
+from vslam_observer_ros.simulation.scenario import START, Scenario, Simulation
+
+SMALL = Scenario(seed=11, duration=40.0, rate=15.0, size=(320, 240), colour=False)
+
+
+@cache
+def simulation(**changes):
+    return Simulation(replace(SMALL, **changes))
+
+
+@cache
+def arrivals(**changes):
+    return list(simulation(**changes).arrivals())
+
+
+def measurements(**changes):
+    return [item for _, item in arrivals(**changes)]
+
+
+@cache
+def tracked(**changes):
+    return bench.tracked(measurements(**changes), Parameters())
+
+
+def fly(items=None, values=None, outage=None, **changes):
+    items = tracked(**changes) if items is None else items
+    return bench.fly(simulation(**changes), items, updated(Parameters(), values or {}), outage)
+
+
+def seconds(item):
+    return (item.stamp - START) / SECOND
+
+
+def edited(items, kind, edit, start=-np.inf, end=np.inf):
+    """Applies ``edit`` to each item of a kind between two times. None removes the item."""
+    result = (edit(m) if isinstance(m, kind) and start <= seconds(m) < end else m for m in items)
+    return [item for item in result if item is not None]
+
+
+def without(items, kind, start=-np.inf, end=np.inf):
+    return edited(items, kind, lambda _: None, start, end)
+
+
+def as_frd(sample):
+    R = so3.R_FLU_FRD
+    attitude = so3.R_ENU_NED @ sample.R_world_imu @ R
+    return replace(sample, gyro=R @ sample.gyro, accel=R @ sample.accel, R_world_imu=attitude)
+
+
+def save_bag(path, items, storage="mcap"):
+    write_bag(path, ((START + k * 1000, item) for k, item in enumerate(items)), storage)
+    return path
+
+
+def odom_steps(outcome):
+    """Metres by which each step of odom differs from the true step, both seen from the body."""
+    odom = [estimate.T_odom_body for estimate in outcome.estimates]
+    truth = list(map(se3.pose, outcome.truth.rotations, outcome.truth.positions))
+    steps = [[(se3.inverse(a) @ b)[:3, 3] for a, b in pairwise(T)] for T in (odom, truth)]
+    return np.linalg.norm(np.subtract(*steps), axis=1)
+
+
+def assert_sound(outcome, metres=2.0):
+    for estimate in outcome.estimates:
+        assert np.isfinite(
+            [estimate.T_map_body.sum(), estimate.covariance.sum(), estimate.body_twist.sum()]
+        ).all()
+    assert outcome.seconds[-1] > outcome.simulation.scenario.duration - 0.5
+    assert outcome.position_rms() < metres
+    errors = outcome.map_errors()
+    assert len(errors) > 300
+    assert np.median(errors) < 0.03
+    assert np.percentile(errors, 90) < 0.1

@@ -1,0 +1,92 @@
+"""Real nodes in processes of their own, and a real node in this one to feed and hear them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from importlib.util import find_spec
+
+import pytest
+
+from vslam_observer_ros.parameters.launch_arguments import environment
+
+assert find_spec("rclpy") or not os.environ.get("CI"), "rclpy is missing"
+os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_PYTHON_CHECK_FIELDS": "1"}
+os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 60)
+if os.environ.get("ROS_DISTRO") == "humble":
+    os.environ["ROS_LOCALHOST_ONLY"] = "1"
+os.environ |= environment({"ROS_LOCALHOST_ONLY": "1"})
+pytest.importorskip("rclpy")
+
+from vslam_observer_ros.nodes.building import message_class  # noqa: E402
+from vslam_observer_ros.nodes.probe import Probe, ros_context  # noqa: E402
+
+STAGES = ("tracker", "egomotion", "observer")
+_MAIN = (
+    "import sys; from vslam_observer_ros.nodes import main; sys.exit(getattr(main, sys.argv[1])())"
+)
+
+
+class Rig:
+    def __init__(self, folder):
+        self.folder, self.processes, self.heard = folder, {}, defaultdict(list)
+        self.context = ros_context()
+        self.context.__enter__()
+        self.probe = Probe()
+
+    def start(self, *names, values=None, prefix=(), env=None):
+        for name in names:
+            file = self.folder / f"{name}.yaml"
+            file.write_text(
+                json.dumps({"/**": {"ros__parameters": values or {"use_sim_time": False}}})
+            )
+            command = [
+                *prefix,
+                sys.executable,
+                "-c",
+                _MAIN,
+                name,
+                "--ros-args",
+                "--params-file",
+                file,
+            ]
+            with (self.folder / f"{name}.log").open("a") as log:
+                self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log, env=env)
+
+    def log(self, name):
+        return (self.folder / f"{name}.log").read_text()
+
+    def hear(self, topic, kind, depth=1000):
+        """Subscribes reliably, as RViz and MAVROS do."""
+        self.probe.create_subscription(message_class(kind), topic, self.heard[topic].append, depth)
+        return self.heard[topic]
+
+    def until(self, condition, timeout=60.0):
+        deadline = time.monotonic() + timeout
+        while not condition():
+            assert time.monotonic() < deadline, {name: self.log(name) for name in self.processes}
+            self.probe.work(0.02)
+
+    def call(self, service):
+        from std_srvs.srv import Trigger
+
+        client = self.probe.create_client(Trigger, service)
+        self.until(client.service_is_ready)
+        return client.call_async(Trigger.Request())
+
+    def stop(self, name, number=signal.SIGINT):
+        process = self.processes.pop(name)
+        process.send_signal(number)
+        process.send_signal(number)
+        return process.wait(20)
+
+    def close(self):
+        names = list(self.processes)
+        statuses = {name: self.stop(name) for name in names}
+        self.probe.destroy_node()
+        self.context.__exit__(None, None, None)
+        for name, status in statuses.items():
+            assert status == 0 and "Traceback" not in self.log(name), self.log(name)

@@ -1,0 +1,94 @@
+"""The headline targets, on one full-size flight and on the real recordings."""
+
+import numpy as np
+import pytest
+from flights import SMALL, fly
+
+from vslam_observer_ros.bench import real
+from vslam_observer_ros.evaluation import metrics
+from vslam_observer_ros.evaluation.run import run_recording
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import unit
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recordings.formats import open_recording
+from vslam_observer_ros.recordings.recording import Choices
+
+FULL = {"seed": SMALL.seed + 1, "duration": 100.0, "rate": 30.0, "size": (640, 480)}
+DRIVES = ("2011_09_26/2011_09_26_drive_0005_sync", "2011_10_03/2011_10_03_drive_0027_sync")
+
+
+def test_fixed_wing_with_gps():
+    outcome = fly(**FULL)
+    assert outcome.position_rms() < 1.5
+    assert metrics.attitude_errors(*outcome.during(10)).max() < 2.0
+    assert np.median(outcome.map_errors()) < 0.02
+    assert len(outcome.estimates) >= 0.95 * outcome.pipeline.frames
+
+
+def test_fixed_wing_without_gps_for_a_minute():
+    outcome = fly(outage=(30, 90), **FULL)
+    worst, distance = outcome.drift(30, 90)
+    assert worst < 0.004 * distance
+    assert (np.percentile(outcome.map_errors(30), [50, 95]) < [0.02, 0.08]).all()
+    inside, ratio = outcome.consistency()
+    assert inside >= 0.9 and ratio < 10
+
+
+def test_multirotor_without_gps_for_a_minute():
+    worst, distance = fly(outage=(30, 90), kind="multirotor", height=40.0, duration=90.0).drift(
+        30, 90
+    )
+    assert worst < 0.01 * distance
+
+
+def test_an_undeclared_clock_and_mount_are_estimated():
+    outcome = fly(outage=(30, 90), clock_error=0.04, mount_error=2.0, duration=90.0)
+    worst, distance = outcome.drift(30, 90)
+    assert worst < 0.008 * distance
+    assert outcome.pipeline.egomotion.corrections()[1] == pytest.approx(-0.04, abs=0.003)
+    assert metrics.rms(metrics.attitude_errors(*outcome.during(30))) < 1.0
+
+
+@pytest.mark.parametrize("drive", DRIVES)
+def test_kitti_with_gps(data, drive):
+    assert real.kitti_with_gps(data / "kitti" / drive) < 0.5
+
+
+def test_kitti_without_gps(data):
+    assert real.kitti_outage(data / "kitti" / DRIVES[1])[0] < 3.0
+
+
+def test_kitti_0005_has_a_reference_that_slides(data):
+    """Its positions leave its own velocity by more than the 3 % that the other drive is held to."""
+    ours, reference = real.kitti_outage(data / "kitti" / DRIVES[0])
+    assert reference > 4.0
+    assert ours < 10.0  # without the estimate of the lens it is 15 %
+    if ours >= 3.0:
+        pytest.xfail(f"{ours:.1f} % against a target of 3 %; see docs/accuracy.md")
+
+
+def test_the_kitti_map_has_a_street_with_two_sides(data):
+    run = run_recording(
+        open_recording(data / "kitti" / DRIVES[1], Parameters(), Choices()), Parameters()
+    )
+    start, end = run.in_map.positions[[5, 55]]  # a straight stretch
+    east, north, up = unit(end - start)
+    T_map_car = se3.pose(so3.from_rpy(0, -np.arcsin(up), np.arctan2(north, east)), start)
+    x, y, z = se3.transform(se3.inverse(T_map_car), run.points.positions).T
+    standing = y[(x > 0) & (x < 45) & (z > -0.4) & (z < 2.0)]
+    assert min((standing > 2).sum(), (standing < -1.5).sum()) > 30
+    assert (np.abs(standing) < 1.0).mean() < 0.03
+
+
+def test_euroc(data):
+    assert real.euroc(data / "euroc_mh01") < 0.05
+
+
+def test_ardrone_floor(data):
+    heights = real.floor_heights(data / "ardrone")
+    assert len(heights) >= 300
+    assert (np.percentile(heights, [50, 90]) < [0.12, 0.3]).all()
+
+
+def test_fixed_wing_log(data):
+    assert (real.fixed_wing_attitude(data / "fixed_wing_log" / "flight_data.mat") < [2, 2, 5]).all()

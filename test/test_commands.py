@@ -1,0 +1,177 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from evo.core import metrics, sync
+from evo.tools import file_interface
+
+from vslam_observer_ros.cli.main import main
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.writing import whole
+
+NAME = "<script>&\"a b';$(x)"
+SMALL = ["--size", "320x240", "--rate", "20"]
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    assert (
+        main(
+            [
+                "simulate",
+                "--duration",
+                "15",
+                *SMALL,
+                "--format",
+                "sqlite3",
+                "--out",
+                str(folder / "sim"),
+            ]
+        )
+        == 0
+    )
+    (folder / "sim").rename(folder / NAME)
+    assert (
+        main(["run", str(folder / NAME), "--out", str(folder / "out"), "--gps-outage", "10:99"])
+        == 0
+    )
+    return folder
+
+
+def test_two_runs_are_identical(cli, result, tmp_path):
+    assert cli("run", result / NAME, "--out", tmp_path, "--gps-outage", "10:99")[0] == 0
+    for name in ("trajectory.tum", "odometry.tum", "map.ply"):
+        assert (tmp_path / name).read_bytes() == (result / "out" / name).read_bytes()
+
+
+def test_the_errors_agree_with_evo(result):
+    ours = json.loads((result / "out" / "summary.json").read_text())["errors"]["truth"]
+
+    def ape(relation, **alignment):
+        paths = result / NAME / "truth.tum", result / "out" / "trajectory.tum"
+        truth, estimate = sync.associate_trajectories(
+            *map(file_interface.read_tum_trajectory_file, paths), max_diff=1e-3
+        )
+        if alignment:
+            estimate.align(truth, **alignment)
+        error = metrics.APE(relation)
+        error.process_data((truth, estimate))
+        return error.get_statistic(metrics.StatisticsType.rmse)
+
+    position, angle = metrics.PoseRelation.translation_part, metrics.PoseRelation.rotation_angle_deg
+    assert ours["rms_after_rigid_fit_m"] == pytest.approx(
+        ape(position, correct_scale=False), abs=1e-4
+    )
+    assert ours["rms_after_similarity_fit_m"] == pytest.approx(
+        ape(position, correct_scale=True), abs=1e-4
+    )
+    assert ours["attitude_rms_deg"] == pytest.approx(ape(angle), abs=1e-3)
+
+
+def test_the_files_hold_what_the_summary_says(result):
+    out = result / "out"
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["format_version"] == 1 and summary["gps_outage_s"] == [10, 99]
+    assert len(np.loadtxt(out / "odometry.tum")) == summary["counts"]["poses"] > 270
+    header, _, body = (out / "map.ply").read_bytes().partition(b"end_header\n")
+    count = summary["counts"]["map_points"]
+    assert f"element vertex {count}\n".encode() in header and len(body) == 15 * count
+    track = json.loads((out / "track.geojson").read_text())["features"][0]["geometry"][
+        "coordinates"
+    ]
+    assert np.allclose(np.array(track)[:, :2], (149.0, -35.3), atol=0.01)
+
+
+def test_names_stay_text_and_the_report_needs_no_network(result):
+    page = (result / "out" / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert "http:" not in page and "https:" not in page and page.count('src="data:image') == 3
+    assert ElementTree.parse(result / "out" / "track.kml").find(".//{*}name").text == NAME
+
+
+def test_nothing_is_overwritten_unasked(cli, result):
+    for command in (
+        ["run", result / NAME, "--out", result / "out"],
+        ["simulate", "--out", result / "out", "--force"],
+    ):
+        status, printed = cli(*command)
+        assert status == 1 and "choose" in printed
+    assert (result / "out" / "summary.json").exists()
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(InputError, match="No space"), whole(tmp_path / "a") as scratch:
+        scratch.write_text("ne")
+        raise OSError(28, "No space left on device")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "name", ["absent", "empty", "a.mcap", "a.db3", "a.bag", "a.mp4", "a.txt", "kitti", "euroc"]
+)
+def test_an_unreadable_recording_gets_one_line(cli, tmp_path, name):
+    if "." in name:
+        (tmp_path / name).write_bytes(b"not what it seems" * 50)
+    elif name != "absent":
+        (tmp_path / name / {"empty": "", "kitti": "oxts", "euroc": "mav0/cam0"}[name]).mkdir(
+            parents=True
+        )
+    status, printed = cli("run", tmp_path / name, "--out", tmp_path / "out")
+    assert (
+        status == 1
+        and printed.startswith("error: ")
+        and name in printed
+        and printed.count("\n") == 1
+    )
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_twice_keeps_what_was_computed(result, tmp_path, number):
+    # The run raises the first signal itself, at a known frame; the second comes while it writes.
+    script = f"""
+import os, sys, tqdm
+from vslam_observer_ros.cli.main import main
+frames = iter(range(10**6))
+tqdm.tqdm.update = lambda bar: next(frames) == 100 and os.kill(os.getpid(), {int(number)})
+sys.exit(main(sys.argv[1:]))"""
+    with subprocess.Popen(
+        [sys.executable, "-c", script, "run", result / NAME, "--out", tmp_path],
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        while process.poll() is None and not (tmp_path / "trajectory.tum").exists():
+            time.sleep(0.01)
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate()[1]
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (
+        process.returncode == 128 + number
+        and summary["interrupted"]
+        and summary["counts"]["frames"] == 100
+    )
+
+
+def test_run_reports_the_findings_of_check(cli, result, tmp_path):
+    (tmp_path / "p.yaml").write_text("camera.time_offset: 0.06")
+    status, printed = cli("run", result / NAME, "--out", tmp_path, "--params", tmp_path / "p.yaml")
+    assert status == 0 and "FAULT camera clock offset" in printed
+    assert "<b>camera clock offset" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_demo_and_paper(cli, tmp_path):
+    status, printed = cli("demo", "--duration", 6, *SMALL, "--out", tmp_path)
+    assert status == 0 and "without GPS" in printed and (tmp_path / "report.html").exists()
+    assert cli("paper", "--out", tmp_path)[0] == 0
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_bench_on_no_data_says_so(cli, tmp_path):
+    status, printed = cli("bench", "--suite", "real", "--data", tmp_path, "--out", tmp_path)
+    assert status == 0 and "No recordings" in printed

@@ -1,0 +1,406 @@
+"""The nodes on real rclpy. Each test ends by sending every node SIGINT twice, and needs exit 0."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import disco_stream
+import numpy as np
+import pytest
+import yaml
+from flights import arrivals, fly, measurements, seconds, simulation
+from ros import STAGES, Rig
+
+from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Imu, Mount
+from vslam_observer_ros.messages import clouds, decode
+from vslam_observer_ros.parameters import files
+from vslam_observer_ros.parameters.launch_arguments import environment
+from vslam_observer_ros.recordings.bag_writer import write_bag
+from vslam_observer_ros.simulation.scenario import START
+
+pytestmark = pytest.mark.ros
+FLIGHT = {"duration": 10.0, "colour": True}
+ODOMETRY, DIAGNOSTICS = "nav_msgs/Odometry", "diagnostic_msgs/DiagnosticArray"
+DISPLAYS = {
+    "Path": "nav_msgs/Path",
+    "Pose": "geometry_msgs/PoseStamped",
+    "PointCloud2": "sensor_msgs/PointCloud2",
+    "Image": "sensor_msgs/Image",
+}
+
+
+@pytest.fixture
+def rig(tmp_path):
+    made = Rig(tmp_path)
+    yield made
+    made.close()
+
+
+def pose(message):
+    return se3.pose(decode.rotation(message.orientation), decode.vector(message.position))
+
+
+def bag(folder, **changes):
+    write_bag(folder / "bag", arrivals(**changes))
+    return {"player.recording": str(folder / "bag")}
+
+
+def play(rig, values):
+    rig.until(lambda: rig.probe.count_publishers("/vslam/pose"))
+    rig.start("player", values=values)
+    rig.until(lambda: rig.processes["player"].poll() is not None)
+
+
+def said(diagnostics, node):
+    return [status for message in diagnostics for status in message.status if node in status.name]
+
+
+def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
+    layout = yaml.safe_load((files.share_folder() / "rviz" / "vslam.rviz").read_text())[
+        "Visualization Manager"
+    ]
+    for display in (d for d in layout["Displays"] if "Topic" in d):
+        assert (display["Topic"]["Reliability Policy"], display["Topic"]["Durability Policy"]) == (
+            "Reliable",
+            "Volatile",
+        )
+        rig.hear(display["Topic"]["Value"], DISPLAYS[display["Class"].split("/")[1]])
+    drawn = list(rig.heard)
+    tf, odometry = rig.hear("/tf", "tf2_msgs/TFMessage"), rig.hear("mavros/odometry/out", ODOMETRY)
+    fixes, diagnostics = (
+        rig.hear("vslam/fix", "sensor_msgs/NavSatFix"),
+        rig.hear("/diagnostics", DIAGNOSTICS),
+    )
+    velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
+    values = {
+        "use_sim_time": True,
+        "output.autopilot": True,
+        "output.map_folder": str(tmp_path),
+        "output.map_points": 200,
+        "observer.k": 5,
+    }
+    rig.start(*STAGES, values=values)
+    play(rig, bag(tmp_path, **FLIGHT))
+    saved = rig.call("vslam/save_map")
+    rig.until(saved.done)
+
+    offline = fly(measurements(**FLIGHT), **FLIGHT)
+    expected = {estimate.stamp: estimate for estimate in offline.estimates}
+    poses = {decode.stamp(message): pose(message.pose) for message in rig.heard["vslam/pose"]}
+    assert len(poses.keys() & expected.keys()) > 0.95 * len(expected)
+    assert (
+        max(
+            np.abs(T - expected[stamp].T_map_body).max()
+            for stamp, T in poses.items()
+            if stamp > START + 3 * SECOND
+        )
+        < 0.3
+    )
+    map_odom, odom_body = tf[-1].transforms
+    assert [(t.header.frame_id, t.child_frame_id) for t in tf[-1].transforms] == [
+        ("map", "odom"),
+        ("odom", "base_link"),
+    ]
+    assert np.allclose(
+        decode.transform(map_odom) @ decode.transform(odom_body), poses[decode.stamp(odom_body)]
+    )
+
+    last, flight = odometry[-1], simulation(**FLIGHT).flight
+    t = (decode.stamp(last) - START) / SECOND
+    assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
+    assert np.allclose(
+        decode.vector(last.twist.twist.linear), flight.position(t, 1) @ flight.rotation(t), atol=0.4
+    )
+    assert all(
+        np.linalg.eigvalsh(np.reshape(part.covariance, (6, 6))).min() > 0
+        for part in (last.pose, last.twist)
+    )
+    assert np.allclose(
+        decode.vector(velocities[-1].twist.twist.linear),
+        decode.vector(last.twist.twist.linear) @ simulation(**FLIGHT).T_body_camera[:3, :3],
+        atol=0.4,
+    )
+    assert fixes[-1].latitude == pytest.approx(-35.3, abs=0.01)
+
+    assert (
+        len(drawn) == 5
+        and all(rig.heard[topic] for topic in drawn)
+        and layout["Global Options"]["Fixed Frame"] == "map"
+    )
+    cloud = clouds.unpack(rig.heard["vslam/landmarks"][-1], ("rgb",))
+    assert np.median(cloud["z"]) == pytest.approx(
+        np.median(offline.pipeline.observer.in_view().positions[:, 2]), abs=1.0
+    )
+    assert 3 <= len(rig.heard["vslam/map"]) <= 6 and 100 <= rig.heard["vslam/map"][-1].width <= 200
+    assert saved.result().success and Path(saved.result().message).stat().st_size > 15 * 0.9 * len(
+        offline.points
+    )
+    figures = {
+        value.key
+        for node in STAGES
+        for status in said(diagnostics, node)
+        for value in status.values
+    }
+    assert figures >= {"imu rate (Hz)", "delay (ms)", "tracks", "excitation (rad/s)", "gps"}
+    assert all(
+        any(status.message == "OK" for status in said(diagnostics, node)[4:]) for node in STAGES
+    )
+
+
+def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
+    """The sensors are best effort and the clock is the wall's, as on an aircraft."""
+    from rclpy.qos import qos_profile_sensor_data
+
+    from vslam_observer_ros.messages.topics import TYPES
+    from vslam_observer_ros.nodes.base import Output
+
+    for key in ("image/compressed", "camera_info", "imu", "gps/fix", "gps/velocity"):
+        rig.probe.outputs[key] = Output(rig.probe, key, TYPES[key], qos_profile_sensor_data)
+    spoilers = {
+        Imu: {"gyro": np.full(3, np.nan)},
+        Fix: {"geodetic": np.zeros(3)},
+        Frame: {"data": b"garbage"},
+    }
+    items = [
+        (t, replace(m, **spoilers[type(m)]) if type(m) in spoilers and k % 11 == 0 else m)
+        for k, (t, m) in enumerate(arrivals(**FLIGHT)[:1400])
+    ]
+    odometry, diagnostics, tf = (
+        rig.hear("vslam/odometry", ODOMETRY),
+        rig.hear("/diagnostics", DIAGNOSTICS),
+        rig.hear("/tf", "tf2_msgs/TFMessage"),
+    )
+    rig.start(*STAGES, values={"output.tf": False})
+    rig.probe.connect()
+    rig.probe.play(items, linger=1.2)
+    assert len(odometry) > 50 and not tf and not rig.probe.count_publishers("/mavros/odometry/out")
+    assert {decode.stamp(message) for message in odometry} <= rig.probe.sent.keys()
+    assert np.isfinite(
+        [
+            [pose(m.pose.pose).sum(), sum(m.pose.covariance), sum(m.twist.covariance)]
+            for m in odometry
+        ]
+    ).all()
+    dropped = " ".join(
+        value.key
+        for status in said(diagnostics, "vslam")
+        for value in status.values
+        if "dropped" in value.key
+    )
+    assert all(
+        reason in dropped
+        for reason in ("imu: not a finite", "position is zero", "neither a whole JPEG")
+    )
+
+
+@pytest.mark.parametrize(
+    ("withheld", "node", "words"),
+    [
+        (Frame, "tracker", "no image on /image"),
+        (Calibration, "tracker", "no camera_info on /camera_info"),
+        (Imu, "egomotion", "no imu on /imu: it has a publisher, but nothing arrives"),
+        (Fix, "egomotion", "no gps/fix on /gps/fix"),
+        (
+            Mount,
+            "egomotion",
+            "no mount: TF has no way from base_link to the image's frame 'camera_optical'",
+        ),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_a_missing_input_is_named(rig, withheld, node, words):
+    rig.start(*STAGES)
+    rig.probe.connect()
+    rig.probe.play(
+        [(t, m) for t, m in arrivals(**FLIGHT) if not isinstance(m, withheld) and seconds(m) < 3.5]
+    )
+    assert words in rig.log(node)
+
+
+def test_restarts_and_a_reset_recover_without_a_jump(rig):
+    flight, odometry = simulation().flight, rig.hear("vslam/odometry", ODOMETRY)
+    rig.start(*STAGES)
+    rig.probe.connect()
+    events = [
+        (0, None),
+        (5, "tracker"),
+        (10, "egomotion"),
+        (17, "reset"),
+        (22, "observer"),
+        (27, None),
+    ]
+    for (start, name), (end, _) in pairwise(events):
+        if name == "reset":
+            reset = rig.call("vslam/reset")
+        elif name:
+            rig.stop(name, signal.SIGKILL)
+            rig.start(name)
+        rig.probe.play([(t, m) for t, m in arrivals() if start <= (t - START) / SECOND < end])
+    assert reset.result().success
+
+    t = np.array([(decode.stamp(message) - START) / SECOND for message in odometry])
+    assert t[-1] > 26.5 and np.diff(t).max() < 5.0  # the time to start Python again included
+    assert np.diff(t[(t > 16.5) & (t < 21)]).max() < 3.0
+    odom = [pose(message.pose.pose) for message in odometry]
+    for k in np.flatnonzero((t > 4) & (t < 21.5)):
+        true = (flight.position(t[k + 1]) - flight.position(t[k])) @ flight.rotation(t[k])
+        assert np.linalg.norm(
+            (se3.inverse(odom[k]) @ odom[k + 1])[:3, 3] - true
+        ) < 0.2 + 0.1 * np.linalg.norm(true)
+
+
+def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig):
+    rig.start(*STAGES)
+    rig.probe.connect()
+    parts = [
+        [(t, m) for t, m in arrivals(**FLIGHT) if a <= (t - START) / SECOND < b]
+        for a, b in ((0, 3), (3, 5), (5, 7))
+    ]
+    rig.probe.play(parts[0])
+    rig.processes["tracker"].send_signal(signal.SIGSTOP)
+    rig.probe.play(parts[1])
+    rig.processes["tracker"].send_signal(signal.SIGCONT)
+    rig.probe.play(parts[2], linger=0.5)
+    stalled, after = (
+        [m.stamp in rig.probe.answered for _, m in part if isinstance(m, Frame)]
+        for part in parts[1:]
+    )
+    assert sum(stalled) < 0.5 * len(stalled) and sum(after) > 0.8 * len(after)
+
+
+def test_a_looped_bag_starts_afresh(rig, tmp_path):
+    odometry = rig.hear("vslam/odometry", ODOMETRY)
+    rig.start(*STAGES, values={"use_sim_time": True})
+    rig.until(lambda: rig.probe.count_publishers("/vslam/pose"))
+    rig.start("player", values=bag(tmp_path, duration=4.0) | {"player.loop": True})
+    rig.until(lambda: len(odometry) > 75)
+    (again,) = np.flatnonzero(np.diff([decode.stamp(message) for message in odometry]) < 0)
+    before, after = (np.linalg.norm(pose(odometry[k].pose.pose)[:3, 3]) for k in (again, again + 1))
+    assert before > 30 and after < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("node", "values", "words"),
+    [
+        ("tracker", {"tracker.featurs": 90}, "did you mean tracker.features"),
+        ("observer", {"observer.gains": "ricatti"}, "did you mean riccati"),
+        ("egomotion", {"topics.imu": "no spaces"}, "not a valid topic"),
+        ("player", {"player.recording": "absent"}, "does not exist"),
+    ],
+)
+def test_a_bad_parameter_stops_the_start(rig, node, values, words):
+    rig.start(node, values=values)
+    assert rig.processes.pop(node).wait(30) == 1
+    assert words in rig.log(node) and "Traceback" not in rig.log(node)
+
+
+def test_sigterm_ends_each_node_cleanly(rig):
+    rig.start(*STAGES)
+    rig.probe.connect()
+    assert [rig.stop(name, signal.SIGTERM) for name in STAGES] == [0, 0, 0]
+
+
+def test_a_disco_stream_over_loopback(rig):
+    with socket.socket(type=socket.SOCK_DGRAM) as finder:
+        finder.bind(("127.0.0.1", 0))
+        address = finder.getsockname()
+    flight, frames = disco_stream.flight(10.0), disco_stream.datagrams(10.0)
+    values = files.read_values(files.preset_file("disco"))
+    values |= {
+        "disco.address": address[0],
+        "disco.port": address[1],
+        "disco.field_of_view": flight.field_of_view,
+    }
+    poses = rig.hear("vslam/pose", "geometry_msgs/PoseStamped")
+    rig.start(*STAGES, "disco", values=values)
+    rig.until(lambda: "no RTP" in rig.log("disco"))
+    rig.probe.connect()
+    with socket.socket(type=socket.SOCK_DGRAM) as sender:
+        start = time.monotonic()
+        for k, packets in enumerate(disco_stream.over_wifi(frames)):
+            rig.until(lambda k=k: time.monotonic() > start + k / 30)
+            for packet in packets:
+                sender.sendto(packet, address)
+        sender.setblocking(False)
+        with pytest.raises(BlockingIOError):  # it never answers
+            sender.recv(1)
+    assert len(poses) > 0.65 * len(frames)
+    span = (decode.stamp(poses[-1]) - decode.stamp(poses[-150])) / SECOND
+    flown = pose(poses[-1].pose)[:3, 3] - pose(poses[-150].pose)[:3, 3]
+    true = simulation(duration=10.0, **disco_stream.FLIGHT).flight.position(
+        np.array([9.93 - span, 9.93])
+    )
+    assert np.linalg.norm(flown - (true[1] - true[0])) < 3.0
+
+
+@pytest.fixture
+def two_hosts():
+    """Two network namespaces joined by a cable."""
+    names = [f"vslam{os.getpid()}{side}" for side in "ab"]
+    if (
+        not shutil.which("ip")
+        or subprocess.run(["ip", "netns", "add", names[0]], check=False).returncode
+    ):
+        assert not os.environ.get("CI"), "cannot make network namespaces"
+        pytest.skip("making network namespaces takes root and iproute2")
+    commands = [
+        f"netns add {names[1]}",
+        f"-n {names[0]} link add cable type veth peer name cable netns {names[1]}",
+    ]
+    for k, name in enumerate(names, 1):
+        commands += [
+            f"-n {name} {words}"
+            for words in (
+                f"addr add 192.0.2.{k}/24 dev cable",
+                "link set cable up",
+                "link set lo up",
+                "route add 224.0.0.0/4 dev cable",
+            )
+        ]
+    try:
+        for command in commands:
+            subprocess.run(["ip", *command.split()], check=True)
+        yield names
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name], check=False)
+
+
+def test_the_observer_on_another_host(two_hosts, rig, tmp_path):
+    env = (
+        os.environ
+        | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "ROS_LOCALHOST_ONLY": "0"}
+        | environment({})
+    )
+    aircraft, ground = (["ip", "netns", "exec", name] for name in two_hosts)
+    values = bag(tmp_path, duration=6.0, size=(640, 480), colour=True)
+    rig.start("tracker", "egomotion", prefix=aircraft, env=env)
+    rig.start("observer", prefix=ground, env=env)
+    listen = """
+from vslam_observer_ros.nodes.probe import *
+with ros_context():
+    node, end = Probe(), time.monotonic() + 40
+    for output in node.outputs.values(): node.destroy_publisher(output._publisher)
+    while not node.count_publishers("/vslam/motion") and time.monotonic() < end: node.work()
+    print(flush=True)
+    while len(node.answered) < 65 and time.monotonic() < end: node.work()
+    print(len(node.answered))"""
+    with subprocess.Popen(
+        [*ground, sys.executable, "-c", listen], env=env, stdout=subprocess.PIPE, text=True
+    ) as listener:
+        listener.stdout.readline()
+        rig.start("player", values=values, prefix=aircraft, env=env)
+        assert int(listener.communicate()[0]) == 65
+    link = json.loads(
+        subprocess.check_output(["ip", "-n", two_hosts[0], "-s", "-j", "link", "show", "cable"])
+    )
+    assert link[0]["stats64"]["tx"]["bytes"] < 0.3 * (tmp_path / "bag" / "bag.mcap").stat().st_size
