@@ -1,14 +1,18 @@
 """The headline targets, on one full-size flight and on the real recordings."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from flights import SMALL, fly
+from flights import SMALL, edited, fly, seconds, tracked
 
 from vslam_observer_ros.bench import real
+from vslam_observer_ros.egomotion.filter import LENS, TIME_OFFSET
 from vslam_observer_ros.evaluation import metrics
 from vslam_observer_ros.evaluation.run import run_recording
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import unit
+from vslam_observer_ros.measurements import Bearings, Imu
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
@@ -47,6 +51,30 @@ def test_an_undeclared_clock_and_mount_are_estimated():
     assert worst < 0.008 * distance
     assert outcome.pipeline.egomotion.corrections()[1] == pytest.approx(-0.04, abs=0.003)
     assert metrics.rms(metrics.attitude_errors(*outcome.during(30))) < 1.0
+
+
+def test_noise_teaches_the_filter_nothing_on_a_flight_that_shows_nothing():
+    """Straight and calm, the lens and the clock cannot be seen. Noise must not move them."""
+    rng, calm = np.random.default_rng(0), {"bank": 0.0, "calm": True}
+
+    def shake(sample):
+        motors = np.sin(460 * seconds(sample) + np.arange(3))
+        return replace(sample, gyro=sample.gyro + 0.05 * motors, accel=sample.accel + 2 * motors)
+
+    items = edited(
+        tracked(**calm),
+        Bearings,
+        lambda b: replace(
+            b,
+            directions=unit(b.directions + rng.normal(0, 0.4 * b.pixel_angle, b.directions.shape)),
+        ),
+    )
+    outcome = fly(edited(items, Imu, shake), outage=(20, 40), **calm)
+    state = outcome.pipeline.egomotion.estimator.filter.x
+    assert np.abs(state[LENS]).max() < 0.02 and abs(state[TIME_OFFSET]) < 0.03
+    worst, distance = outcome.drift(20, 40)
+    assert worst < 0.01 * distance
+    assert metrics.attitude_errors(*outcome.during(10)).max() < 3.0
 
 
 @pytest.mark.parametrize("drive", DRIVES)

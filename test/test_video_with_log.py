@@ -254,6 +254,8 @@ def test_csv_as_people_save_it(tmp_path, content):
         (CLEAN.replace("10.0", "1.70000E+09"), "lost digits"),
         (CLEAN.replace("10.0", "1700000000000"), "name its unit"),
         (CLEAN.replace("11.0", "2.0"), "goes back"),
+        (CLEAN.replace("10.0", "#DIV/0!"), "not a plain number"),
+        (CLEAN.replace("10.5", "10.00001").replace("11.0", "10.00002"), "in days"),
         (CLEAN.replace("gyro_y", "gyro_x"), "two columns"),
         (CLEAN.replace("gyro_y", "gyro_q"), "not gyroy"),
         (CLEAN.replace("altitude", "altitude [km]"), "'km'"),

@@ -54,6 +54,11 @@ _ENVELOPE = {
         True,
     ),
     "Fixed wing, 400 m, 10 Hz": (replace(_SHORT, height=400.0, rate=10.0), "", True),
+    "Fixed wing, 60 m, dead straight in calm air, 15 Hz": (
+        replace(_SHORT, bank=0.0, calm=True, rate=15.0),
+        "",
+        True,
+    ),
     "Hovering at 150 m, 10 Hz": (replace(_SHORT, kind="hover", height=150.0, rate=10.0), "", True),
     "Yawing on the spot at 40 m, 15 Hz": (
         replace(_SHORT, kind="spin", height=40.0, rate=15.0),

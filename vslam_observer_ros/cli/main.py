@@ -113,6 +113,7 @@ def _add_flight(parser: argparse.ArgumentParser, duration: float) -> None:
         default=30.0,
         help="most that a fixed wing banks (%(default)g)",
     )
+    add("--calm", action="store_true", help="no gusts")
     add("--fisheye", action="store_true", help="an equidistant lens of 122 degrees")
     add("--photo", type=Path, metavar="FILE", help="a photograph for the ground")
     add(

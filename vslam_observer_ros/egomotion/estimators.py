@@ -148,7 +148,7 @@ class InertialEstimator(FilterEstimator):
 
     def _replay(self, found: start.Start, views: list[View]) -> Filter:
         f = found.filter(views[0].time)
-        f.rate = self._imu.mean(f.time, f.time)[:3] - found.gyro_bias
+        f.set_rate(self._imu.mean(f.time - 0.02, f.time + 0.02)[:3] - found.gyro_bias, 0.0)
         self.vision = Vision(self._keyframes, 1.5 * found.noise)
         for view in views:
             self._imu.predict(f, view.time)

@@ -37,6 +37,7 @@ class Filter:
         self.x[NEARNESS] = 0.02
         self.travelling = False  # the window shows enough parallax to have a scale
         self.rate = np.zeros(3)  # the body's angular rate now
+        self._steady_rate = self.rate
         self.P = np.zeros((CORE, CORE))
         self.P[NEARNESS, NEARNESS] = 0.3**2
         self.keyframe_R = np.zeros((0, 3, 3))
@@ -57,6 +58,14 @@ class Filter:
         self.P[which, :] = self.P[:, which] = 0.0
         index = np.arange(CORE)[which]
         self.P[index, index] = np.square(sigma)
+
+    def set_rate(self, rate: Array, noise: float) -> None:
+        """Takes the angular rate. The clock's Jacobian follows only changes larger than ``noise``,
+        or noise alone would seem to tell the camera's clock.
+        """
+        self.rate, change = rate, rate - self._steady_rate
+        if change @ change > noise**2:
+            self._steady_rate = rate
 
     def doubt_camera(self) -> None:
         """Opens the mount, the clock and the lens to as much error as a careful rig has."""
@@ -90,8 +99,7 @@ class Filter:
     def add_keyframe(self, T_body_camera: Array) -> Array:
         """Appends the camera's pose to the window, and returns its Jacobian to the core states."""
         T = self.T_world_body @ self.mounted(T_body_camera)
-        lever, rate = self.R @ T_body_camera[:3, 3], self.R @ self.rate
-        rate *= rate @ rate / (rate @ rate + 0.01**2)  # at rest it is noise, which tells no time
+        lever, rate = self.R @ T_body_camera[:3, 3], self.R @ self._steady_rate
         J = np.zeros((6, CORE))
         J[:, :6] = np.eye(6)
         J[3:, ATTITUDE] = -so3.skew(lever)

@@ -20,7 +20,7 @@ from vslam_observer_ros.parameters.definition import ImuParameters
 
 _CAPACITY = 8192  # samples; the older half goes when it is full
 _MAX_STEP = 0.11  # seconds over which one step of the coning series is accurate
-_NOISE_SAMPLES = 100
+_NOISE_SPAN, _SMOOTHING = 1.5, 0.025  # seconds
 _RATE_SPAN = (
     0.04  # seconds over which the rate is averaged; vibration would mislead the clock's estimate
 )
@@ -39,7 +39,7 @@ class ImuHistory:
         self._measured = -math.inf
         self._period = math.inf
         self._least_noise = np.repeat([settings.gyro_noise, settings.accel_noise], 3) ** 2
-        self._noise = self._least_noise
+        self._noise, self._rate_variance = self._least_noise, 0.0
         self.newest = -math.inf
         self.newest_accel = -math.inf
         self.attitude: tuple[float, Array] | None = None  # the last one reported, and when
@@ -70,11 +70,22 @@ class ImuHistory:
         return self._times[0] if self._count else math.inf
 
     def _measure_noise(self) -> None:
-        """High differences hold the noise, the vibration, and motion too quick for the rate."""
-        recent = slice(max(0, self._count - _NOISE_SAMPLES), self._count)
-        self._period = median(np.diff(self._times[recent]))
-        variance = (np.diff(self._values[recent], 4, axis=0) ** 2).mean(axis=0) / 70
-        self._noise = np.maximum(variance * self._period, self._least_noise)
+        """High differences hold the noise, and motion too quick for the rate.
+
+        Vibration integrates to nothing, so the samples are first smoothed to a few tens of hertz.
+        """
+        times = self._times[: self._count]
+        first = min(int(times.searchsorted(self.newest - _NOISE_SPAN)), max(self._count - 100, 0))
+        values, self._period = self._values[first : self._count], median(np.diff(times[first:]))
+        width = max(1, min(round(_SMOOTHING / self._period), len(values) // 10))
+        comb = np.zeros(4 * width + 1)
+        comb[::width] = 1, -4, 6, -4, 1
+        kernel = np.convolve(comb, np.convolve(np.ones(width), np.ones(width)))
+        filtered = np.array([np.convolve(column, kernel, "valid") for column in values.T])
+        density = (filtered**2).mean(axis=1) / (kernel @ kernel) * self._period
+        self._noise = np.maximum(density, self._least_noise)
+        jitter = (np.diff(values[:, :3], 4, axis=0) ** 2).mean() / 70
+        self._rate_variance = jitter * min(self._period / _RATE_SPAN, 1.0)
         self._measured = self.newest
 
     def span(self, start: float, end: float) -> tuple[Array, Array, float]:
@@ -150,7 +161,9 @@ class ImuHistory:
 
         v = f.x[VELOCITY]
         recent = values[t.searchsorted(time - _RATE_SPAN) :, :3]
-        f.rate = recent.sum(axis=0) / len(recent)
+        f.set_rate(
+            recent.sum(axis=0) / len(recent), min(10.0 * math.sqrt(self._rate_variance), 0.05)
+        )
         f.P[TIME_OFFSET, TIME_OFFSET] += _CLOCK_WALK**2 * dt
         f.advance(time, R[-1], v * dt + 0.5 * _GRAVITY * dt**2 + dp, v + _GRAVITY * dt + dv, F, Q)
         return F, Q

@@ -22,6 +22,7 @@ from vslam_observer_ros.measurements import Odometry
 _ANGULAR_ACCELERATION = 1.5  # rad/s², which interpolating between attitudes misses
 _ATTITUDE_WALK = 4e-3  # rad/√s, of the reported attitude against the true one
 _ATTITUDE_SIGMA = 0.015
+_RATE_NOISE = 0.03  # rad/s
 # Each pair is a floor and a share of the speed. The sigmas serve where a message gives none.
 _ACCELERATION = 0.3, 0.05  # m/s²/√Hz
 _VELOCITY_SIGMA = 0.03, 0.01
@@ -106,7 +107,7 @@ class OdometryHistory:
         F[POSITION, VELOCITY] = dt * so3.I3
         q = _at_speed(_ACCELERATION, f.x[VELOCITY]) ** 2 * dt
         Q = np.kron([[variance, 0, 0], [0, q * dt**2 / 3, q * dt / 2], [0, q * dt / 2, q]], so3.I3)
-        f.rate = so3.log(turn) / dt
+        f.set_rate(so3.log(turn) / dt, _RATE_NOISE)
         f.advance(time, f.R @ turn, f.x[VELOCITY] * dt, f.x[VELOCITY].copy(), F, Q)
         return variance
 

@@ -195,7 +195,7 @@ def _fly(views: Sequence[View], imu: ImuHistory, R: Array, x: Array) -> tuple[Fi
     """The camera poses that follow from a first state, and their Jacobian to all the unknowns."""
     f = Filter(views[0].time, R, x[VELOCITY])
     f.x[VELOCITY.stop : _STATE] = x[VELOCITY.stop : _STATE]
-    f.rate = imu.mean(f.time, f.time)[:3] - x[GYRO_BIAS]
+    f.set_rate(imu.mean(f.time - 0.02, f.time + 0.02)[:3] - x[GYRO_BIAS], 0.0)
     f.doubt_camera()
     transition, rows = np.eye(_STATE), []
     for view in views:

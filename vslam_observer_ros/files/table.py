@@ -54,7 +54,7 @@ class Table:
         for number, line in itertools.islice(enumerate(self._lines(), 1), self._header, None):
             self._line = number
             cells = [cell.strip() for cell in self._split(line, self._delimiter)]
-            if not any(cells) or cells[0].startswith("#"):
+            if not any(cells) or re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # but not #DIV/0!
                 continue
             if cells[0][:1].isalpha() and [split_heading(cell)[0] for cell in cells] == self.names:
                 continue

@@ -28,7 +28,8 @@ class EgomotionNode(Base):
         self._frames: dict[Sensor, str] = {}
         self._gimbal = False
         self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
-        self._stamp = self._fixes = 0
+        self._stamps: dict[type, int] = {}
+        self._fixes = 0
         self._fixed_at = 0.0
         self._velocity = Output(
             self, "vslam/velocity", "geometry_msgs/msg/TwistWithCovarianceStamped"
@@ -58,15 +59,14 @@ class EgomotionNode(Base):
         if sensor and sensor not in self._frames:
             self._frames[sensor] = decode.frame_name(message.header.frame_id)
             self._find_mounts()
+        measurement = decoder(message)
+        self._watch_clock(measurement)
         self._place_gimbal()
-        self._add(decoder(message))
+        self._add(measurement)
 
     def _on_bearings(self, message: Any) -> None:
         bearings = clouds.decode_bearings(message)
-        if 0 < bearings.stamp < self._stamp - SECOND:
-            self._lookup.forget()
-            self._unplaced.clear()
-        self._stamp = bearings.stamp
+        self._watch_clock(bearings)
         self._frames["camera"] = decode.frame_name(message.header.frame_id)
         if self._egomotion.rig.camera(bearings.stamp) is None:
             self._find_mounts()
@@ -74,6 +74,13 @@ class EgomotionNode(Base):
             self._unplaced.append(bearings.stamp)
             self._place_gimbal()
         self._add(bearings)
+
+    def _watch_clock(self, measurement: Input) -> None:
+        kind = type(measurement)
+        if 0 < measurement.stamp < self._stamps.get(kind, 0) - SECOND:
+            self._lookup.forget()
+            self._unplaced.clear()
+        self._stamps[kind] = measurement.stamp
 
     def _find_mounts(self) -> None:
         for sensor, frame in self._frames.items():

@@ -38,6 +38,7 @@ _COLUMNS = {
     "down": [("veldown vd", _SPEED)],
     "attitude": [("roll", _ANGLE), ("pitch", _ANGLE), ("yaw heading", _ANGLE)],
 }
+MAX_RATE = 20_000
 _MAX_LEAP = 3600 * SECOND
 
 
@@ -92,12 +93,19 @@ class TelemetryCsv:
         return found
 
     def __iter__(self) -> Iterator[Measurement]:
-        table, last = self._table, None
+        table, last, hurried = self._table, None, 0
         for row in table.rows():
             stamp = table.stamp(row[self._time], self._time_unit) + SECOND  # zero is not a stamp
             if last is not None and not -SECOND < stamp - last < _MAX_LEAP:
                 raise table.error(
                     "the time goes back or leaps; sort the rows, and write dates as 2024-03-01"
+                )
+            hurried = (
+                hurried + 1 if last is not None and 0 < stamp - last < SECOND // MAX_RATE else 0
+            )
+            if hurried > 1:
+                raise table.error(
+                    f"the rows are over the limit of {MAX_RATE} Hz; is the time in days, not seconds?"
                 )
             last = stamp
             values = {

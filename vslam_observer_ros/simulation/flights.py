@@ -18,16 +18,21 @@ class Flight:
     """A body's pose in ENU as a function of time, with ground level near z = 0."""
 
     def __init__(
-        self, kind: str, duration: float, height: float, rng: np.random.Generator, bank: float
+        self,
+        kind: str,
+        duration: float,
+        height: float,
+        rng: np.random.Generator,
+        bank: float,
+        gusts: float,
     ) -> None:
         t = np.arange(-_MARGIN, duration + _MARGIN, _STEP)
         if kind == "fixed-wing":
-            position, heading = _fixed_wing(t, height, np.radians(bank), rng)
+            position, heading = _fixed_wing(t, height, np.radians(bank), gusts, rng)
         elif kind == "multirotor":
             position, heading = _multirotor(t, height, rng)
         else:
-            sway = 0.0 if kind == "rest" else 0.1
-            position = sway * _wander(t, 1.5, rng, 3)
+            position = 0.1 * gusts * _wander(t, 1.5, rng, 3)
             heading = rng.uniform(-np.pi, np.pi) + (0.5 if kind == "spin" else 0.0) * t
         position[:, 2] += height
         self._position = CubicSpline(t, position)
@@ -36,7 +41,7 @@ class Flight:
         up = unit(self._position(t, 2) + [0.0, 0.0, GRAVITY])
         left = unit(cross(up, np.column_stack([np.cos(heading), np.sin(heading), 0 * t])))
         steady = np.stack([cross(left, up), left, up], axis=-1)
-        rocking = 0.0 if kind == "rest" else np.radians([1.2, 0.7, 0.6])
+        rocking = gusts * np.radians([1.2, 0.7, 0.6])
         R = steady @ Rotation.from_rotvec(rocking * _wander(t, 0.3, rng, 3)).as_matrix()
         self._rotation = CubicSpline(t, R)
 
@@ -68,10 +73,10 @@ def _wander(t: Array, period: float, rng: np.random.Generator, columns: int = 1)
 
 
 def _fixed_wing(
-    t: Array, height: float, bank: float, rng: np.random.Generator
+    t: Array, height: float, bank: float, gusts: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Straight legs and banked turns at 15 m/s in a steady wind, from any point of the pattern."""
-    airspeed = 15.0 + 0.3 * _wander(t, 4.0, rng)[:, 0]
+    airspeed = 15.0 + 0.3 * gusts * _wander(t, 4.0, rng)[:, 0]
     rate = np.zeros_like(t)
     start = t[0] - rng.uniform(0.0, 15.0)
     while start < t[-1]:
@@ -83,7 +88,7 @@ def _fixed_wing(
     heading = first + np.cumsum(_smooth(rate, 0.7)) * _STEP
     east = airspeed * np.cos(heading) - _WIND * np.sin(first)
     north = airspeed * np.sin(heading) + _WIND * np.cos(first)
-    climb = min(0.03 * height, 2.0) * _wander(t, 4.0, rng)[:, 0]
+    climb = gusts * min(0.03 * height, 2.0) * _wander(t, 4.0, rng)[:, 0]
     return np.column_stack([np.cumsum(east) * _STEP, np.cumsum(north) * _STEP, climb]), heading
 
 

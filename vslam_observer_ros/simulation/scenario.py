@@ -43,6 +43,7 @@ class Scenario:
     duration: float = 100.0
     height: float = 60.0
     bank: float = 30.0  # degrees, in a fixed wing's turns
+    calm: bool = False  # no gusts, so nothing but the manoeuvres excites the sensors
     rate: float = 30.0
     size: tuple[int, int] = (640, 480)
     tilt: float = 70.0  # degrees below forward
@@ -58,7 +59,14 @@ class Simulation:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = s = scenario
-        self.flight = Flight(s.kind, s.duration, s.height, self.rng(0), s.bank)
+        self.flight = Flight(
+            s.kind,
+            s.duration,
+            s.height,
+            self.rng(0),
+            s.bank,
+            0.0 if s.calm or s.kind == "rest" else 1.0,
+        )
         self.ground = Ground(s.height, self.rng(1), s.photo)
         width, height = s.size
         focal = width * (0.47 if s.fisheye else 0.625)
