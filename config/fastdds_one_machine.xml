@@ -16,4 +16,10 @@
       <useBuiltinTransports>false</useBuiltinTransports>
     </rtps>
   </participant>
+  <!-- A restarted node gets /tf_static at the writer's next heartbeat, by default 3 s away. -->
+  <data_writer profile_name="prompt" is_default_profile="true">
+    <times>
+      <heartbeatPeriod><sec>0</sec><nanosec>200000000</nanosec></heartbeatPeriod>
+    </times>
+  </data_writer>
 </profiles>

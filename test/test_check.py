@@ -95,9 +95,8 @@ def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     outcome = fly(
         open_recording(bag, parameters, Choices()).measurements(), flatten(parameters), **FLIGHT
     )
-    if not parameters.camera.time_offset:  # otherwise the poses keep the images' wrong stamps
-        assert metrics.rms(metrics.attitude_errors(*outcome.during(10))) < 2.0
-        assert outcome.position_rms() < 1.5
+    assert metrics.rms(metrics.attitude_errors(*outcome.during(10))) < 2.0
+    assert outcome.position_rms() < 1.5
     assert outcome.pipeline.egomotion.estimator.vision.noise < 0.25
     assert len(outcome.points) > 0.9 * len(fly(**FLIGHT).points)
 

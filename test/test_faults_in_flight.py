@@ -98,6 +98,11 @@ def test_bad_samples_are_counted():
     assert all(drops[f"imu: {reason}"] > 50 for reason in reasons)
 
 
+def test_a_gap_in_the_imu_is_reported():
+    drops = fly(FAULTS["a 0.5 s gap in the IMU"](tracked())).pipeline.drops
+    assert drops == {"imu: samples missing for over five periods": 1}
+
+
 def test_black_frames_are_coasted_through():
     black = np.zeros((240, 320), np.uint8)
     items = edited(

@@ -232,11 +232,11 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
     rig.probe.connect()
     events = [
         (0, None),
-        (5, "tracker"),
-        (10, "egomotion"),
-        (17, "reset"),
-        (22, "observer"),
-        (27, None),
+        (4, "tracker"),
+        (11, "egomotion"),
+        (20, "reset"),
+        (25, "observer"),
+        (32, None),
     ]
     for (start, name), (end, _) in pairwise(events):
         if name == "reset":
@@ -248,17 +248,19 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
     assert reset.result().success
 
     t = np.array([(decode.stamp(message) - START) / SECOND for message in odometry])
-    assert t[-1] > 26.5 and np.diff(t).max() < 5.0  # the time to start Python again included
-    assert np.diff(t[(t > 16.5) & (t < 21)]).max() < 3.0
+    # Poses resume after each; how soon, with Python and DDS to start, is for `bench` to time.
+    assert all(((t > start + 0.5) & (t < end)).any() for (start, _), (end, _) in pairwise(events))
+    assert np.diff(t[(t > 19.5) & (t < 24)]).max() < 3.0
     odom = [pose(message.pose.pose) for message in odometry]
-    for k in np.flatnonzero((t > 4) & (t < 21.5)):
+    for k in np.flatnonzero((t > 3) & (t < 24.5)):
         true = (flight.position(t[k + 1]) - flight.position(t[k])) @ flight.rotation(t[k])
         assert np.linalg.norm(
             (se3.inverse(odom[k]) @ odom[k + 1])[:3, 3] - true
         ) < 0.2 + 0.1 * np.linalg.norm(true)
 
 
-def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig):
+@pytest.mark.parametrize("node", ["tracker", "egomotion"])
+def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     rig.start(*STAGES)
     rig.probe.connect()
     parts = [
@@ -266,15 +268,28 @@ def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig):
         for a, b in ((0, 3), (3, 5), (5, 7))
     ]
     rig.probe.play(parts[0])
-    rig.processes["tracker"].send_signal(signal.SIGSTOP)
+    rig.processes[node].send_signal(signal.SIGSTOP)
     rig.probe.play(parts[1])
-    rig.processes["tracker"].send_signal(signal.SIGCONT)
+    rig.processes[node].send_signal(signal.SIGCONT)
     rig.probe.play(parts[2], linger=0.5)
     stalled, after = (
         [m.stamp in rig.probe.answered for _, m in part if isinstance(m, Frame)]
         for part in parts[1:]
     )
     assert sum(stalled) < 0.5 * len(stalled) and sum(after) > 0.8 * len(after)
+    assert "imu: samples missing" not in rig.log("egomotion")  # its queue is deep
+
+
+def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
+    (tmp_path / "cv_bridge.py").write_text("raise AttributeError('_ARRAY_API not found')")
+    path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", ".")])
+    rig.start(*STAGES, env=os.environ | {"PYTHONPATH": path})
+    bearings = rig.hear("vslam/bearings", "sensor_msgs/PointCloud2")
+    rig.probe.connect()
+    odd = Frame(START, np.zeros(4 * 320 * 240, np.uint8), "32FC1", 320, 240, 1280)
+    usual = Frame.from_pixels(START + SECOND, np.zeros((240, 320, 3), np.uint8))
+    rig.probe.play(list(enumerate([Calibration(0, simulation().camera), odd, usual])))
+    rig.until(lambda: bearings and "needs cv_bridge" in rig.log("tracker"))
 
 
 def test_a_looped_bag_starts_afresh(rig, tmp_path):

@@ -87,6 +87,14 @@ def test_features_on_a_patch_that_jumps_are_dropped():
     assert inside.sum() >= 5 and survived[inside].mean() < 0.2 and survived[~inside].mean() > 0.7
 
 
+def test_a_step_of_exposure_loses_few_features():
+    first, second = (cv2.imdecode(frame.data, cv2.IMREAD_GRAYSCALE) for frame in frames()[:2])
+    one = tracker()
+    before = one.track(Frame.from_pixels(10**9, first))
+    after = one.track(Frame.from_pixels(10**9 + 10**7, cv2.convertScaleAbs(second, alpha=1.3)))
+    assert np.isin(before.ids, after.ids).mean() > 0.85
+
+
 def test_a_restarted_tracker_repeats_no_id():
     old, new = tracker(), tracker()
     used = np.concatenate([old.track(frame).ids for frame in frames()[:30]])

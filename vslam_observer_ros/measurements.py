@@ -128,7 +128,7 @@ class Motion:
     U: Array  # the camera's twist since the previous frame
     U_covariance: Array
     T_start_camera: Array  # U integrated since the epoch began
-    T_body_camera: Array
+    T_body_camera: Array  # from the body at the stamp to the camera at the exposure
     T_world_body: Array  # egomotion's own best pose, with every later revision in it
     covariance: Array  # of T_world_body, in world axes
     body_twist: Array  # at this instant

@@ -100,9 +100,9 @@ def fly(
     if outage:
         measurements = withhold_gps(measurements, *(start + round(t * SECOND) for t in outage))
     pipeline = Pipeline(parameters)
-    late = round(simulation.scenario.clock_error * SECOND)
+    offset = pipeline.egomotion.rig.time_offset
     truth = truth or simulation.truth()
-    estimates = [replace(e, stamp=e.stamp - late) for e in pipeline.run(measurements)]
+    estimates = [replace(e, stamp=e.stamp + offset) for e in pipeline.run(measurements)]
     estimates = [e for e in estimates if truth.stamps[0] <= e.stamp <= truth.stamps[-1]]
     origin = estimates[-1].origin if estimates else None
     T = np.eye(4) if origin is None else geodesy.between_origins(ORIGIN, origin)

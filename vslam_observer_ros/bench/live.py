@@ -3,21 +3,30 @@
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.bench.cost import peak_megabytes
-from vslam_observer_ros.measurements import Frame
+from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.parameters.launch_arguments import environment
+from vslam_observer_ros.recordings.recording import Arrival
 from vslam_observer_ros.simulation.scenario import START, Scenario, Simulation
+
+if TYPE_CHECKING:
+    from vslam_observer_ros.nodes.probe import Probe
 
 _STAGES = ("tracker", "egomotion", "observer")
 _WARM_UP = 5.0  # seconds, which hold the start
+_KILLS, _TURN = 3, 6.0  # of each node; seconds between kills
 _DOMAIN = "87"
+_LAUNCH = "import sys; from vslam_observer_ros.nodes import main; getattr(main, sys.argv[1])()"
 
 
 def _cpu_seconds(pid: int) -> float:
@@ -25,9 +34,32 @@ def _cpu_seconds(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def _measure(scenario: Scenario, raw: bool) -> list[float | int | str]:
+def _start(name: str) -> "subprocess.Popen[bytes]":
+    return subprocess.Popen([sys.executable, "-c", _LAUNCH, name], stderr=subprocess.DEVNULL)
+
+
+@contextmanager
+def _running() -> Iterator[tuple["Probe", dict[str, "subprocess.Popen[bytes]"]]]:
     from vslam_observer_ros.nodes.probe import Probe, ros_context
 
+    nodes = {name: _start(name) for name in _STAGES}
+    try:
+        with ros_context():
+            probe = Probe()
+            probe.connect()
+            yield probe, nodes
+            probe.destroy_node()
+    finally:
+        for node in nodes.values():
+            node.terminate()
+            node.wait()
+
+
+def _between(arrivals: list[Arrival], start: float, end: float) -> list[Arrival]:
+    return [item for item in arrivals if start <= (item[0] - START) / SECOND < end]
+
+
+def _load(scenario: Scenario, raw: bool) -> list[float | str]:
     arrivals = list(Simulation(scenario).arrivals())
     for k, (time, item) in enumerate(arrivals):
         if (
@@ -36,45 +68,52 @@ def _measure(scenario: Scenario, raw: bool) -> list[float | int | str]:
             and (pixels := cv2.imdecode(item.data, cv2.IMREAD_COLOR)) is not None
         ):
             arrivals[k] = time, Frame.from_pixels(item.stamp, pixels)
-    launch = (
-        "import sys; from vslam_observer_ros.nodes import main; "
-        "sys.exit(getattr(main, sys.argv[1])())"
-    )
-    nodes = [
-        subprocess.Popen([sys.executable, "-c", launch, name], stderr=subprocess.DEVNULL)
-        for name in _STAGES
-    ]
-    try:
-        with ros_context():
-            probe = Probe()
-            settled = next(
-                k for k, (time, _) in enumerate(arrivals) if time > START + _WARM_UP * 1e9
-            )
-            probe.connect()
-            probe.play(arrivals[:settled])
-            probe.sent.clear()
-            before = [_cpu_seconds(node.pid) for node in nodes]
-            probe.play(arrivals[settled:], linger=0.3)
-            load = [
-                (_cpu_seconds(node.pid) - start) / (scenario.duration - _WARM_UP)
-                for node, start in zip(nodes, before, strict=True)
-            ]
-            memory = max(peak_megabytes(node.pid) for node in nodes)
-    finally:
-        for node in nodes:
-            node.terminate()
-            node.wait()
+    with _running() as (probe, nodes):
+        probe.play(_between(arrivals, 0.0, _WARM_UP))
+        probe.sent.clear()
+        before = np.array([_cpu_seconds(node.pid) for node in nodes.values()])
+        probe.play(_between(arrivals, _WARM_UP, np.inf), linger=0.3)
+        cores = ([_cpu_seconds(node.pid) for node in nodes.values()] - before) / (
+            scenario.duration - _WARM_UP
+        )
+        memory = max(peak_megabytes(node.pid) for node in nodes.values())
     delays = [
         1e3 * (probe.answered[stamp] - sent)
         for stamp, sent in probe.sent.items()
         if stamp in probe.answered
     ]
     lost = f"{len(probe.sent) - len(delays)} of {len(probe.sent)}"
+    shares = ", ".join(f"{share:.2f}" for share in cores)
     return [
         lost,
         *np.percentile(delays or [np.nan], [50, 99]).tolist(),
-        f"{sum(load):.2f} ({', '.join(f'{one:.2f}' for one in load)})",
+        f"{cores.sum():.2f} ({shares})",
         memory,
+    ]
+
+
+def _recovery(seed: int) -> list[list[float | str]]:
+    """Kills each node in turn and starts it again, and takes the longest time without a pose."""
+    turns = _STAGES * _KILLS
+    arrivals = list(
+        Simulation(Scenario(seed=seed, duration=_TURN * (len(turns) + 1), colour=False)).arrivals()
+    )
+    with _running() as (probe, nodes):
+        probe.play(_between(arrivals, 0.0, _TURN))
+        for k, name in enumerate(turns, 1):
+            nodes[name].kill()
+            nodes[name].wait()
+            nodes[name] = _start(name)
+            probe.play(_between(arrivals, k * _TURN, (k + 1) * _TURN))
+    times = (np.array(sorted(probe.answered)) - START) / SECOND
+    spans = [
+        [t, *times[(times > t) & (times < t + _TURN)], t + _TURN]
+        for t in _TURN * np.arange(1, len(turns) + 1)
+    ]
+    gaps = np.reshape([np.diff(span).max() for span in spans], (_KILLS, -1)).T
+    return [
+        [name, float(np.median(row)), float(row.max())]
+        for name, row in zip(_STAGES, gaps, strict=True)
     ]
 
 
@@ -88,13 +127,13 @@ def live(setup: Setup) -> str:
     os.environ |= environment()
     seed = setup.seeds[0]
     rows = [
-        ["640x480 JPEG", *_measure(Scenario(seed=seed, duration=45.0), raw=False)],
+        ["640x480 JPEG", *_load(Scenario(seed=seed, duration=45.0), raw=False)],
         [
             "1280x720 bgr8",
-            *_measure(Scenario(seed=seed, duration=25.0, size=(1280, 720)), raw=True),
+            *_load(Scenario(seed=seed, duration=25.0, size=(1280, 720)), raw=True),
         ],
     ]
-    return table(
+    load = table(
         [
             "Images",
             "Frames lost",
@@ -104,4 +143,11 @@ def live(setup: Setup) -> str:
             "Largest node (MB)",
         ],
         rows,
+    )
+    return (
+        load
+        + "\n"
+        + table(
+            ["Killed and started again", "Without a pose, median (s)", "Worst (s)"], _recovery(seed)
+        )
     )

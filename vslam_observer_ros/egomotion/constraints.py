@@ -108,7 +108,7 @@ def linearise(
     per_pose = np.concatenate(
         [cross(across, sight[:, :, None]), -leverage[:, None, None, None] * D], axis=3
     )
-    # At the fitted bearing: at the measured one, shrinking the image would seem to shrink the noise.
+    # At the fitted bearing: at the measured one, a smaller image would seem to have less noise.
     outward, weights = lens.radial(apply(transpose(R), sight))
     H = np.zeros((n, 2 * k + 1, 3 + 6 * k))
     H[:, -1, 2] = -firmness

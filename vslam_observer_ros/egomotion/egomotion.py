@@ -40,6 +40,7 @@ _STREAMS = {
 }
 _MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
+_MOUNT_WAIT = 1.0
 _MAX_PENDING = 120
 
 
@@ -137,7 +138,10 @@ class Egomotion:
             stamp = pending[0].stamp
             time = inputs.seconds(stamp + self.rig.time_offset)
             ready = reached >= time + self.corrections()[1] - 1e-6
-            overdue = pending[-1].stamp - stamp >= self._parameters.egomotion.max_wait * SECOND
+            # TF may come seconds after a restart; frames that waited for it start us at once.
+            has_mount = self.rig.camera(stamp) is not None
+            wait = self._parameters.egomotion.max_wait if has_mount else _MOUNT_WAIT
+            overdue = pending[-1].stamp - stamp >= wait * SECOND or len(pending) >= _MAX_PENDING
             # Samples that are behind but still coming, as after a stall of our own, are worth the
             # wait.
             coming = not ready and not self._silent and len(pending) < _MAX_PENDING
@@ -227,8 +231,10 @@ class Egomotion:
     def _motion(self, stamp: int, step: Step, inputs: Inputs) -> Motion:
         assert self.estimator
         T_body_imu = se3.pose(so3.I3, self._lever())
-        T_body_camera = T_body_imu @ step.T_body_camera
         body_twist = se3.adjoint(T_body_imu) @ step.body_twist
+        # The step is at the exposure; users get the body at the stamp.
+        T_body_imu = se3.exp(step.lead * body_twist) @ T_body_imu
+        T_body_camera = T_body_imu @ step.T_body_camera
         if last := self._last:
             dt = (stamp - last.stamp) / SECOND
             U, sigma = (

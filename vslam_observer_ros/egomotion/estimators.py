@@ -7,7 +7,14 @@ from collections import Counter
 import numpy as np
 
 from vslam_observer_ros.egomotion import flow, start
-from vslam_observer_ros.egomotion.filter import GYRO_BIAS, LENS, TIME_OFFSET, VELOCITY, Filter
+from vslam_observer_ros.egomotion.filter import (
+    GPS_DELAY,
+    GYRO_BIAS,
+    LENS,
+    TIME_OFFSET,
+    VELOCITY,
+    Filter,
+)
 from vslam_observer_ros.egomotion.gps_history import GpsHistory
 from vslam_observer_ros.egomotion.gps_tie import GpsTie
 from vslam_observer_ros.egomotion.inertial import ImuHistory
@@ -17,7 +24,7 @@ from vslam_observer_ros.egomotion.vision import Vision
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.measurements import Tie
 
-_START_SPANS = (0.9, 3.0)  # seconds of frames: the least to start from, and the most to wait for
+_START_SPANS = (0.6, 3.0)  # seconds of frames: the least to start from, and the most to wait for
 _START_KEYFRAMES = 7
 
 
@@ -29,6 +36,7 @@ class FilterEstimator(ABC):
         self.vision = Vision(keyframes)
         self._keyframes = keyframes
         self._gps = GpsTie(gps, drops)
+        self._lead = 0.0
         self._previous: View | None = None
 
     @property
@@ -75,6 +83,9 @@ class FilterEstimator(ABC):
                 motion = flow.refine(
                     motion, sigma, before, after, self.vision.noise * view.bearings.pixel_angle
                 )
+            # Of the three clocks, the IMU's, the camera's and GPS's, believe the middle one.
+            clocks = sorted([0.0, f.x[TIME_OFFSET], -f.x[GPS_DELAY]])
+            self._lead += min(dt, 1.0) * (f.x[TIME_OFFSET] - clocks[1] - self._lead)
             self.vision.observe(f, view.bearings, view.T_body_camera)
         self._gps.apply(f)
         self._previous = view
@@ -88,6 +99,7 @@ class FilterEstimator(ABC):
             covariance,
             twist,
             f.x[LENS].copy(),
+            self._lead,
         )
 
     @abstractmethod
@@ -124,7 +136,7 @@ class InertialEstimator(FilterEstimator):
         soonest, latest = _START_SPANS
         self._waiting = [v for v in self._waiting if v.time > view.time - latest - 0.5] + [view]
         span = view.time - self._waiting[0].time
-        if span < soonest or view.time - self._tried < 0.5:
+        if span < soonest or view.time - self._tried < 0.4:
             return None
         self._tried = view.time
         # All the frames if tracks last that long, or else only the latest.
@@ -135,7 +147,7 @@ class InertialEstimator(FilterEstimator):
             if found and found.plausible:
                 sure = found.speed_sigma < 0.15 * np.linalg.norm(found.velocity) + 0.1
                 return self._replay(found, views) if sure or span >= latest else None
-        if speed and span >= (latest if found else 2 * soonest):
+        if speed and span >= (latest if found else 0.6 * latest):
             return self._replay(
                 start.blind(views[0].time, view.time, self._imu, speed), views[:1] + [view]
             )

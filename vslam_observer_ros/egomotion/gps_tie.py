@@ -135,9 +135,9 @@ class GpsTie:
             variance = 2.0 * self._white + (0.1 * self._sigma) ** 2
             if axes.any():
                 f.update(H[axes], residual[axes], variance[axes], sigmas=1e3)
-            # The receiver's own word on its accuracy bounds how far we may disagree with it.
-            limit = 0.6 * self._sigma
-            excess = f.x[GPS_BIAS] - np.clip(f.x[GPS_BIAS], -limit, limit)
+            # Across the ground, we disagree with the receiver by no more than its stated error.
+            bias = f.x[GPS_BIAS] * (1.0, 1.0, 0.0)
+            excess = bias * (1.0 - 1.0 / max(math.hypot(*(bias / self._sigma)), 1.0))
             f.x[GPS_BIAS] -= excess
             f.shift_world(excess)
             self.fixes += 1

@@ -64,6 +64,10 @@ class ImuHistory:
         if time - self._measured > 0.25 and self._count > 8:
             self._measure_noise()
 
+    def is_gap(self, time: float) -> bool:
+        """Whether a sample at ``time`` would come after a silence."""
+        return time - self.newest > 5.5 * self._period
+
     @property
     def oldest(self) -> float:
         """The time of the first sample held."""

@@ -33,6 +33,8 @@ class Inputs:
                 0.0 if sample.accel is None else sample.accel @ sample.accel
             )
             if size < _MAX_IMU**2:
+                if self.imu.is_gap(time):
+                    self._drops["imu: samples missing for over five periods"] += 1
                 sample = self._rig.imu(sample)
                 self.imu.add(time, sample.gyro, sample.accel, sample.R_world_imu)
             else:

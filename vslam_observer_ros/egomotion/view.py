@@ -26,3 +26,4 @@ class Step:
     covariance: Array
     body_twist: Array
     lens_error: Array
+    lead: float = 0.0  # seconds by which the exposure was later than its stamp says

@@ -1,6 +1,7 @@
 """What every node shares: parameters, guarded inputs, outputs and diagnostics."""
 
 import time
+import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -103,10 +104,8 @@ class Base(Node):
             entry.heard = time.monotonic()
             try:
                 callback(message)
-            except InputError as error:
-                reason = f"{name}: {error}"
-                known = reason in self.drops or len(self.drops) < _MAX_REASONS
-                self.drops[reason if known else f"{name}: other faults"] += 1
+            except Exception as error:  # in flight, no one message is worth the node
+                self._count(name, error)
 
         qos = QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
         try:
@@ -115,6 +114,15 @@ class Base(Node):
             )
         except NameValidationException:
             raise InputError(f"{topic!r} is not a valid topic name") from None
+
+    def _count(self, name: str, error: Exception) -> None:
+        reason = f"{name}: {error if isinstance(error, InputError) else type(error).__name__}"
+        if reason not in self.drops:
+            if len(self.drops) >= _MAX_REASONS:
+                reason = f"{name}: other faults"
+            elif not isinstance(error, InputError):
+                self.get_logger().error(f"please report this:\n{traceback.format_exc()}")
+        self.drops[reason] += 1
 
     def finished_frame(self, stamp: int) -> None:
         """Notes the delay since a frame was taken."""
@@ -177,7 +185,11 @@ class Base(Node):
     def _report(self) -> None:
         now = time.monotonic()
         interval, self._reported_at = now - self._reported_at, now
-        problems, figures, drops = self.status()
+        try:
+            problems, figures, drops = self.status()
+        except Exception as error:
+            self._count("diagnostics", error)
+            return
         for name, entry in self.inputs.items():
             figures[f"{name} rate (Hz)"] = round((entry.count - entry.reported) / interval, 1)
             entry.reported = entry.count

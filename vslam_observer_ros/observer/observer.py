@@ -1,5 +1,6 @@
 """The observer as users see it: motions and bearings in, a pose in two frames and a map out."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -68,7 +69,10 @@ class Observer:
         bearings = replace(
             bearings, directions=lens.corrected(bearings.directions, motion.lens_error)
         )
+        before = self.landmarks.X.A
         left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
+        if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
+            self.landmarks = LandmarkObserver(self._settings, before @ T)  # U alone is sound
         if len(left.colours):
             self._map.add(left.moved(self._T_map_odom))
 

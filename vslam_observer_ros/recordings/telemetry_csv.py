@@ -105,7 +105,7 @@ class TelemetryCsv:
             )
             if hurried > 1:
                 raise table.error(
-                    f"the rows are over the limit of {MAX_RATE} Hz; is the time in days, not seconds?"
+                    f"over the limit of {MAX_RATE} rows a second; is the time in days?"
                 )
             last = stamp
             values = {

@@ -39,6 +39,12 @@ def _cell(pixels: Array, image: Array) -> Array:
     return row * _CELLS + column
 
 
+def exposed_like(before: Array, after: Array) -> Array:
+    """``before`` at the brightness of ``after``. LK takes brightness to be constant."""
+    gain = (after[::8, ::8].sum() + 1.0) / (before[::8, ::8].sum() + 1.0)
+    return before if abs(gain - 1.0) < 0.04 else cv2.convertScaleAbs(before, alpha=gain)
+
+
 def follow(
     before: Array, after: Array, pixels: Array, guess: Array, window: int, levels: int
 ) -> tuple[Array, Array]:

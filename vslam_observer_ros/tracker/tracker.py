@@ -141,8 +141,9 @@ class Tracker:
         guess = self._pixels + self._flow * min(interval / max(self._interval, 1), 4.0)
         expected = features.in_view(guess, grey, self._margin).sum()
         quick = interval < SECOND // 18 and self._flow.any()
+        before = features.exposed_like(self._grey, grey)
         for levels in (1, 4) if quick else (4,):
-            moved, good = features.follow(self._grey, grey, self._pixels, guess, window, levels)
+            moved, good = features.follow(before, grey, self._pixels, guess, window, levels)
             good &= features.in_view(moved, grey, self._margin)
             directions = camera.bearings(moved[good] * self._shrink)
             tolerance = _EPIPOLAR_PIXELS * camera.pixel_angle * self._shrink
