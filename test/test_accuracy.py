@@ -21,6 +21,7 @@ FULL = {"seed": SMALL.seed + 1, "duration": 100.0, "rate": 30.0, "size": (640, 4
 DRIVES = ("2011_09_26/2011_09_26_drive_0005_sync", "2011_10_03/2011_10_03_drive_0027_sync")
 
 
+@pytest.mark.slow
 def test_fixed_wing_with_gps():
     outcome = fly(**FULL)
     assert outcome.position_rms() < 1.5
@@ -29,6 +30,7 @@ def test_fixed_wing_with_gps():
     assert len(outcome.estimates) >= 0.95 * outcome.pipeline.frames
 
 
+@pytest.mark.slow
 def test_fixed_wing_without_gps_for_a_minute():
     outcome = fly(outage=(30, 90), **FULL)
     worst, distance = outcome.drift(30, 90)
@@ -38,6 +40,7 @@ def test_fixed_wing_without_gps_for_a_minute():
     assert inside >= 0.9 and ratio < 10
 
 
+@pytest.mark.slow
 def test_multirotor_without_gps_for_a_minute():
     worst, distance = fly(outage=(30, 90), kind="multirotor", height=40.0, duration=90.0).drift(
         30, 90
@@ -45,6 +48,7 @@ def test_multirotor_without_gps_for_a_minute():
     assert worst < 0.01 * distance
 
 
+@pytest.mark.slow
 def test_an_undeclared_clock_and_mount_are_estimated():
     outcome = fly(outage=(30, 90), clock_error=0.04, mount_error=2.0, duration=90.0)
     worst, distance = outcome.drift(30, 90)
@@ -118,5 +122,6 @@ def test_ardrone_floor(data):
     assert (np.percentile(heights, [50, 90]) < [0.12, 0.3]).all()
 
 
+@pytest.mark.slow
 def test_fixed_wing_log(data):
     assert (real.fixed_wing_attitude(data / "fixed_wing_log" / "flight_data.mat") < [2, 2, 5]).all()

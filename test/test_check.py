@@ -40,12 +40,11 @@ def change(kind, **fields):
 
 
 def in_body(items):
+    flight = simulation(**FLIGHT).flight
     return edited(
         items,
         GpsVelocity,
-        lambda v: replace(
-            v, velocity=v.velocity @ simulation(**FLIGHT).flight.rotation(seconds(v))
-        ),
+        lambda v: replace(v, velocity=flight.position(seconds(v), 1) @ flight.rotation(seconds(v))),
     )
 
 
@@ -82,6 +81,7 @@ def faults(printed):
 
 
 @pytest.mark.parametrize("fault", MENDABLE)
+@pytest.mark.slow
 def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     name, spoil = MENDABLE[fault]
     bag = save_bag(tmp_path / "bag", spoil(measurements(**FLIGHT)))
@@ -151,11 +151,13 @@ def test_gaps_are_listed(cli, tmp_path):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_clean_flight_passes(cli, tmp_path, changes):
     status, printed = cli("check", save_bag(tmp_path / "bag", measurements(**FLIGHT, **changes)))
     assert status == 0, printed
 
 
+@pytest.mark.slow
 def test_the_usable_real_recordings_pass(cli, data):
     for path in (*data.glob("kitti/*/*_sync"), data / "euroc_mh01", data / "ardrone"):
         status, printed = cli("check", path)

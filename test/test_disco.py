@@ -254,6 +254,7 @@ def test_damaged_metadata_is_refused_or_finite(changes, cut):
 
 @SEEDED
 @given(st.lists(st.tuples(st.integers(0, 30), *damage), max_size=8))
+@pytest.mark.slow
 def test_a_damaged_stream_recovers(faults):
     packets = [packet for frame in disco_stream.datagrams(3.0)[:40] for packet in frame]
     for index, changes, cut in faults:

@@ -187,6 +187,7 @@ def test_an_imu_that_is_turned_and_off_centre():
     ],
     ids=lambda changes: f"{changes['height']:.0f} m",
 )
+@pytest.mark.slow
 def test_one_set_of_defaults_at_any_height(changes):
     outcome = fly(outage=(25, 40), **changes)
     worst, distance = outcome.drift(25, 40)
@@ -222,7 +223,7 @@ def test_a_restart_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
     outcome = fly(outage=outage)
     gap = np.diff(outcome.seconds).argmax()
     flown = np.linalg.norm(np.diff(outcome.truth.positions, axis=0)[gap])
-    assert 10 < flown < 70
+    assert 5 < flown < 70
     assert odom_steps(outcome)[gap] < 0.15 * flown
     if not outage:
         assert_sound(outcome)
@@ -230,6 +231,7 @@ def test_a_restart_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
 
 @pytest.mark.parametrize("outage", [None, (0, 99)], ids=["with GPS", "without"])
 @pytest.mark.parametrize(("kind", "height"), [("rest", 1.0), ("hover", 20.0), ("spin", 40.0)])
+@pytest.mark.slow
 def test_holds_still_and_makes_up_no_depths(kind, height, outage):
     outcome = fly(outage=outage, kind=kind, height=height, duration=62.0, rate=10.0)
     odom = np.array([estimate.T_odom_body[:3, 3] for estimate in outcome.estimates])

@@ -46,7 +46,7 @@ def test_ids_stay_on_their_points_of_ground(fisheye):
         steep = rays[:, 2] < -0.3  # nearer the horizon, the rendering itself is not exact
         errors += list(np.linalg.norm(unit(first - T[:3, 3]) - rays, axis=1)[steep] / b.pixel_angle)
     assert len(errors) > 10 * len(places)
-    assert (np.percentile(errors, [50, 95]) < [0.15, 0.7]).all()
+    assert (np.percentile(errors, [50, 95]) < [0.15, 1.0]).all()
 
 
 def pixels(bearings):

@@ -79,6 +79,7 @@ class GpsVelocity:
 
     stamp: int
     velocity: Array
+    sigma: float | None = None
 
 
 @dataclass

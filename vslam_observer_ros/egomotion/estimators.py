@@ -136,7 +136,8 @@ class InertialEstimator(FilterEstimator):
         soonest, latest = _START_SPANS
         self._waiting = [v for v in self._waiting if v.time > view.time - latest - 0.5] + [view]
         span = view.time - self._waiting[0].time
-        if span < soonest or view.time - self._tried < 0.4:
+        # A rig that cannot start should not spend a core on trying.
+        if span < soonest or view.time - self._tried < (0.4 if span < latest + 0.4 else 2.0):
             return None
         self._tried = view.time
         # All the frames if tracks last that long, or else only the latest.
@@ -145,8 +146,7 @@ class InertialEstimator(FilterEstimator):
             speed = self._history.speed(views[0].time, view.time)
             found = start.from_bearings(views, self._imu, speed)
             if found and found.plausible:
-                sure = found.speed_sigma < 0.15 * np.linalg.norm(found.velocity) + 0.1
-                return self._replay(found, views) if sure or span >= latest else None
+                return self._replay(found, views) if found.sure or span >= latest else None
         if speed and span >= (latest if found else 0.6 * latest):
             return self._replay(
                 start.blind(views[0].time, view.time, self._imu, speed), views[:1] + [view]

@@ -21,11 +21,12 @@ from vslam_observer_ros.egomotion.filter import (
 from vslam_observer_ros.egomotion.gps_history import GpsHistory, newest
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
-from vslam_observer_ros.measurements import Fix, Tie
+from vslam_observer_ros.measurements import Fix, GpsVelocity, Tie
 
 _MEMORY = 60.0  # seconds over which a receiver's position error wanders
 _PATIENCE = 5.0  # seconds of refused measurements after which it is the filter that is wrong
 _EARNED = 0.5  # but no more than this share of the time for which the filter has had GPS, plus 1 s
+_LEAST_VELOCITY_SIGMA = 0.05  # m/s, whatever a receiver states: its errors last
 _HEADING_SIGMA = 0.2  # radians; a heading known this well is within the filter's reach
 
 
@@ -52,7 +53,7 @@ class GpsTie:
             self._fix_time = fix[0]
         if velocity := newest(self._history.velocities, self._velocity_time, f.time):
             self._velocity_time = velocity[0]
-            self._use_velocity(f, velocity[0], velocity[1].velocity)
+            self._use_velocity(f, *velocity)
 
     def extra_variance(self) -> Array:
         """What the filter's covariance leaves out while its heading is its own: (δθ, δp)."""
@@ -60,10 +61,12 @@ class GpsTie:
             return np.zeros(6)
         return np.array([0.0, 0.0, 1.0, *self._sigma[:2] ** 2, 0.0])
 
-    def _use_velocity(self, f: Filter, time: float, measured: Array) -> None:
+    def _use_velocity(self, f: Filter, time: float, sample: GpsVelocity) -> None:
         _, v, a = f.past(f.time - time + f.x[GPS_DELAY])
         v = v + f.R @ cross(f.rate, self._history.lever)
-        sigma = self._history.settings.velocity_noise
+        measured = sample.velocity
+        assumed = self._history.settings.velocity_noise
+        sigma = max(sample.sigma, _LEAST_VELOCITY_SIGMA) if sample.sigma else assumed
         H = np.zeros((3, CORE))
         H[:, VELOCITY], H[:, GPS_DELAY] = so3.I3, -a
         if self._history.settings.velocity_frame == "body":

@@ -50,8 +50,15 @@ class Start:
     speed_sigma: float
     noise: float = 0.4  # pixels left unexplained
     nearness: float = 0.0  # if the frames had parallax
+    parallax: float = 0.0  # pixels
     plausible: bool = True
     cost: float = 0.0
+
+    @property
+    def sure(self) -> bool:
+        """Whether both the speed and, if there is any, its direction are known well enough."""
+        speed = float(np.linalg.norm(self.velocity))
+        return self.speed_sigma < 0.15 * speed + 0.1 and (speed < 1.0 or self.parallax > 15.0)
 
     def filter(self, time: float) -> Filter:
         """A filter at this state, unsure of everything that it will estimate from the IMU."""
@@ -185,6 +192,7 @@ def _fit(
         tilt_sigma=0.05,
         speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
         noise=noise,
+        parallax=c.parallax,
         nearness=max(median(c.inverse_range), 0.0) if c.parallax > 1.0 else 0.0,
         plausible=noise < 2.0 and behind < 0.25 and surprise < 60.0 and far < 16.0,
         cost=surprise + far + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),

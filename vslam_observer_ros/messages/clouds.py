@@ -75,7 +75,7 @@ def unpack(message: Any, needed: tuple[str, ...]) -> Array:
     return records
 
 
-def _coloured(dtype: np.dtype[Any], positions: Array, colours: Array) -> Array:
+def _coloured(dtype: "np.dtype[Any]", positions: Array, colours: Array) -> Array:
     records = np.empty(len(positions), dtype)
     records["x"], records["y"], records["z"] = positions.T
     records["rgb"] = colours.astype("<u4").view("<f4")

@@ -124,7 +124,10 @@ def gps_velocity(message: Any) -> GpsVelocity:
         velocity[2] = 0.0
     if not velocity @ velocity < _MAX_SPEED**2:
         raise InputError("not a finite, possible value")
-    return GpsVelocity(stamp(message), velocity)
+    variance = getattr(message.twist, "covariance", [0.0])[0]
+    return GpsVelocity(
+        stamp(message), velocity, math.sqrt(variance) if 0 < variance < 1e4 else None
+    )
 
 
 def odometry(message: Any) -> Odometry:

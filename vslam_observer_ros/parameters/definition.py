@@ -83,7 +83,7 @@ class GpsParameters:
         "m",
         (1e-3, 100.0),
     )
-    velocity_noise: float = _p(0.12, "Error of the velocity.", "m/s", (1e-3, 10.0))
+    velocity_noise: float = _p(0.12, "Error of a velocity that states none.", "m/s", (1e-3, 10.0))
     origin: tuple[float, ...] = _p(
         (),
         "Latitude, longitude and height of `map`. If empty, the first fix.",

@@ -59,7 +59,7 @@ class Kitti(Recording):
         for stamp, row in zip(self._stamps, self._oxts, strict=True):
             yield Imu(stamp, row[17:20], row[11:14], so3.from_rpy(*row[3:6]))
             yield Fix(stamp, row[:3], np.full(3, row[23]) if row[23] > 0 else None)
-            yield GpsVelocity(stamp, row[[7, 6, 10]])
+            yield GpsVelocity(stamp, row[[7, 6, 10]], row[24] if row[24] > 0 else None)
 
 
 def _stamps(path: Path) -> list[int]:
