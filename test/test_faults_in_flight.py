@@ -70,6 +70,7 @@ FAULTS = {
         without(m, Fix, 18, 28), GpsVelocity, lambda v: replace(v, velocity=np.zeros(3)), 18, 28
     ),
     "GPS half a second late": lambda m: delayed(m, GPS, 0.5),
+    "frames two seconds late": lambda m: delayed(m, Bearings, 2.0),
     "3 s without frames": lambda m: without(m, Bearings, 20, 23),
     "repeated, swapped, NaN and zero-stamped IMU samples": spoil_imu,
     "a 0.5 s gap in the IMU": lambda m: without(m, Imu, 20, 20.5),

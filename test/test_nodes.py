@@ -27,7 +27,6 @@ from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.simulation.scenario import START
 
-pytestmark = pytest.mark.ros
 FLIGHT = {"duration": 10.0, "colour": True}
 ODOMETRY, DIAGNOSTICS = "nav_msgs/Odometry", "diagnostic_msgs/DiagnosticArray"
 DISPLAYS = {

@@ -59,6 +59,7 @@ class Egomotion:
         self._guards: dict[type, StampGuard] = {}
         self._pending: deque[Bearings] = deque()
         self._heard = self._silent = False  # samples since the last frame; none before that one
+        self._latency = 0.0  # seconds by which frames trail the samples
         self._view: View | None = None
         self._last: Motion | None = None
         self._T_start_camera = np.eye(4)
@@ -131,31 +132,29 @@ class Egomotion:
         inputs, pending, motions = self.inputs, self._pending, []
         if inputs is None:
             return []
-        reached = (
-            inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu
-        ).newest
+        source = inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu
         while pending:
-            stamp = pending[0].stamp
-            time = inputs.seconds(stamp + self.rig.time_offset)
-            ready = reached >= time + self.corrections()[1] - 1e-6
-            # TF may come seconds after a restart; frames that waited for it start us at once.
-            has_mount = self.rig.camera(stamp) is not None
-            wait = self._parameters.egomotion.max_wait if has_mount else _MOUNT_WAIT
-            overdue = pending[-1].stamp - stamp >= wait * SECOND or len(pending) >= _MAX_PENDING
-            # Samples that are behind but still coming, as after a stall of our own, are worth the
-            # wait.
-            coming = not ready and not self._silent and len(pending) < _MAX_PENDING
-            if (
-                patient
-                and not (ready and self.rig.camera_known_at(stamp))
-                and (coming or not overdue)
-            ):
+            time = inputs.seconds(pending[0].stamp + self.rig.time_offset)
+            if patient and self._should_wait(source.newest >= time + self.corrections()[1] - 1e-6):
                 break
+            self._latency = max(source.newest - time, 0.0)
             if motion := self._step(inputs, pending.popleft(), time):
                 motions.append(motion)
-        if self._last and self._view and not pending and reached > self._view.time + _COAST_AFTER:
-            self._coast(self._view, reached)
+        if self._last and self._view and not pending:
+            self._coast(self._view, source.newest - self._latency - self._view.time)
         return motions
+
+    def _should_wait(self, reached: bool) -> bool:
+        """Whether the oldest frame should stay, given whether the samples have reached it."""
+        stamp = self._pending[0].stamp
+        if len(self._pending) >= _MAX_PENDING or (reached and self.rig.camera_known_at(stamp)):
+            return False
+        if not reached and not self._silent:  # behind but coming, as after a stall of our own
+            return True
+        # TF may come seconds after a restart; frames that waited for it start us at once.
+        has_mount = self.rig.camera(stamp) is not None
+        wait = self._parameters.egomotion.max_wait if has_mount else _MOUNT_WAIT
+        return self._pending[-1].stamp - stamp < wait * SECOND
 
     def _choose_mode(self, inputs: Inputs) -> str:
         mode = self._parameters.egomotion.mode
@@ -221,12 +220,12 @@ class Egomotion:
             self._T_start_camera = self._T_start_camera @ step.T_previous_camera
         return step
 
-    def _coast(self, last: View, reached: float) -> None:
-        """Steps through an empty frame, staying far enough behind for real ones to resume."""
-        if reached > last.time + 10.0 * _COAST_AFTER:  # the clock leapt
+    def _coast(self, last: View, silence: float) -> None:
+        """Without frames, steps through an empty one, far enough behind for real ones to resume."""
+        if silence > 10.0 * _COAST_AFTER:  # the clock leapt
             self.restart()
-            return
-        self._advance(View(last.time + 0.2, last.bearings.emptied(), last.T_body_camera))
+        elif silence > _COAST_AFTER:
+            self._advance(View(last.time + 0.2, last.bearings.emptied(), last.T_body_camera))
 
     def _motion(self, stamp: int, step: Step, inputs: Inputs) -> Motion:
         assert self.estimator
@@ -237,15 +236,11 @@ class Egomotion:
         T_body_camera = T_body_imu @ step.T_body_camera
         if last := self._last:
             dt = (stamp - last.stamp) / SECOND
-            U, sigma = (
-                se3.log(se3.inverse(last.T_start_camera) @ self._T_start_camera) / dt,
-                step.sigma / dt,
-            )
+            U = se3.log(se3.inverse(last.T_start_camera) @ self._T_start_camera) / dt
+            sigma = step.sigma / dt
         else:
-            U, sigma = (
-                se3.adjoint(se3.inverse(T_body_camera)) @ body_twist,
-                np.repeat([0.05, 1.0], 3),
-            )
+            U = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist
+            sigma = np.repeat([0.05, 1.0], 3)
         self._last = Motion(
             stamp=stamp,
             epoch=last.epoch if last else stamp,

@@ -22,6 +22,7 @@ from vslam_observer_ros.egomotion.kinematic import OdometryHistory
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.egomotion.vision import Vision
 from vslam_observer_ros.geometry import lens, se3
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import Tie
 
 _START_SPANS = (0.6, 3.0)  # seconds of frames: the least to start from, and the most to wait for
@@ -65,42 +66,44 @@ class FilterEstimator(ABC):
                 return None
             motion, sigma = np.eye(4), np.zeros(6)
         else:
-            f, previous = self.filter, self._previous
-            dt = view.time - previous.time
-            before = f.T_world_body @ f.mounted(previous.T_body_camera)
-            variance = self._predict(f, view.time + f.x[TIME_OFFSET])
-            after, velocity = f.T_world_body @ f.mounted(view.T_body_camera), f.x[VELOCITY].copy()
-            self._correct(f, dt)
-            after[:3, 3] += 0.5 * dt * (f.x[VELOCITY] - velocity)
-            motion = se3.inverse(before) @ after
-            turn = math.sqrt(variance + f.P[GYRO_BIAS, GYRO_BIAS].trace() / 3 * dt**2)
-            sigma = np.repeat([turn, math.sqrt(f.P[VELOCITY, VELOCITY].trace() / 3) * dt], 3) + 1e-9
-            if turn > 0.25 * view.bearings.pixel_angle:  # flow knows the rotation better
-                before, after = (
-                    lens.corrected(y, f.x[LENS])
-                    for y in flow.pairs(previous.bearings, view.bearings)
-                )
-                motion = flow.refine(
-                    motion, sigma, before, after, self.vision.noise * view.bearings.pixel_angle
-                )
-            # Of the three clocks, the IMU's, the camera's and GPS's, believe the middle one.
-            clocks = sorted([0.0, f.x[TIME_OFFSET], -f.x[GPS_DELAY]])
-            self._lead += min(dt, 1.0) * (f.x[TIME_OFFSET] - clocks[1] - self._lead)
+            f = self.filter
+            motion, sigma = self._move(f, self._previous, view)
             self.vision.observe(f, view.bearings, view.T_body_camera)
         self._gps.apply(f)
         self._previous = view
-        covariance = f.P[:6, :6] + np.diag(self._gps.extra_variance())
-        twist = np.concatenate([f.rate, f.x[VELOCITY] @ f.R])
         return Step(
-            motion,
-            sigma,
-            f.mounted(view.T_body_camera),
-            f.T_world_body,
-            covariance,
-            twist,
-            f.x[LENS].copy(),
-            self._lead,
+            T_previous_camera=motion,
+            sigma=sigma,
+            T_body_camera=f.mounted(view.T_body_camera),
+            T_world_body=f.T_world_body,
+            covariance=f.P[:6, :6] + np.diag(self._gps.extra_variance()),
+            body_twist=np.concatenate([f.rate, f.x[VELOCITY] @ f.R]),
+            lens_error=f.x[LENS].copy(),
+            lead=self._lead,
         )
+
+    def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
+        """Predicts to a view. Returns the camera's motion, free of any jump, and its deviations."""
+        dt = view.time - previous.time
+        before = f.T_world_body @ f.mounted(previous.T_body_camera)
+        variance = self._predict(f, view.time + f.x[TIME_OFFSET])
+        after, velocity = f.T_world_body @ f.mounted(view.T_body_camera), f.x[VELOCITY].copy()
+        self._correct(f, dt)
+        after[:3, 3] += 0.5 * dt * (f.x[VELOCITY] - velocity)
+        motion = se3.inverse(before) @ after
+
+        turn = math.sqrt(variance + f.P[GYRO_BIAS, GYRO_BIAS].trace() / 3 * dt**2)
+        sigma = np.repeat([turn, math.sqrt(f.P[VELOCITY, VELOCITY].trace() / 3) * dt], 3) + 1e-9
+        pixel = view.bearings.pixel_angle
+        if turn > 0.25 * pixel:  # flow knows the rotation better
+            shared = flow.pairs(previous.bearings, view.bearings)
+            then, now = (lens.corrected(y, f.x[LENS]) for y in shared)
+            motion = flow.refine(motion, sigma, then, now, self.vision.noise * pixel)
+
+        # Of the three clocks, the IMU's, the camera's and GPS's, believe the middle one.
+        clocks = sorted([0.0, f.x[TIME_OFFSET], -f.x[GPS_DELAY]])
+        self._lead += min(dt, 1.0) * (f.x[TIME_OFFSET] - clocks[1] - self._lead)
+        return motion, sigma
 
     @abstractmethod
     def _start(self, view: View) -> Filter | None:
