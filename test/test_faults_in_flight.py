@@ -182,7 +182,7 @@ def test_an_imu_that_is_turned_and_off_centre():
     "changes",
     [
         {"kind": "multirotor", "height": 5.0, "tilt": 45.0, "rate": 30.0},
-        {"height": 50.0, "tilt": 15.0, "rate": 10.0},
+        {"height": 50.0, "tilt": 15.0, "rate": 10.0, "size": (640, 480)},
         {"height": 150.0, "tilt": 90.0, "rate": 60.0},
         {"height": 400.0, "rate": 10.0},
     ],

@@ -10,6 +10,7 @@ import numpy as np
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.bench.flight import SETTLED, Outcome, fly, tracked
 from vslam_observer_ros.evaluation import metrics
+from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import Bearings
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
@@ -184,11 +185,11 @@ def _envelope_flight(job: tuple[Scenario, str, bool]) -> list[float]:
         parameters,
         (_OUTAGE[0] if has_gps else 0.0, 1e3),
     )
-    if (
-        not has_gps and scenario.kind != "rest"
-    ):  # the heading is arbitrary, so fit it before the 60 s
-        estimate, truth = outcome.during(_OUTAGE[0] - 10.0, _OUTAGE[0])
-        fit = metrics.align(estimate.positions, truth.positions, "rigid")
+    if not has_gps and scenario.kind != "rest":  # the heading is arbitrary, so match it at 30 s
+        estimate, truth = outcome.during(_OUTAGE[0])
+        assert estimate.rotations is not None and truth.rotations is not None
+        R = so3.about_z(so3.twist_about_z(truth.rotations[0] @ estimate.rotations[0].T))
+        fit = metrics.Alignment(R, np.zeros(3))
         outcome.estimate.positions, outcome.points = (
             fit(outcome.estimate.positions),
             fit(outcome.points),

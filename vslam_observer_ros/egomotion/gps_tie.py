@@ -62,7 +62,8 @@ class GpsTie:
         return np.array([0.0, 0.0, 1.0, *self._sigma[:2] ** 2, 0.0])
 
     def _use_velocity(self, f: Filter, time: float, sample: GpsVelocity) -> None:
-        _, v, a = f.past(f.time - time + f.x[GPS_DELAY])
+        age = f.time - time + f.x[GPS_DELAY]
+        _, v, a = f.past(age)
         v = v + f.R @ cross(f.rate, self._history.lever)
         measured = sample.velocity
         assumed = self._history.settings.velocity_noise
@@ -71,7 +72,10 @@ class GpsTie:
         H[:, VELOCITY], H[:, GPS_DELAY] = so3.I3, -a
         if self._history.settings.velocity_frame == "body":
             H[:, ATTITUDE] = so3.skew(v)
-            f.update(H, f.R @ measured - v, sigma**2)
+            turn = age * f.rate  # since the sample, and only roughly known
+            variance = sigma**2 + (0.2 * np.linalg.norm(turn) * np.linalg.norm(v)) ** 2
+            H[:, GPS_DELAY] = 0.0
+            f.update(H, f.R @ so3.exp(-turn) @ measured - v, variance)
             return
         rows = 2 if measured[2] == 0.0 else 3
         if self._try_heading(f, measured, sigma**2, v, f.P[VELOCITY, VELOCITY]):
