@@ -7,6 +7,7 @@
       <transport_id>large_shared_memory</transport_id>
       <type>SHM</type>
       <segment_size>33554432</segment_size>
+      <port_queue_capacity>4096</port_queue_capacity>
     </transport_descriptor>
     <transport_descriptor>
       <transport_id>udp</transport_id>
@@ -22,10 +23,4 @@
       <useBuiltinTransports>false</useBuiltinTransports>
     </rtps>
   </participant>
-  <!-- A restarted node gets /tf_static at the writer's next heartbeat, by default 3 s away. -->
-  <data_writer profile_name="prompt" is_default_profile="true">
-    <times>
-      <heartbeatPeriod><sec>0</sec><nanosec>200000000</nanosec></heartbeatPeriod>
-    </times>
-  </data_writer>
 </profiles>

@@ -285,9 +285,11 @@ def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
     rig.start(*STAGES, env=os.environ | {"PYTHONPATH": path})
     bearings = rig.hear("vslam/bearings", "sensor_msgs/PointCloud2")
     rig.probe.connect()
-    odd = Frame(START, np.zeros(4 * 320 * 240, np.uint8), "32FC1", 320, 240, 1280)
-    usual = Frame.from_pixels(START + SECOND, np.zeros((240, 320, 3), np.uint8))
-    rig.probe.play(list(enumerate([Calibration(0, simulation().camera), odd, usual])))
+    rig.probe.publish(Calibration(0, simulation().camera))
+    for stamp in range(START, START + 2 * SECOND, SECOND // 5):
+        odd = Frame(stamp, np.zeros(4 * 320 * 240, np.uint8), "32FC1", 320, 240, 1280)
+        usual = Frame.from_pixels(stamp + 1, np.zeros((240, 320, 3), np.uint8))
+        rig.probe.play([(0, odd), (SECOND // 10, usual)], linger=0.1)
     rig.until(lambda: bearings and "needs cv_bridge" in rig.log("tracker"))
 
 

@@ -17,7 +17,7 @@ from vslam_observer_ros.bench.cost import peak_megabytes
 from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.recording import Arrival
-from vslam_observer_ros.simulation.scenario import START, Scenario, Simulation
+from vslam_observer_ros.simulation.scenario import MOUNT_PLACE, START, Scenario, Simulation
 
 if TYPE_CHECKING:
     from vslam_observer_ros.nodes.probe import Probe
@@ -35,7 +35,10 @@ def _cpu_seconds(pid: int) -> float:
 
 
 def _start(name: str) -> "subprocess.Popen[bytes]":
-    return subprocess.Popen([sys.executable, "-c", _LAUNCH, name], stderr=subprocess.DEVNULL)
+    mount = ["--ros-args", "-p", f"camera.mount:={[*MOUNT_PLACE, 0.0, Scenario.tilt, 0.0]}"]
+    return subprocess.Popen(
+        [sys.executable, "-c", _LAUNCH, name, *mount], stderr=subprocess.DEVNULL
+    )
 
 
 @contextmanager

@@ -69,4 +69,6 @@ def environment(environ: Mapping[str, str] = os.environ) -> dict[str, str]:
     confined = environ.get("ROS_AUTOMATIC_DISCOVERY_RANGE") in ("LOCALHOST", "OFF")
     confined |= environ.get("ROS_LOCALHOST_ONLY") == "1"
     profile = "fastdds_one_machine.xml" if confined else "fastdds_large_images.xml"
-    return dict.fromkeys(names, str(files.share_folder() / "config" / profile))
+    # Kilted reads both names, and fails if it is given the same file twice.
+    name = names[environ.get("ROS_DISTRO", "") > "jazzy"]
+    return {name: str(files.share_folder() / "config" / profile)}

@@ -28,6 +28,7 @@ from vslam_observer_ros.trajectory import Trajectory
 
 START = 1_700_000_000 * SECOND
 ORIGIN = np.array([-35.3, 149.0, 600.0])
+MOUNT_PLACE = (0.15, 0.0, -0.05)
 _IMU_RATE, _GPS_RATE = 200.0, 5.0
 _GPS_SIGMA = np.array([1.0, 1.0, 2.0])
 _GPS_MEMORY = 60.0
@@ -74,7 +75,7 @@ class Simulation:
         distortion = (-0.01, 0.004) if s.fisheye else (-0.08, 0.02, 0.0004, -0.0003)
         centre = (width / 2 + 1.5, height / 2 - 2.5)
         self.camera = Camera(width, height, focal, focal, *centre, model, distortion)
-        self.T_body_camera = se3.from_mount((0.15, 0.0, -0.05, 0.0, s.tilt, 0.0))
+        self.T_body_camera = se3.from_mount((*MOUNT_PLACE, 0.0, s.tilt, 0.0))
 
     def rng(self, stream: int) -> np.random.Generator:
         """A generator of its own for each source of chance, so that none disturbs another."""
