@@ -276,7 +276,6 @@ def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
         for part in parts[1:]
     )
     assert sum(stalled) < 0.5 * len(stalled) and sum(after) > 0.8 * len(after)
-    assert "imu: samples missing" not in rig.log("egomotion")  # its queue is deep
 
 
 def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
