@@ -160,7 +160,7 @@ def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     from rclpy.qos import qos_profile_sensor_data
 
     from vslam_observer_ros.messages.topics import TYPES
-    from vslam_observer_ros.nodes.base import Output
+    from vslam_observer_ros.nodes.ports import Output
 
     for key in ("image/compressed", "camera_info", "imu", "gps/fix", "gps/velocity"):
         rig.probe.outputs[key] = Output(rig.probe, key, TYPES[key], qos_profile_sensor_data)

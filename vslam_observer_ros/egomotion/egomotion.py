@@ -87,6 +87,11 @@ class Egomotion:
         return self._drain()
 
     @property
+    def waiting(self) -> bool:
+        """Whether a frame waits for samples or for its mount."""
+        return bool(self._pending)
+
+    @property
     def holds_scale(self) -> bool:
         """False while nothing metric, neither accelerometer nor velocity nor GPS, is coming."""
         if not (self.inputs and self._last and self._view) or self.mode == "inertial":

@@ -1,68 +1,29 @@
-"""What every node shares: parameters, guarded inputs, outputs and diagnostics."""
+"""What every node shares: parameters, guarded inputs and diagnostics."""
 
 import time
 import traceback
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
-from rclpy.exceptions import NameValidationException
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.messages.encode import Fields
-from vslam_observer_ros.nodes.building import fill, message_class
+from vslam_observer_ros.nodes.ports import Gate, Input
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.files import is_ros_parameter
 from vslam_observer_ros.parameters.values import RULES, allowed, flatten, updated
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
-_SILENT_AFTER = 2.5  # seconds
+_COLLECT_PERIOD = 0.1  # seconds, for queued inputs while nothing else comes
 _REPEAT_WARNING = 30.0
 _MAX_REASONS = 50
-
-
-@dataclass
-class Input:
-    """A subscription and when it last heard anything."""
-
-    subscription: Any
-    kind: str
-    count: int = 0
-    reported: int = 0
-    heard: float = field(default_factory=time.monotonic)
-
-    @property
-    def silent(self) -> bool:
-        """Whether nothing has come for a while."""
-        return time.monotonic() - self.heard > _SILENT_AFTER
-
-
-class Output:
-    """A reliable publisher, which suits reliable and best-effort subscribers alike."""
-
-    def __init__(self, node: Node, topic: str, kind: str, qos: QoSProfile | int = 10) -> None:
-        self._class = message_class(kind)
-        try:
-            self._publisher = node.create_publisher(self._class, topic, qos)
-        except NameValidationException:
-            raise InputError(f"{topic!r} is not a valid topic name") from None
-
-    @property
-    def wanted(self) -> bool:
-        """Whether anybody listens."""
-        return bool(self._publisher.get_subscription_count())
-
-    def send(self, fields: Fields) -> None:
-        """Publishes a message."""
-        self._publisher.publish(fill(self._class(), fields))
 
 
 class Base(Node):
@@ -76,7 +37,8 @@ class Base(Node):
         self.delay: float | None = None
         self._warned: dict[str, float] = {}
         self._dropped: Counter[str] = Counter()
-        self._reported_at = time.monotonic()
+        self._reported_at = self._collected = time.monotonic()
+        self._gate = Gate(self.waiting)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         # A steady clock, so that a missing /clock is reported like any other input.
         self.create_timer(1.0, self._report, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -84,36 +46,47 @@ class Base(Node):
         self._spinner.add_node(self)
 
     def work(self, timeout: float = 0.2) -> bool:
-        """Does what is due, waiting no longer than ``timeout``.
-
-        False when the node has finished.
-        """
+        """Does what is due, waiting no longer than ``timeout``. False once the node is done."""
         self._spinner.spin_once(timeout)
+        if time.monotonic() - self._collected > _COLLECT_PERIOD:
+            self._collect()
         return True
 
     def listen(
-        self, name: str, topic: str, kind: str, depth: int, callback: Callable[[Any], None]
+        self,
+        name: str,
+        topic: str,
+        kind: str,
+        qos: QoSProfile | int,
+        callback: Callable[[Any], None],
+        queued: bool = False,
     ) -> None:
-        """Subscribes best effort.
+        """Subscribes; best effort if ``qos`` is only a depth. A refused message is counted.
 
-        A message that the callback refuses is counted, and that is all.
+        A ``queued`` input is handled just before any other, and at once while :meth:`waiting`.
         """
 
         def guarded(message: Any) -> None:
-            entry.count += 1
-            entry.heard = time.monotonic()
+            if not queued:
+                self._collect()
             try:
                 callback(message)
             except Exception as error:  # in flight, no one message is worth the node
                 self._count(name, error)
 
-        qos = QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
-        try:
-            self.inputs[name] = entry = Input(
-                self.create_subscription(message_class(kind), topic, guarded, qos), kind
-            )
-        except NameValidationException:
-            raise InputError(f"{topic!r} is not a valid topic name") from None
+        if isinstance(qos, int):
+            qos = QoSProfile(depth=qos, reliability=ReliabilityPolicy.BEST_EFFORT)
+        self.inputs[name] = Input(self, topic, kind, qos, guarded, self._gate if queued else None)
+
+    def waiting(self) -> bool:
+        """Whether a frame is held up until a queued input comes."""
+        return False
+
+    def _collect(self) -> None:
+        for entry in self.inputs.values():
+            if entry.queued:
+                entry.collect()
+        self._collected = time.monotonic()
 
     def _count(self, name: str, error: Exception) -> None:
         reason = f"{name}: {error if isinstance(error, InputError) else type(error).__name__}"

@@ -11,8 +11,9 @@ from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
 from vslam_observer_ros.measurements import SECOND, Mount, Sensor, Tie
 from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.messages.topics import TYPES, topic_names
-from vslam_observer_ros.nodes.base import CLOUD, Base, Output
-from vslam_observer_ros.nodes.transforms import Lookup
+from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.nodes.ports import Output
+from vslam_observer_ros.nodes.transforms import TF_INPUTS, Lookup
 
 _TIES = {Tie.GPS: "position and heading", Tie.GPS_POSITION: "position; the heading needs movement"}
 
@@ -24,7 +25,7 @@ class EgomotionNode(Base):
         super().__init__("vslam_egomotion")
         self._egomotion = Egomotion(self.settings)
         self._checks = FlightChecks(self._egomotion, self.settings)
-        self._lookup = Lookup(self, self.settings.frames.base)
+        self._lookup = Lookup(self.settings.frames.base)
         self._frames: dict[Sensor, str] = {}
         self._gimbal = False
         self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
@@ -36,6 +37,9 @@ class EgomotionNode(Base):
         )
         self._motion = Output(self, "vslam/motion", CLOUD)
 
+        for name, qos in TF_INPUTS.items():
+            on_message = partial(self._on_tf, name == "/tf_static")
+            self.listen(name, name, TYPES[name], qos, on_message, queued=True)
         topics = topic_names(self.settings.topics)
         # The IMU's queue outlasts a stall of seconds; that of the bearings skips frames instead.
         sensors: list[tuple[str, int, Sensor | None, Callable[[Any], Input]]] = [
@@ -45,13 +49,22 @@ class EgomotionNode(Base):
             ("gps/velocity", 20, None, decode.gps_velocity),
         ]
         for name, depth, sensor, decoder in sensors:
-            self.listen(
-                name, topics[name], TYPES[name], depth, partial(self._on_sensor, sensor, decoder)
-            )
+            on_message = partial(self._on_sensor, sensor, decoder)
+            self.listen(name, topics[name], TYPES[name], depth, on_message, queued=True)
         self.listen("bearings", "vslam/bearings", CLOUD, 10, self._on_bearings)
         self.listen(
             "restart", "vslam/restart", "std_msgs/msg/Empty", 1, lambda _: self._egomotion.restart()
         )
+
+    def waiting(self) -> bool:
+        """Whether a frame has come before its samples or its mount."""
+        return self._egomotion.waiting
+
+    def _on_tf(self, static: bool, message: Any) -> None:
+        self._lookup.add(message, static)
+        if static:
+            self._find_mounts()
+        self._place_gimbal()
 
     def _on_sensor(
         self, sensor: Sensor | None, decoder: Callable[[Any], Input], message: Any
@@ -61,7 +74,6 @@ class EgomotionNode(Base):
             self._find_mounts()
         measurement = decoder(message)
         self._watch_clock(measurement)
-        self._place_gimbal()
         self._add(measurement)
 
     def _on_bearings(self, message: Any) -> None:

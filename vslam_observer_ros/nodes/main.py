@@ -1,5 +1,6 @@
 """The executables. Signals are caught before the slow imports, so that each ends cleanly."""
 
+import gc
 import importlib
 import sys
 
@@ -25,6 +26,7 @@ def _run(name: str) -> int:
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         try:
             node = node_class()
+            gc.freeze()  # or a full collection would stall a frame to look through every module
             while not signals and node.work():
                 pass
             node.destroy_node()

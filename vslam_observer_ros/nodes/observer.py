@@ -13,8 +13,9 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import write_ply
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion
 from vslam_observer_ros.messages import clouds, encode, estimates
-from vslam_observer_ros.nodes.base import CLOUD, Base, Output
+from vslam_observer_ros.nodes.base import CLOUD, Base
 from vslam_observer_ros.nodes.building import fill
+from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.observer import Observer
@@ -47,14 +48,20 @@ class ObserverNode(Base):
         self._track = Output(self, "vslam/path", "nav_msgs/msg/Path", 1)
         self._restart = Output(self, "vslam/restart", "std_msgs/msg/Empty", 1)
         self._tf = Broadcaster(self) if settings.output.tf else None
-        self.listen(
-            "bearings", "vslam/bearings", CLOUD, 10, lambda m: self._add(clouds.decode_bearings(m))
-        )
-        self.listen(
-            "motion", "vslam/motion", CLOUD, 10, lambda m: self._add(clouds.decode_motion(m))
-        )
+        self.listen("bearings", "vslam/bearings", CLOUD, 30, self._on_bearings, queued=True)
+        self.listen("motion", "vslam/motion", CLOUD, 10, self._on_motion)
         self.create_service(Trigger, "vslam/reset", self._on_reset)
         self.create_service(Trigger, "vslam/save_map", self._on_save_map)
+
+    def waiting(self) -> bool:
+        """Whether a motion has come before its bearings."""
+        return self._pairing.waiting
+
+    def _on_bearings(self, message: Any) -> None:
+        self._add(clouds.decode_bearings(message))
+
+    def _on_motion(self, message: Any) -> None:
+        self._add(clouds.decode_motion(message))
 
     def _add(self, item: Bearings | Motion) -> None:
         for pair in self._pairing.add(item):

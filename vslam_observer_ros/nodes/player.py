@@ -8,7 +8,7 @@ from typing import Any
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import encode
-from vslam_observer_ros.nodes.base import Output
+from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.source import Source
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Arrival, Choices

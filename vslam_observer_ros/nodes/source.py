@@ -2,7 +2,8 @@
 
 from vslam_observer_ros.measurements import Measurement
 from vslam_observer_ros.messages.topics import TYPES, Encoder, topic_names
-from vslam_observer_ros.nodes.base import Base, Output
+from vslam_observer_ros.nodes.base import Base
+from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import HAS_TF, LATCHED
 
 _DEPTHS = {"image": 5, "image/compressed": 5, "imu": 1000}

@@ -9,7 +9,8 @@ from vslam_observer_ros.measurements import Frame
 from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.messages.topics import TYPES, topic_names
 from vslam_observer_ros.nodes import bridge
-from vslam_observer_ros.nodes.base import CLOUD, Base, Output
+from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.tracker.images import is_supported
 from vslam_observer_ros.tracker.tracker import Tracker
 
@@ -29,9 +30,8 @@ class TrackerNode(Base):
         self._overlay = Output(self, "vslam/tracks", TYPES["image"], 1)
         topics = topic_names(self.settings.topics)
         if self._tracker.camera is None:
-            self.listen(
-                "camera_info", topics["camera_info"], TYPES["camera_info"], 1, self._on_camera_info
-            )
+            name = "camera_info"
+            self.listen(name, topics[name], TYPES[name], 1, self._on_camera_info, queued=True)
         for name in _IMAGES:  # a short queue, so that overload skips frames
             self.listen(name, topics[name], TYPES[name], 3, self._on_image)
 
@@ -44,9 +44,7 @@ class TrackerNode(Base):
         if _IMAGES[compressed] not in self.inputs:
             return
         if other := self.inputs.pop(_IMAGES[not compressed], None):
-            self.destroy_subscription(
-                other.subscription
-            )  # or a driver would encode each image twice
+            self.destroy_subscription(other.subscription)  # or a driver encodes each image twice
         frame = (
             decode.image(message)
             if compressed or is_supported(message.encoding)

@@ -11,7 +11,9 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.messages import decode
 from vslam_observer_ros.messages.encode import Fields
 from vslam_observer_ros.messages.links import Links
+from vslam_observer_ros.messages.topics import TYPES
 from vslam_observer_ros.nodes.building import fill
+from vslam_observer_ros.nodes.ports import Output
 
 try:
     import tf2_ros
@@ -24,6 +26,10 @@ except ImportError:
 
 HAS_TF = TFMessage is not None
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+# The topics that a Lookup can use here, each with its QoS.
+TF_INPUTS: dict[str, QoSProfile | int] = {"/tf_static": LATCHED} if HAS_TF else {}
+if tf2_ros:
+    TF_INPUTS["/tf"] = 100
 
 
 class Broadcaster:
@@ -34,8 +40,8 @@ class Broadcaster:
         if tf2_ros:
             self._send = tf2_ros.TransformBroadcaster(node).sendTransform
         elif TFMessage:
-            publisher = node.create_publisher(TFMessage, "/tf", 100)
-            self._send = lambda transforms: publisher.publish(TFMessage(transforms=transforms))
+            output = Output(node, "/tf", TYPES["/tf"], 100)
+            self._send = lambda transforms: output.send({"transforms": transforms})
         else:
             node.get_logger().warning("tf2_msgs is not installed, so there will be no TF")
 
@@ -46,15 +52,20 @@ class Broadcaster:
 
 
 class Lookup:
-    """Finds a frame's pose in the body."""
+    """Finds a frame's pose in the body, from the messages that it is given."""
 
-    def __init__(self, node: Node, base: str) -> None:
+    def __init__(self, base: str) -> None:
         self._base, self._links = base, Links()
         self._buffer = tf2_ros.Buffer() if tf2_ros else None
-        if self._buffer is not None:
-            self._listener = tf2_ros.TransformListener(self._buffer, node)
-        elif TFMessage:
-            node.create_subscription(TFMessage, "/tf_static", self._links.update, LATCHED)
+
+    def add(self, message: Any, static: bool) -> None:
+        """Takes a TFMessage."""
+        if self._buffer is None:
+            self._links.update(message)
+            return
+        store = self._buffer.set_transform_static if static else self._buffer.set_transform
+        for link in message.transforms:
+            store(link, "a publisher of TF")
 
     def find(self, frame: str, stamp: int = 0) -> tuple[Array, bool] | None:
         """T_base_frame at a stamp, or the latest for zero; and whether it moves."""

@@ -19,6 +19,11 @@ class Pairing:
         self._motions: deque[Motion] = deque()
         self._stamp = 0
 
+    @property
+    def waiting(self) -> bool:
+        """Whether a motion waits for its bearings."""
+        return bool(self._motions)
+
     def add(self, item: Bearings | Motion) -> list[tuple[Motion, Bearings]]:
         """The pairs that this completes, in order."""
         if isinstance(item, Bearings):
