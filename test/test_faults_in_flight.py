@@ -1,6 +1,8 @@
 """What happens in the air: each fault is put into a 40 s flight."""
 
+from contextlib import suppress
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -18,6 +20,8 @@ from flights import (
 )
 
 from vslam_observer_ros.bench.flight import tracked as track
+from vslam_observer_ros.egomotion.egomotion import Egomotion
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.measurements import (
     SECOND,
@@ -29,10 +33,12 @@ from vslam_observer_ros.measurements import (
     Mount,
     Odometry,
 )
+from vslam_observer_ros.messages import decode, encode
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.recordings.bag_writer import build
 from vslam_observer_ros.simulation.scenario import START
 
 GPS = (Fix, GpsVelocity)
@@ -58,6 +64,18 @@ def spoil_imu(items):
     return items
 
 
+def nowhere(items):
+    """For 25 s, three fixes in four are zero or NaN. They are decoded as the nodes do it."""
+    factors = cycle([0.0, 0.0, np.nan, 1.0])
+
+    def spoil(fix):
+        fields = encode.fix(replace(fix, geodetic=next(factors) * fix.geodetic), "gps")
+        with suppress(InputError):
+            return decode.fix(build("sensor_msgs/msg/NavSatFix", fields))
+
+    return edited(items, Fix, spoil, end=25)
+
+
 FAULTS = {
     "no fix at first": lambda m: without(m, GPS, end=8),
     "a 60 m GPS jump for 3 s": lambda m: edited(m, Fix, lambda f: moved(f, (60, 0, 0)), 20, 23),
@@ -65,6 +83,7 @@ FAULTS = {
     "no altitude": lambda m: edited(
         m, Fix, lambda f: replace(f, geodetic=f.geodetic * (1, 1, np.nan)), 5
     ),
+    "NaN and zero fixes": nowhere,
     "no GPS velocity": lambda m: without(m, GpsVelocity),
     "zero GPS velocity without a fix": lambda m: edited(
         without(m, Fix, 18, 28), GpsVelocity, lambda v: replace(v, velocity=np.zeros(3)), 18, 28
@@ -121,10 +140,11 @@ def test_a_late_imu_changes_nothing():
     assert np.abs(on_time.estimate.positions - late.estimate.positions).max() < 0.3
 
 
-def test_frames_do_not_wait_for_ever():
+def test_without_an_imu_landmarks_carry_the_pose_for_ten_seconds():
     pipeline = Pipeline(Parameters())
     estimates = [e for item in without(tracked(), Imu, 10) for e in pipeline.add(item)]
-    assert 10.5 < seconds(estimates[-1]) < 12
+    assert 20.5 < seconds(estimates[-1]) < 22
+    assert estimates[-1].covariance[3, 3] > 4 * estimates[140].covariance[3, 3]
     assert pipeline.egomotion.waiting_for == "imu or odometry"
 
 
@@ -211,16 +231,25 @@ def test_starts_in_a_bank_with_no_attitude():
     assert outcome.position_rms(start + 5) < 1.5
 
 
-@pytest.mark.parametrize("outage", [None, (0, 99)], ids=["with GPS", "without"])
-def test_a_restart_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
+def in_the_steepest_bank(monkeypatch, action):
     moment, add = START + round(steepest_bank()) * SECOND, Pipeline.add
 
-    def add_and_restart(pipeline, item):
-        if isinstance(item, Imu) and item.stamp == moment:
-            pipeline.egomotion.restart()
+    def act_and_add(pipeline, item):
+        if isinstance(item, Imu):
+            action(pipeline, (item.stamp - moment) / SECOND)
         return add(pipeline, item)
 
-    monkeypatch.setattr(Pipeline, "add", add_and_restart)
+    monkeypatch.setattr(Pipeline, "add", act_and_add)
+
+
+@pytest.mark.parametrize("outage", [None, (0, 99)], ids=["with GPS", "without"])
+def test_a_reset_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
+    def reset(pipeline, since):
+        if since == 0:
+            pipeline.observer.clear_map()
+            pipeline.egomotion.restart()
+
+    in_the_steepest_bank(monkeypatch, reset)
     outcome = fly(outage=outage)
     gap = np.diff(outcome.seconds).argmax()
     flown = np.linalg.norm(np.diff(outcome.truth.positions, axis=0)[gap])
@@ -228,6 +257,21 @@ def test_a_restart_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
     assert odom_steps(outcome)[gap] < 0.15 * flown
     if not outage:
         assert_sound(outcome)
+
+
+@pytest.mark.parametrize("outage", [None, (8, 99)], ids=["with GPS", "without"])
+def test_landmarks_carry_the_pose_while_egomotion_is_away(monkeypatch, outage):
+    def kill(pipeline, since):
+        if 0 <= since < 2.5:
+            rig, pipeline.egomotion = pipeline.egomotion.rig, Egomotion(Parameters())
+            pipeline.egomotion.rig = rig
+
+    in_the_steepest_bank(monkeypatch, kill)
+    outcome = fly(outage=outage)
+    assert np.diff(outcome.seconds).max() < 0.1
+    assert odom_steps(outcome)[30:].max() < 0.2
+    assert not outcome.pipeline.observer.reckoning
+    assert_sound(outcome)
 
 
 @pytest.mark.parametrize("outage", [None, (0, 99)], ids=["with GPS", "without"])
@@ -335,3 +379,4 @@ def test_a_gimbal():
                 )
             )
     assert_sound(fly(items))
+    assert fly(without(items, Imu, 10)).seconds[-1] < 12  # landmarks do not show the body

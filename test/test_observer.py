@@ -91,9 +91,9 @@ def test_lost_and_late_messages_lose_no_motion():
         spoilt[k], spoilt[k + 3] = spoilt[k + 3], spoilt[k]
 
     def poses(messages):
-        observer, pairing = Observer(Parameters()), Pairing()
+        observer, pairing = Observer(Parameters()), Pairing(Parameters())
         return {
-            m.stamp: observer.step(m, b).T_odom_body
+            b.stamp: observer.step(m, b).T_odom_body
             for item in messages
             for m, b in pairing.add(item)
         }

@@ -137,6 +137,7 @@ class Motion:
     tie: Tie
     fixes: int  # counts the absolute positions that have moved T_world_body
     origin: Array | None  # geodetic origin of the world
+    gimbal: bool = False  # whether the camera's mount moves
 
 
 @dataclass

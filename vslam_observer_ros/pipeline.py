@@ -31,7 +31,7 @@ class Pipeline:
         self.observer = Observer(parameters)
         self.frames = 0
         self.seconds = dict.fromkeys(("tracker", "egomotion", "observer"), 0.0)
-        self._pairing = Pairing()
+        self._pairing = Pairing(parameters)
 
     @property
     def drops(self) -> Counter[str]:
@@ -49,19 +49,20 @@ class Pipeline:
         if isinstance(measurement, Calibration):
             self.tracker.calibrate(measurement.camera)
             return []
+        estimates = []
         if isinstance(measurement, Frame | Bearings):
             self.frames += 1
             bearings = self._track(measurement) if isinstance(measurement, Frame) else measurement
             if bearings is None:
                 return []
-            self._pairing.add(bearings)
+            estimates = self._observe([bearings])
             if self._on_bearings:
                 self._on_bearings(bearings)
             measurement = bearings
         start = time.perf_counter()
         motions = self.egomotion.add(measurement)
         self.seconds["egomotion"] += time.perf_counter() - start
-        return self._observe(motions) if motions else []
+        return estimates + self._observe(motions) if motions else estimates
 
     def _track(self, frame: Frame) -> Bearings | None:
         start = time.perf_counter()
@@ -69,10 +70,9 @@ class Pipeline:
         self.seconds["tracker"] += time.perf_counter() - start
         return bearings
 
-    def _observe(self, motions: list[Motion]) -> list[Estimate]:
+    def _observe(self, items: Iterable[Bearings | Motion]) -> list[Estimate]:
         start = time.perf_counter()
-        estimates = [
-            self.observer.step(*pair) for motion in motions for pair in self._pairing.add(motion)
-        ]
+        pairs = (pair for item in items for pair in self._pairing.add(item))
+        estimates = [estimate for pair in pairs if (estimate := self.observer.step(*pair))]
         self.seconds["observer"] += time.perf_counter() - start
         return estimates

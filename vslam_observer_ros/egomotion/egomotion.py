@@ -260,5 +260,6 @@ class Egomotion:
             tie=self.estimator.tie,
             fixes=self.estimator.fixes,
             origin=inputs.gps.origin if self.estimator.tie >= Tie.GPS_POSITION else None,
+            gimbal=self.rig.gimbal,
         )
         return self._last

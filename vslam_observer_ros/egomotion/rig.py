@@ -39,6 +39,11 @@ class Rig:
         """Whether the camera's mount has to come from TF."""
         return self._T_body_camera is None and self._T_imu_camera is None
 
+    @property
+    def gimbal(self) -> bool:
+        """Whether the camera's mount moves."""
+        return bool(self._camera) and self._camera[-1].moving
+
     def set(self, mount: Mount) -> None:
         """Takes a mount from TF."""
         T = mount.T_body_sensor
@@ -55,9 +60,7 @@ class Rig:
         """Whether the camera's mount is fixed, or has been reported up to ``stamp``."""
         if not self.needs_tf:
             return True
-        return bool(self._camera) and (
-            not self._camera[-1].moving or self._camera[-1].stamp >= stamp
-        )
+        return self._camera[-1].stamp >= stamp if self.gimbal else bool(self._camera)
 
     def camera(self, stamp: int) -> Array | None:
         """T_body_camera at an image's stamp."""

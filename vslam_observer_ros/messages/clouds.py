@@ -31,6 +31,7 @@ _MOTION_ARRAYS = {
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
     + [("origin", "<f8", 3), ("epoch", "<u4", 2), ("tie", "<u4"), ("fixes", "<u4")]
+    + [("gimbal", "<u4")]
 )
 
 
@@ -121,11 +122,8 @@ def encode_motion(item: Motion, frame: str) -> encode.Fields:
     for name in _MOTION_ARRAYS:
         record[name] = getattr(item, name).ravel()
     record["origin"] = 0.0 if item.origin is None else item.origin
-    record["epoch"], record["tie"], record["fixes"] = (
-        divmod(item.epoch, SECOND),
-        int(item.tie),
-        item.fixes,
-    )
+    record["epoch"] = divmod(item.epoch, SECOND)
+    record["tie"], record["fixes"], record["gimbal"] = int(item.tie), item.fixes, item.gimbal
     return _pack(item.stamp, frame, record)
 
 
@@ -144,5 +142,6 @@ def decode_motion(message: Any) -> Motion:
         tie=Tie(min(int(record["tie"]), Tie.GPS)),
         fixes=int(record["fixes"]),
         origin=record["origin"] if record["origin"].any() else None,
+        gimbal=bool(record["gimbal"]),
         **arrays,
     )

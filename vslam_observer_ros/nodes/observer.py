@@ -32,9 +32,9 @@ class ObserverNode(Base):
     def __init__(self) -> None:
         super().__init__("vslam_observer")
         settings = self.settings
-        self._observer, self._pairing = Observer(settings), Pairing()
+        self._observer, self._pairing = Observer(settings), Pairing(settings)
         self._last: Estimate | None = None
-        self._map_stamp = self._log_stamp = 0
+        self._map_stamp = self._log_stamp = self._reported_stamp = 0
         self._path: list[Any] = []  # estimates, each replaced by its message once one is needed
         self._path_stamp, self._path_period = 0, SECOND // 5
 
@@ -65,7 +65,8 @@ class ObserverNode(Base):
 
     def _add(self, item: Bearings | Motion) -> None:
         for pair in self._pairing.add(item):
-            estimate = self._observer.step(*pair)
+            if (estimate := self._observer.step(*pair)) is None:
+                continue
             if self._last and estimate.stamp <= self._last.stamp:
                 self._clear_path()
             self._last = estimate
@@ -154,6 +155,9 @@ class ObserverNode(Base):
         landmarks = self._observer.landmarks
         problems = self.missing("bearings", "Is the tracker running, and does it get images?")
         problems += self.missing("motion", "Is egomotion running, and has it started?")
+        if self._observer.reckoning and self._last and self._last.stamp != self._reported_stamp:
+            problems.append("egomotion is away: going by the landmarks alone, for a few seconds.")
+        self._reported_stamp = self._last.stamp if self._last else 0
         excitation = landmarks.excitation if len(landmarks) else 0.0
         figures: dict[str, Any] = {
             "landmarks": len(landmarks),

@@ -19,7 +19,7 @@ _DELTA_PIXELS = 1.0  # of a landmark's correction, for weighing Δ against U
 _ALONG_RAY = 1e-3
 _CONVERGED_PIXELS = 24.0  # of parallax
 _CONVERGED_ERROR = 0.02  # bearing error over parallax, which is about the relative range error
-_ENOUGH_FOR_U = 20
+ENOUGH_FOR_U = 20
 _BIRTH_PERIOD = 0.09  # seconds; births cost less in batches
 
 # What is kept of each landmark beside its part of the group.
@@ -74,6 +74,11 @@ class LandmarkObserver:
         which = self._converged() if converged_only else slice(None)
         return Points(self._q()[which], self._records["colour"][which]).moved(self.X.A)
 
+    def sighted(self, bearings: Bearings) -> tuple[Array, Array]:
+        """The landmarks that a frame shows: where each was in the camera, and its new bearing."""
+        kept, seen = match(self._records["id"], bearings.ids)
+        return self._q()[kept], bearings.directions[seen]
+
     def step(self, T: Array, sigma: Array, dt: float, bearings: Bearings) -> Points:
         """Moves by T = exp(U dt), whose deviations are ``sigma``, and corrects from the bearings.
 
@@ -93,7 +98,7 @@ class LandmarkObserver:
         y = bearings.directions[seen]
 
         # The lifted kinematics, dX/dt = X Λ.
-        if settings.velocity == "landmarks" and len(self) >= _ENOUGH_FOR_U:
+        if settings.velocity == "landmarks" and len(self) >= ENOUGH_FOR_U:
             T = se3.exp(self._motion_from_landmarks(q, y))
         if settings.integration == "exact":
             self.X = self.X @ system.integrated_lift(q, T)

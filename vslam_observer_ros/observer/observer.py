@@ -8,13 +8,13 @@ import numpy as np
 from vslam_observer_ros.geometry import geodesy, lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion, Tie
+from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.observer.map import Map
 from vslam_observer_ros.parameters.definition import Parameters
 
-_MAX_BRIDGE = 10.0  # seconds of missing motion that are made up from the last velocity
+_MAX_BRIDGE = 10.0  # seconds of missing motion that landmarks, or else the last velocity, make up
 _MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
-_VELOCITY_MEMORY = 3.0  # seconds for which an error of U lasts
 _FOLLOW_SPEED = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
 
 
@@ -26,12 +26,18 @@ class Observer:
         self.landmarks = LandmarkObserver(self._settings, np.eye(4))
         self._map = Map(self._settings.map_points)
         self._last: Motion | None = None
+        self._measured = 0  # the stamp of the last motion that came from egomotion
         self._origin: Array | None = None
         self._tie = Tie.NONE  # the strongest so far
         self._T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
         self._T_map_odom = np.eye(4)
         self._forgone = np.zeros(3)
         self._drift = 0.0
+
+    @property
+    def reckoning(self) -> bool:
+        """Whether the last pose came from the landmarks alone."""
+        return self._last is not None and self._last.stamp > self._measured
 
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
@@ -53,19 +59,40 @@ class Observer:
             np.concatenate([old.colours, new.colours]),
         )
 
-    def step(self, motion: Motion, bearings: Bearings) -> Estimate:
-        """Advances to a frame. A stamp that is not later than the last starts everything afresh."""
+    def step(self, motion: Motion | None, bearings: Bearings) -> Estimate | None:
+        """Advances to a frame. Without a motion, it goes by its landmarks for as long as it can.
+
+        A motion that is not later than the last starts everything afresh.
+        """
         last = self._last
+        if motion is None:
+            return self._reckon(last, bearings) if last else None
         if last is None or motion.stamp <= last.stamp:
             self._start(motion)
-            T, dt, last = np.eye(4), 1.0, None
+            T = np.eye(4)
+        elif motion.epoch == last.epoch and not self.reckoning:
+            T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
+        elif (located := reckoning.locate(self.landmarks, last, bearings)) is not None:
+            T = located
         else:
+            T, bearings = self._bridge(last, motion), bearings.emptied()
+        self._measured = motion.stamp
+        return self._advance(motion, T, bearings)
+
+    def _reckon(self, last: Motion, bearings: Bearings) -> Estimate | None:
+        # Landmarks tell where the camera is, which behind a gimbal is not where the body points.
+        if last.gimbal or not last.stamp < bearings.stamp < self._measured + _MAX_BRIDGE * SECOND:
+            return None
+        if (T := reckoning.locate(self.landmarks, last, bearings)) is None:
+            return None
+        return self._advance(reckoning.continued(last, bearings.stamp, T), T, bearings)
+
+    def _advance(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:
+        last, dt = self._last, 1.0
+        if last:
             dt = (motion.stamp - last.stamp) / SECOND
-            self._drift += 2.0 * _VELOCITY_MEMORY * motion.U_covariance[3, 3] * min(dt, _MAX_BRIDGE)
-            if motion.epoch == last.epoch:
-                T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
-            else:
-                T, bearings = self._bridge(last, motion, dt), bearings.emptied()
+            memory = reckoning.VELOCITY_MEMORY
+            self._drift += 2.0 * memory * motion.U_covariance[3, 3] * min(dt, _MAX_BRIDGE)
         bearings = replace(
             bearings, directions=lens.corrected(bearings.directions, motion.lens_error)
         )
@@ -101,7 +128,7 @@ class Observer:
     def _start(self, motion: Motion) -> None:
         self.landmarks.X.A = se3.pose(motion.T_world_body[:3, :3]) @ motion.T_body_camera
         self.clear_map()
-        self._origin, self._tie, self._drift = None, Tie.NONE, 0.0
+        self._last, self._origin, self._tie, self._drift = None, None, Tie.NONE, 0.0
 
     def _T_map_world(self, motion: Motion) -> Array:
         """A restarted egomotion chooses a new origin; ``map`` keeps the first."""
@@ -109,15 +136,15 @@ class Observer:
             return np.eye(4)
         return geodesy.between_origins(self._origin, motion.origin)
 
-    def _bridge(self, last: Motion, motion: Motion, dt: float) -> Array:
-        """The camera's motion across a restart of egomotion: by GPS if both ends have it."""
+    def _bridge(self, last: Motion, motion: Motion) -> Array:
+        """The camera's motion across a gap with no landmarks: by GPS if both ends have it."""
         if last.tie is Tie.GPS and motion.tie is Tie.GPS:
             before, after = (self._T_map_world(m) @ m.T_world_body for m in (last, motion))
             T = se3.inverse(before) @ after
         else:
             # Roll and pitch are known at both ends; heading and position come from the mean rates.
             R0, R1 = last.T_world_body[:3, :3], motion.T_world_body[:3, :3]
-            span = min(dt, _MAX_BRIDGE)
+            span = min((motion.stamp - last.stamp) / SECOND, _MAX_BRIDGE)
             turn = 0.5 * span * (R0[2] @ last.body_twist[:3] + R1[2] @ motion.body_twist[:3])
             R1 = so3.about_z(turn + so3.twist_about_z(R0 @ R1.T)) @ R1
             shift = 0.5 * span * (R0 @ last.body_twist[3:] + R1 @ motion.body_twist[3:])
@@ -132,8 +159,7 @@ class Observer:
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
         self._T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
         self._forgone = np.zeros(3)
-        first = self._last is None or motion.stamp <= self._last.stamp
-        if not first and motion.tie < max(self._tie, Tie.ODOMETRY):
+        if self._last and motion.tie < max(self._tie, Tie.ODOMETRY):
             return  # a restarted egomotion knows less than the map does
         if self._origin is None:
             self._origin = motion.origin
