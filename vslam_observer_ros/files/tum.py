@@ -5,28 +5,22 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import open_text
 from vslam_observer_ros.files.writing import write_text
+from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.trajectory import Trajectory
 
 
 def write_tum(path: Path, trajectory: Trajectory) -> None:
     """Writes a trajectory with rotations, keeping every digit of its stamps."""
-    rows = np.column_stack(
-        [trajectory.positions, Rotation.from_matrix(trajectory.rotations).as_quat()]
-    )
+    assert trajectory.rotations is not None
     line = "{}.{:09d} {:.5f} {:.5f} {:.5f} {:.8f} {:.8f} {:.8f} {:.8f}\n".format
-    stamps = trajectory.stamps.tolist()
-    write_text(
-        path,
-        "".join(
-            line(*divmod(t, SECOND), *row) for t, row in zip(stamps, rows.tolist(), strict=True)
-        ),
-    )
+    rows = zip(trajectory.stamps.tolist(), trajectory.positions, trajectory.rotations, strict=True)
+    lines = (line(*divmod(t, SECOND), *x.tolist(), *so3.to_xyzw(R).tolist()) for t, x, R in rows)
+    write_text(path, "".join(lines))
 
 
 def read_tum(path: Path) -> Trajectory:
@@ -51,8 +45,6 @@ def read_tum(path: Path) -> Trajectory:
             rows.append(row)
     if not rows:
         raise InputError(f"{path} holds no poses")
-    values = np.array(rows)
-    trajectory = Trajectory(
-        np.array(stamps), values[:, :3], Rotation.from_quat(values[:, 3:]).as_matrix()
-    )
+    rotations = np.array([so3.from_xyzw(row[3:]) for row in rows])
+    trajectory = Trajectory(np.array(stamps), np.array(rows)[:, :3], rotations)
     return trajectory[np.argsort(stamps, kind="stable")]

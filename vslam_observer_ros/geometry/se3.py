@@ -49,7 +49,10 @@ def exp(twist: Array) -> Array:
 def log(T: Array) -> Array:
     """The inverse of :func:`exp`."""
     w = so3.log(T[:3, :3])
-    return np.concatenate([w, np.linalg.solve(_left_jacobian(w), T[:3, 3])])
+    half, W = 0.5 * math.sqrt(w @ w), so3.skew(w)
+    bend = (1.0 - half / math.tan(half)) / (4.0 * half**2) if half > 1e-3 else 1 / 12
+    Wx = W @ T[:3, 3]
+    return np.concatenate([w, T[:3, 3] - 0.5 * Wx + bend * (W @ Wx)])
 
 
 def adjoint(T_a_b: Array) -> Array:

@@ -88,7 +88,10 @@ def from_xyzw(q: Array | Sequence[float]) -> Array:
 
 def to_xyzw(R: Array) -> Array:
     """One rotation as a Hamilton quaternion with w >= 0."""
-    return quaternions.mat2quat(R)[[1, 2, 3, 0]]
+    x, y, z = log(R).tolist()  # transforms3d's mat2quat solves an eigenproblem, far slower
+    angle = math.hypot(x, y, z) + 1e-150
+    scale = math.sin(0.5 * angle) / angle
+    return np.array((scale * x, scale * y, scale * z, math.cos(0.5 * angle)))
 
 
 def from_rpy(roll: float, pitch: float, yaw: float) -> Array:

@@ -102,15 +102,17 @@ class LandmarkObserver:
             T = se3.exp(self._motion_from_landmarks(q, y))
         if settings.integration == "exact":
             self.X = self.X @ system.integrated_lift(q, T)
+            q = (q - T[:3, 3]) @ T[:3, :3]
         else:
             self.X = self.X @ system.lift(q, se3.log(T)).exp()
+            q = self._q()
         self._T_travel = self._T_travel @ T
         self._time += dt
         self._doubt += sigma[3]
 
         # The correction, dX/dt = -Δ X.
         if len(self):
-            inliers = self._correct(T, sigma, dt, y)
+            inliers = self._correct(T, sigma, dt, q, y)
             if not inliers.all():
                 self.outliers += int((~inliers).sum())
                 self._keep(inliers.nonzero()[0])
@@ -147,11 +149,11 @@ class LandmarkObserver:
             q, r[:, None] * (self._records["y"] - y), 1.0 / r**2, along_ray=0.0
         )
 
-    def _correct(self, T: Array, sigma: Array, dt: float, y: Array) -> Array:
+    def _correct(self, T: Array, sigma: Array, dt: float, q: Array, y: Array) -> Array:
         """Applies Γ, γ and Δ. Returns which landmarks are fit to stay."""
         X, records, settings = self.X, self._records, self._settings
         y0, r = records["y0"], records["r0"] / X.a
-        q, d = self._q(), corrections.output_error(X, y)
+        d = corrections.output_error(X, y)
         error = norm(d - y0)
         inliers = error < min(_GATE_PIXELS * self._pixel + 5.0 * median(error), 1.0)
         inliers &= (r > 1.2 * _EPSILON) & (r < _MOST_RANGE)

@@ -98,7 +98,9 @@ class TrackerParameters:
     """Feature tracking."""
 
     features: int = _p(150, "Features to keep in view.", "", (20, 5000))
-    window: int = _p(15, "Side of the Lucas-Kanade window.", "px", (7, 61))
+    window: int = _p(
+        16, "Side of the Lucas-Kanade window; multiples of 8 are quickest.", "px", (7, 61)
+    )
     max_pixels: int = _p(
         600_000, "Larger images are halved until they fit.", "px", (10_000, 100_000_000)
     )

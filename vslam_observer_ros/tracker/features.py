@@ -1,5 +1,8 @@
 """Finding corners, and following them from one grey image to the next."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import cv2
 import numpy as np
 
@@ -8,15 +11,28 @@ from vslam_observer_ros.geometry.arrays import Array, median
 _LK_UNTIL = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.02)
 _MIN_CORNER = 2e-4  # LK's least eigenvalue; sensor noise on a blank surface stays below it
 _CELLS = 4  # a side of the grid over which features are spread
+_LARGE = 250_000  # pixels
 
 
-def detect(grey: Array, have: Array, total: int, mask: Array | None, margin: int) -> Array:
+@dataclass
+class Grey:
+    """A grey image, and its half-size copy once that is asked for."""
+
+    full: Array
+
+    @cached_property
+    def half(self) -> Array:
+        """Pixel (x, y) here is pixel (2x, 2y) of the full image."""
+        return cv2.pyrDown(self.full)
+
+
+def detect(grey: Grey, have: Array, total: int, mask: Array | None, margin: int) -> Array:
     """New corners (n, 2) that bring ``have`` up to ``total``, the emptiest cells first.
 
     Detection runs at half size: LK follows the patch, so the exact place matters little.
     """
-    small = cv2.pyrDown(grey)
-    spacing = max(3, int(0.2 * np.sqrt(grey.size / total)))
+    small = grey.half
+    spacing = max(3, int(0.2 * np.sqrt(grey.full.size / total)))
     free = np.zeros_like(small)
     edge = margin // 2 + 1
     free[edge:-edge, edge:-edge] = 255 if mask is None else mask[::2, ::2][edge:-edge, edge:-edge]
@@ -28,9 +44,9 @@ def detect(grey: Array, have: Array, total: int, mask: Array | None, margin: int
         return np.zeros((0, 2), np.float32)
     corners = 2 * found[:, 0]  # strongest first
 
-    cells = _cell(corners, grey)
+    cells = _cell(corners, grey.full)
     rank = np.cumsum(cells[:, None] == np.arange(_CELLS**2), axis=0)[np.arange(len(cells)), cells]
-    crowd = rank + np.bincount(_cell(have, grey), minlength=_CELLS**2)[cells]
+    crowd = rank + np.bincount(_cell(have, grey.full), minlength=_CELLS**2)[cells]
     return corners[np.argsort(crowd, kind="stable")[: total - len(have)]]
 
 
@@ -39,18 +55,26 @@ def _cell(pixels: Array, image: Array) -> Array:
     return row * _CELLS + column
 
 
-def exposed_like(before: Array, after: Array) -> Array:
+def _exposed_like(before: Array, after: Array) -> Array:
     """``before`` at the brightness of ``after``. LK takes brightness to be constant."""
     gain = (after[::8, ::8].sum() + 1.0) / (before[::8, ::8].sum() + 1.0)
     return before if abs(gain - 1.0) < 0.04 else cv2.convertScaleAbs(before, alpha=gain)
 
 
 def follow(
-    before: Array, after: Array, pixels: Array, guess: Array, window: int, levels: int
+    before: Grey, after: Grey, pixels: Array, guess: Array, window: int, deep: bool
 ) -> tuple[Array, Array]:
-    """Where pixels went, and which of them still look as they did."""
+    """Where pixels went, and which of them still look as they did.
+
+    A search that is not ``deep`` reaches about a window from the guess. In a large image it stops
+    at half size, and leaves the last fraction of a pixel to the templates.
+    """
+    if deep or after.full.size < _LARGE:
+        old, new, shrink, levels = before.full, after.full, 1, 4 if deep else 1
+    else:
+        old, new, shrink, levels = before.half, after.half, 2, 0
     moved, status, difference = cv2.calcOpticalFlowPyrLK(
-        before, after, pixels, guess.astype(np.float32),
+        _exposed_like(old, new), new, pixels / shrink, (guess / shrink).astype(np.float32),
         winSize=(window, window), maxLevel=levels, criteria=_LK_UNTIL,
         flags=cv2.OPTFLOW_USE_INITIAL_FLOW, minEigThreshold=_MIN_CORNER,
     )  # fmt: skip
@@ -58,7 +82,7 @@ def follow(
     if good.any():
         difference = difference.ravel()
         good &= difference < min(3.0 * median(difference[good]) + 2.0, 30.0)
-    return moved, good
+    return moved * shrink, good
 
 
 def in_view(pixels: Array, image: Array, margin: int) -> Array:

@@ -15,6 +15,7 @@ from vslam_observer_ros.measurements import SECOND, Bearings, Frame
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.stamps import StampGuard, Verdict
 from vslam_observer_ros.tracker import features
+from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.templates import Templates
 
@@ -26,10 +27,7 @@ _EPIPOLAR_PIXELS = 1.0
 
 
 class Tracker:
-    """Follows corners with pyramidal Lucas-Kanade.
-
-    It needs a calibration before the first frame.
-    """
+    """Follows corners with Lucas-Kanade. It needs a calibration before the first frame."""
 
     def __init__(self, parameters: Parameters) -> None:
         path = parameters.camera.calibration
@@ -43,7 +41,7 @@ class Tracker:
         self._mask = _read_mask(parameters.camera.mask)
         self._guard = StampGuard("image", self.drops)
         self._picture: Picture | None = None
-        self._grey: Array = np.zeros((0, 0), np.uint8)
+        self._grey = Grey(np.zeros((0, 0), np.uint8))
         self._shrink = 1
         self._stamp = self._searched = self._next_id = 0
         self._interval = 1
@@ -76,14 +74,14 @@ class Tracker:
             return None
         picture = Picture(frame, self._picture.bits if self._picture else 8)
         camera = self._camera_of(picture.grey)
-        grey, self._shrink = picture.grey, 1
-        while grey.size > self._settings.max_pixels:
-            grey, self._shrink = cv2.pyrDown(grey), 2 * self._shrink
+        grey, self._shrink = Grey(picture.grey), 1
+        while grey.full.size > self._settings.max_pixels:
+            grey, self._shrink = Grey(grey.half), 2 * self._shrink
 
         if self._picture is None:
             # Ids start from the clock, so that a restarted tracker repeats none still in use.
             self._next_id = frame.stamp // 50_000 % 2**31
-        if grey.shape != self._grey.shape or not 0 < interval <= _MAX_GAP:
+        if grey.full.shape != self._grey.full.shape or not 0 < interval <= _MAX_GAP:
             self._keep(np.zeros(len(self._ids), bool))
         if len(self._ids):
             self._follow(grey, camera, interval)
@@ -91,12 +89,8 @@ class Tracker:
         if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
             self._refill(grey, picture, camera)
             self._searched = frame.stamp
-        self._picture, self._grey, self._stamp, self._interval = (
-            picture,
-            grey,
-            frame.stamp,
-            interval,
-        )
+        self._picture, self._grey = picture, grey
+        self._stamp, self._interval = frame.stamp, interval
         pixel_angle = camera.pixel_angle * self._shrink
         return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle)
 
@@ -135,16 +129,15 @@ class Tracker:
             raise InputError(f"camera.mask must be {width}x{height}, like the images")
         return self.camera
 
-    def _follow(self, grey: Array, camera: Camera, interval: int) -> None:
-        # Each feature starts from its last flow, so a shallow pyramid usually does.
+    def _follow(self, grey: Grey, camera: Camera, interval: int) -> None:
+        # Each feature starts from its last flow, so a shallow search usually does.
         window = self._settings.window
         guess = self._pixels + self._flow * min(interval / max(self._interval, 1), 4.0)
-        expected = features.in_view(guess, grey, self._margin).sum()
+        expected = features.in_view(guess, grey.full, self._margin).sum()
         quick = interval < SECOND // 18 and self._flow.any()
-        before = features.exposed_like(self._grey, grey)
-        for levels in (1, 4) if quick else (4,):
-            moved, good = features.follow(before, grey, self._pixels, guess, window, levels)
-            good &= features.in_view(moved, grey, self._margin)
+        for deep in (False, True) if quick else (True,):
+            moved, good = features.follow(self._grey, grey, self._pixels, guess, window, deep)
+            good &= features.in_view(moved, grey.full, self._margin)
             directions = camera.bearings(moved[good] * self._shrink)
             tolerance = _EPIPOLAR_PIXELS * camera.pixel_angle * self._shrink
             good[good] = features.rigid(self._directions[good], directions, tolerance)
@@ -156,7 +149,7 @@ class Tracker:
         self._flow, self._pixels = moved - self._pixels, moved
         self._keep(good)
         if good.any():
-            self._pixels, alike = self._templates.refine(grey, self._pixels)
+            self._pixels, alike = self._templates.refine(grey.full, self._pixels)
             self._directions = camera.bearings(self._pixels * self._shrink)
             if not alike.all():
                 self._keep(alike)
@@ -167,7 +160,7 @@ class Tracker:
         self._directions = self._directions[which]
         self._templates.keep(which)
 
-    def _refill(self, grey: Array, picture: Picture, camera: Camera) -> None:
+    def _refill(self, grey: Grey, picture: Picture, camera: Camera) -> None:
         mask = None if self._mask is None else self._mask[:: self._shrink, :: self._shrink]
         new = features.detect(grey, self._pixels, self._settings.features, mask, self._margin)
         if not len(new):
@@ -179,7 +172,7 @@ class Tracker:
             flow = self._flow[np.abs(new[:, None] - self._pixels).sum(axis=2).argmin(axis=1)]
         ids = np.arange(self._next_id, self._next_id + len(new), dtype=np.uint32)
         self._next_id += len(new)
-        self._templates.add(grey, new)
+        self._templates.add(grey.full, new)
         self._ids = np.concatenate([self._ids, ids])
         self._colours = np.concatenate([self._colours, colours])
         self._pixels = np.concatenate([self._pixels, new])
