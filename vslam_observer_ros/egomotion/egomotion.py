@@ -42,6 +42,7 @@ _MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
 _MOUNT_WAIT = 1.0
 _MAX_PENDING = 120
+_NUMERICAL = ArithmeticError, ValueError  # a singular matrix is a ValueError
 
 
 class Egomotion:
@@ -107,6 +108,17 @@ class Egomotion:
         f = self.estimator.filter if isinstance(self.estimator, FilterEstimator) else None
         return (f.x[GYRO_BIAS], float(f.x[TIME_OFFSET])) if f else (np.zeros(3), 0.0)
 
+    def settle(self) -> None:
+        """Does the slow work that the last frame left, so that the next need not wait for it.
+
+        The results are the same whether or not this is called.
+        """
+        try:
+            if isinstance(self.estimator, FilterEstimator):
+                self.estimator.settle()
+        except _NUMERICAL:
+            self._fail()
+
     def flush(self) -> list[Motion]:
         """The motions of the frames that still wait, at the end of a recording."""
         return self._drain(patient=False)
@@ -139,6 +151,7 @@ class Egomotion:
             return []
         source = inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu
         while pending:
+            self.settle()
             time = inputs.seconds(pending[0].stamp + self.rig.time_offset)
             if patient and self._should_wait(source.newest >= time + self.corrections()[1] - 1e-6):
                 break
@@ -217,13 +230,16 @@ class Egomotion:
                 step.T_previous_camera.sum() + step.T_world_body.sum() + step.covariance.sum()
             ):
                 raise FloatingPointError
-        except (ArithmeticError, ValueError):  # a singular matrix is a ValueError
-            self.drops["egomotion: numerical failure, started again"] += 1
-            self.restart()
+        except _NUMERICAL:
+            self._fail()
             return None
         if step:
             self._T_start_camera = self._T_start_camera @ step.T_previous_camera
         return step
+
+    def _fail(self) -> None:
+        self.drops["egomotion: numerical failure, started again"] += 1
+        self.restart()
 
     def _coast(self, last: View, silence: float) -> None:
         """Without frames, steps through an empty one, far enough behind for real ones to resume."""

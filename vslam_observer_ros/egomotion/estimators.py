@@ -30,7 +30,7 @@ _START_KEYFRAMES = 7
 
 
 class FilterEstimator(ABC):
-    """What both share: predict to a view, then update from bearings and GPS."""
+    """What both share: predict to a view, then update from GPS and bearings."""
 
     def __init__(self, keyframes: int, gps: GpsHistory, drops: Counter[str]) -> None:
         self.filter: Filter | None = None
@@ -39,6 +39,7 @@ class FilterEstimator(ABC):
         self._gps = GpsTie(gps, drops)
         self._lead = 0.0
         self._previous: View | None = None
+        self._unused: View | None = None
 
     @property
     def tie(self) -> Tie:
@@ -60,6 +61,7 @@ class FilterEstimator(ABC):
 
     def step(self, view: View) -> Step | None:
         """Advances to a view. None until there is enough to start from."""
+        self.settle()
         if self.filter is None or self._previous is None:
             self.filter = f = self._start(view)
             if f is None:
@@ -68,7 +70,7 @@ class FilterEstimator(ABC):
         else:
             f = self.filter
             motion, sigma = self._move(f, self._previous, view)
-            self.vision.observe(f, view.bearings, view.T_body_camera)
+            self._unused = view
         self._gps.apply(f)
         self._previous = view
         return Step(
@@ -81,6 +83,12 @@ class FilterEstimator(ABC):
             lens_error=f.x[LENS].copy(),
             lead=self._lead,
         )
+
+    def settle(self) -> None:
+        """Updates the filter from the last view's bearings. Its step did not wait for that."""
+        view, self._unused = self._unused, None
+        if view and self.filter:
+            self.vision.observe(self.filter, view.bearings, view.T_body_camera)
 
     def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
         """Predicts to a view. Returns the camera's motion, free of any jump, and its deviations."""

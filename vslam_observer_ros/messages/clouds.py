@@ -3,6 +3,7 @@
 An ament_python package cannot define messages of its own.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,21 +58,22 @@ def _pack(stamp: int, frame: str, records: Array) -> encode.Fields:
     }
 
 
+@lru_cache(maxsize=8)
+def _layout(fields: tuple[tuple[str, int, int, int], ...], size: int) -> "np.dtype[Any]":
+    names, offsets, codes, counts = zip(*fields, strict=True)
+    formats = [(_DATATYPES[c], (n,) if n > 1 else ()) for c, n in zip(codes, counts, strict=True)]
+    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
+
+
 def unpack(message: Any, needed: tuple[str, ...]) -> Array:
     """A cloud as a structured array, whatever its layout."""
     try:
-        fields = message.fields
-        formats = [(_DATATYPES[f.datatype], (f.count,) if f.count > 1 else ()) for f in fields]
-        layout = {
-            "names": [f.name for f in fields],
-            "formats": formats,
-            "offsets": [f.offset for f in fields],
-        }
-        dtype = np.dtype(layout | {"itemsize": message.point_step})  # type: ignore[call-overload]
+        fields = tuple((f.name, f.offset, f.datatype, f.count) for f in message.fields)
+        dtype = _layout(fields, message.point_step)
         records = np.frombuffer(message.data, dtype, message.width * message.height)
     except (KeyError, ValueError) as error:
         raise InputError(f"the cloud's layout is broken: {error}") from None
-    if missing := [name for name in needed if name not in dtype.names]:
+    if missing := [name for name in needed if name not in (dtype.names or ())]:
         raise InputError(f"the cloud has no field {missing[0]}")
     return records
 
@@ -98,8 +100,11 @@ def encode_bearings(item: Bearings, frame: str) -> encode.Fields:
 def decode_bearings(message: Any) -> Bearings:
     """The inverse of :func:`encode_bearings`. Points that are not unit vectors are left out."""
     records = unpack(message, ("x", "y", "z", "id", "rgb"))
-    ids, order = np.unique(records["id"].astype(np.uint32), return_index=True)
-    directions = np.column_stack([records[axis][order] for axis in "xyz"]).astype(float)
+    ids = records["id"].astype(np.uint32)
+    if not (ids[1:] > ids[:-1]).all():  # another tracker's may be in any order
+        ids, order = np.unique(ids, return_index=True)
+        records = records[order]
+    directions = np.array([records[axis] for axis in "xyz"], float).T
     lengths = norm(directions)
     valid = np.abs(lengths - 1.0) < 0.01
     stated = (
@@ -111,7 +116,7 @@ def decode_bearings(message: Any) -> Bearings:
         decode.stamp(message),
         ids[valid],
         directions[valid] / lengths[valid, None],
-        records["rgb"][order[valid]].view("<u4") & 0xFFFFFF,
+        records["rgb"][valid].view("<u4") & 0xFFFFFF,
         float(stated) if 0 < stated < 1 else _USUAL_PIXEL_ANGLE,
     )
 

@@ -8,7 +8,6 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import ParameterDescriptor
-from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -22,7 +21,7 @@ from vslam_observer_ros.parameters.values import RULES, allowed, flatten, update
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
 _COLLECT_PERIOD = 0.1  # seconds, for queued inputs while nothing else comes
-_REPEAT_WARNING = 30.0
+_REPORT_PERIOD, _REPEAT_WARNING = 1.0, 30.0
 _MAX_REASONS = 50
 
 
@@ -40,8 +39,6 @@ class Base(Node):
         self._reported_at = self._collected = time.monotonic()
         self._gate = Gate(self.waiting)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        # A steady clock, so that a missing /clock is reported like any other input.
-        self.create_timer(1.0, self._report, clock=Clock(clock_type=ClockType.STEADY_TIME))
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
 
@@ -50,6 +47,9 @@ class Base(Node):
         self._spinner.spin_once(timeout)
         if time.monotonic() - self._collected > _COLLECT_PERIOD:
             self._collect()
+        # No timer: this needs no /clock, and falls in the pause that follows a frame.
+        if time.monotonic() - self._reported_at > _REPORT_PERIOD:
+            self._report()
         return True
 
     def listen(

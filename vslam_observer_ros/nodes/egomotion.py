@@ -127,6 +127,7 @@ class EgomotionNode(Base):
             if motion.fixes != self._fixes:
                 self._fixes, self._fixed_at = motion.fixes, time.monotonic()
             self.finished_frame(motion.stamp)
+        self._egomotion.settle()
 
     def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
         """Missing inputs, a rig at fault, and what holds the estimate."""

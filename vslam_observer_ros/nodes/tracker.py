@@ -57,6 +57,7 @@ class TrackerNode(Base):
         self.finished_frame(frame.stamp)
         if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
             self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
+        self._tracker.settle()
 
     def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
         """Missing inputs, and a scene too bare to track."""

@@ -1,7 +1,9 @@
 """The tracker: frames in, bearings out."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -23,6 +25,7 @@ WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
 _REFILL_PERIOD = SECOND // 7  # a bare scene is searched no more often than this
 _MAX_GAP = SECOND // 2  # LK would match the wrong patches across more
+_QUICK = SECOND // 18  # between frames
 _EPIPOLAR_PIXELS = 1.0
 
 
@@ -51,6 +54,7 @@ class Tracker:
         self._flow: Array = np.zeros((0, 2), np.float32)
         self._directions = np.zeros((0, 3))
         self._templates = Templates()
+        self._search: Callable[[], None] | None = None
 
     def calibrate(self, camera: Camera) -> None:
         """Takes the camera of CameraInfo, unless a file has given one."""
@@ -67,6 +71,7 @@ class Tracker:
 
     def track(self, frame: Frame) -> Bearings | None:
         """The frame's bearings, or None if it is skipped. An unusable frame raises InputError."""
+        self.settle()
         if self._guard.judge(frame.stamp) is Verdict.DROP:
             return None
         interval = frame.stamp - self._stamp
@@ -87,12 +92,22 @@ class Tracker:
             self._follow(grey, camera, interval)
         few = len(self._ids) < _REFILL_BELOW * self._settings.features
         if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
-            self._refill(grey, picture, camera)
-            self._searched = frame.stamp
+            self._searched, self._search = frame.stamp, partial(self._refill, grey, picture, camera)
+            if interval >= _QUICK or not len(self._ids):  # or else the next frame is soon enough
+                self.settle()
         self._picture, self._grey = picture, grey
         self._stamp, self._interval = frame.stamp, interval
         pixel_angle = camera.pixel_angle * self._shrink
         return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle)
+
+    def settle(self) -> None:
+        """Finds the features that the last frame lacked, so that the next need not wait for it.
+
+        The results are the same whether or not this is called.
+        """
+        search, self._search = self._search, None
+        if search:
+            search()
 
     def overlay(self) -> Array | None:
         """The last frame in BGR, with features in red and their flow in yellow as in the paper."""
@@ -134,7 +149,7 @@ class Tracker:
         window = self._settings.window
         guess = self._pixels + self._flow * min(interval / max(self._interval, 1), 4.0)
         expected = features.in_view(guess, grey.full, self._margin).sum()
-        quick = interval < SECOND // 18 and self._flow.any()
+        quick = interval < _QUICK and self._flow.any()
         for deep in (False, True) if quick else (True,):
             moved, good = features.follow(self._grey, grey, self._pixels, guess, window, deep)
             good &= features.in_view(moved, grey.full, self._margin)
