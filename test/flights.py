@@ -12,7 +12,8 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.bag_writer import write_bag
-from vslam_observer_ros.simulation.scenario import START, Scenario, Simulation
+from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.sensors import START, Simulation
 
 SMALL = Scenario(seed=11, duration=40.0, rate=15.0, size=(320, 240), colour=False)
 

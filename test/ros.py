@@ -4,30 +4,23 @@ import json
 import os
 import signal
 import subprocess
-import sys
 import time
 from collections import defaultdict
 from importlib.util import find_spec
 
 import pytest
 
-from vslam_observer_ros.parameters.launch_arguments import environment
+from vslam_observer_ros.bench.live import NODE, keep_on_this_machine
 
 assert find_spec("rclpy") or not os.environ.get("CI"), "rclpy is missing"
-os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_PYTHON_CHECK_FIELDS": "1"}
-os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 60)
-if os.environ.get("ROS_DISTRO") == "humble":
-    os.environ["ROS_LOCALHOST_ONLY"] = "1"
-os.environ |= environment({"ROS_LOCALHOST_ONLY": "1"})
+os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"
+keep_on_this_machine(20 + os.getpid() % 60)
 pytest.importorskip("rclpy")
 
 from vslam_observer_ros.nodes.building import message_class  # noqa: E402
 from vslam_observer_ros.nodes.probe import Probe, ros_context  # noqa: E402
 
 STAGES = ("tracker", "egomotion", "observer")
-_MAIN = (
-    "import sys; from vslam_observer_ros.nodes import main; sys.exit(getattr(main, sys.argv[1])())"
-)
 
 
 class Rig:
@@ -43,16 +36,7 @@ class Rig:
             file.write_text(
                 json.dumps({"/**": {"ros__parameters": values or {"use_sim_time": False}}})
             )
-            command = [
-                *prefix,
-                sys.executable,
-                "-c",
-                _MAIN,
-                name,
-                "--ros-args",
-                "--params-file",
-                file,
-            ]
+            command = [*prefix, *NODE, name, "--ros-args", "--params-file", file]
             with (self.folder / f"{name}.log").open("a") as log:
                 self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log, env=env)
 

@@ -39,7 +39,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.bag_writer import build
-from vslam_observer_ros.simulation.scenario import START
+from vslam_observer_ros.simulation.sensors import START
 
 GPS = (Fix, GpsVelocity)
 
@@ -270,7 +270,7 @@ def test_landmarks_carry_the_pose_while_egomotion_is_away(monkeypatch, outage):
     outcome = fly(outage=outage)
     assert np.diff(outcome.seconds).max() < 0.1
     assert odom_steps(outcome)[30:].max() < 0.2
-    assert not outcome.pipeline.observer.reckoning
+    assert 2.5 * 15 < outcome.pipeline.observer.reckoned < 8 * 15
     assert_sound(outcome)
 
 

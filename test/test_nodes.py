@@ -25,7 +25,7 @@ from vslam_observer_ros.messages import clouds, decode
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.bag_writer import write_bag
-from vslam_observer_ros.simulation.scenario import START
+from vslam_observer_ros.simulation.sensors import START
 
 FLIGHT = {"duration": 10.0, "colour": True}
 ODOMETRY, DIAGNOSTICS = "nav_msgs/Odometry", "diagnostic_msgs/DiagnosticArray"
@@ -249,7 +249,8 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
     t = np.array([(decode.stamp(message) - START) / SECOND for message in odometry])
     # Poses resume after each; how soon, with Python and DDS to start, is for `bench` to time.
     assert all(((t > start + 0.5) & (t < end)).any() for (start, _), (end, _) in pairwise(events))
-    assert np.diff(t[(t > 19.5) & (t < 24)]).max() < 3.0
+    assert np.diff(t[(t > 10.5) & (t < 24)]).max() < 3.0  # egomotion's restart, and the reset
+    assert ((t > 11.1) & (t < 11.6)).any() and "by the landmarks alone" in rig.log("observer")
     odom = [pose(message.pose.pose) for message in odometry]
     for k in np.flatnonzero((t > 3) & (t < 24.5)):
         true = (flight.position(t[k + 1]) - flight.position(t[k])) @ flight.rotation(t[k])
@@ -260,6 +261,7 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
 
 @pytest.mark.parametrize("node", ["tracker", "egomotion"])
 def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
+    velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
     rig.start(*STAGES)
     rig.probe.connect()
     parts = [
@@ -271,9 +273,9 @@ def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     rig.probe.play(parts[1])
     rig.processes[node].send_signal(signal.SIGCONT)
     rig.probe.play(parts[2], linger=0.5)
+    handled = {decode.stamp(message) for message in velocities} & rig.probe.answered.keys()
     stalled, after = (
-        [m.stamp in rig.probe.answered for _, m in part if isinstance(m, Frame)]
-        for part in parts[1:]
+        [m.stamp in handled for _, m in part if isinstance(m, Frame)] for part in parts[1:]
     )
     assert sum(stalled) < 0.5 * len(stalled) and sum(after) > 0.8 * len(after)
 

@@ -24,7 +24,8 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.bag import Bag
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.recordings.recording import Choices
-from vslam_observer_ros.simulation.scenario import Scenario, Simulation
+from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.sensors import Simulation
 
 _ROUNDS = 3
 
@@ -155,10 +156,7 @@ def _dense_ekf_update(count: int) -> float:
 
 
 def scaling(setup: Setup) -> str:
-    """An observer step against the number of landmarks: the best of three rounds.
-
-    Draws scaling.png.
-    """
+    """An observer step against the number of landmarks: the best of three rounds."""
     frames = [
         m
         for m in Simulation(Scenario(seed=setup.seeds[0], duration=10.0)).measurements()

@@ -13,7 +13,7 @@ from vslam_observer_ros.measurements import SECOND, Calibration, Estimate, Frame
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import withhold_gps
-from vslam_observer_ros.simulation.scenario import ORIGIN, START, Simulation
+from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
 from vslam_observer_ros.tracker.tracker import Tracker
 from vslam_observer_ros.trajectory import Trajectory
 
@@ -71,21 +71,16 @@ class Outcome:
         The map is moved as the track from ``SETTLED`` to ``end`` must be to fit the truth.
         """
         estimate, truth = self.during(SETTLED, end)
-        points, ground = (
-            metrics.align(estimate.positions, truth.positions, fit)(self.points),
-            self.simulation.ground,
-        )
+        points = metrics.align(estimate.positions, truth.positions, fit)(self.points)
+        ground = self.simulation.ground
         return np.abs(points[:, 2] - ground.height(points[:, :2])) / ground.flying_height
 
     def consistency(self) -> tuple[float, float]:
-        """The share of poses within the published 3σ on every axis, and 3σ over the median
-        error.
-        """
+        """The share of poses within the published 3σ, and 3σ over the median error."""
         sigma = np.sqrt([e.covariance.diagonal()[3:] for e in self.estimates])
         errors = self.estimate.positions - self.truth.positions
-        return float((np.abs(errors) < 3 * sigma).all(axis=1).mean()), float(
-            np.median(3 * norm(sigma)) / np.median(norm(errors))
-        )
+        inside = (np.abs(errors) < 3 * sigma).all(axis=1)
+        return float(inside.mean()), float(np.median(3 * norm(sigma)) / np.median(norm(errors)))
 
 
 def fly(

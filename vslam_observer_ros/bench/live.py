@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,19 +14,22 @@ import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.bench.cost import peak_megabytes
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Frame
+from vslam_observer_ros.messages import decode
 from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.recording import Arrival
-from vslam_observer_ros.simulation.scenario import MOUNT_PLACE, START, Scenario, Simulation
+from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.sensors import START, Simulation
 
 if TYPE_CHECKING:
     from vslam_observer_ros.nodes.probe import Probe
 
 _STAGES = ("tracker", "egomotion", "observer")
 _WARM_UP = 5.0  # seconds, which hold the start
-_KILLS, _TURN = 3, 6.0  # of each node; seconds between kills
-_DOMAIN = "87"
-_LAUNCH = "import sys; from vslam_observer_ros.nodes import main; getattr(main, sys.argv[1])()"
+_KILLS, _TURN = 5, 6.0  # of each node; seconds between kills
+_DOMAIN = 87
+NODE = (sys.executable, "-m", "vslam_observer_ros.nodes.main")  # then its name
 
 
 def _cpu_seconds(pid: int) -> float:
@@ -34,11 +37,16 @@ def _cpu_seconds(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def keep_on_this_machine(domain: int) -> None:
+    """Confines the ROS traffic of this process and of its children."""
+    os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": str(domain)}
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    os.environ |= environment()
+
+
 def _start(name: str) -> "subprocess.Popen[bytes]":
-    mount = ["--ros-args", "-p", f"camera.mount:={[*MOUNT_PLACE, 0.0, Scenario.tilt, 0.0]}"]
-    return subprocess.Popen(
-        [sys.executable, "-c", _LAUNCH, name, *mount], stderr=subprocess.DEVNULL
-    )
+    return subprocess.Popen([*NODE, name], stderr=subprocess.DEVNULL)
 
 
 @contextmanager
@@ -95,28 +103,35 @@ def _load(scenario: Scenario, raw: bool) -> list[float | str]:
     ]
 
 
-def _recovery(seed: int) -> list[list[float | str]]:
-    """Kills each node in turn and starts it again, and takes the longest time without a pose."""
-    turns = _STAGES * _KILLS
-    arrivals = list(
-        Simulation(Scenario(seed=seed, duration=_TURN * (len(turns) + 1), colour=False)).arrivals()
+def _longest_gaps(stamps: Iterable[int], count: int) -> Array:
+    """The longest time without a stamp in each turn after the first, as (node, kill)."""
+    times = (np.array(sorted(stamps)) - START) / SECOND
+    spans = (
+        [t, *times[(times > t) & (times < t + _TURN)], t + _TURN]
+        for t in _TURN * np.arange(1, count + 1)
     )
+    return np.reshape([np.diff(span).max() for span in spans], (_KILLS, -1)).T
+
+
+def _recovery(seed: int) -> list[list[float | str]]:
+    """Kills each node in turn and starts it again, and times the gaps in the poses and in U."""
+    turns = _STAGES * _KILLS
+    scenario = Scenario(seed=seed, duration=_TURN * (len(turns) + 1), colour=False)
+    arrivals = list(Simulation(scenario).arrivals())
+    velocities: list[int] = []
     with _running() as (probe, nodes):
+        kind = "geometry_msgs/msg/TwistWithCovarianceStamped"
+        probe.listen("U", "vslam/velocity", kind, 100, lambda m: velocities.append(decode.stamp(m)))
         probe.play(_between(arrivals, 0.0, _TURN))
         for k, name in enumerate(turns, 1):
             nodes[name].kill()
             nodes[name].wait()
             nodes[name] = _start(name)
             probe.play(_between(arrivals, k * _TURN, (k + 1) * _TURN))
-    times = (np.array(sorted(probe.answered)) - START) / SECOND
-    spans = [
-        [t, *times[(times > t) & (times < t + _TURN)], t + _TURN]
-        for t in _TURN * np.arange(1, len(turns) + 1)
-    ]
-    gaps = np.reshape([np.diff(span).max() for span in spans], (_KILLS, -1)).T
+    gaps = [_longest_gaps(stamps, len(turns)) for stamps in (probe.answered, velocities)]
     return [
-        [name, float(np.median(row)), float(row.max())]
-        for name, row in zip(_STAGES, gaps, strict=True)
+        [name, *(float(figure(both[k])) for both in gaps for figure in (np.median, np.max))]
+        for k, name in enumerate(_STAGES)
     ]
 
 
@@ -124,10 +139,7 @@ def live(setup: Setup) -> str:
     """30 Hz images and a 200 Hz IMU in real time, with the sender on the same machine."""
     if find_spec("rclpy") is None:
         return "rclpy is not installed, so the nodes were not measured.\n"
-    os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": _DOMAIN}
-    if os.environ.get("ROS_DISTRO") == "humble":
-        os.environ["ROS_LOCALHOST_ONLY"] = "1"
-    os.environ |= environment()
+    keep_on_this_machine(_DOMAIN)
     seed = setup.seeds[0]
     rows = [
         ["640x480 JPEG", *_load(Scenario(seed=seed, duration=45.0), raw=False)],
@@ -147,10 +159,11 @@ def live(setup: Setup) -> str:
         ],
         rows,
     )
-    return (
-        load
-        + "\n"
-        + table(
-            ["Killed and started again", "Without a pose, median (s)", "Worst (s)"], _recovery(seed)
-        )
-    )
+    header = [
+        "Killed and started again",
+        "No pose, median (s)",
+        "Worst",
+        "No U, median (s)",
+        "Worst",
+    ]
+    return f"{load}\n{table(header, _recovery(seed))}"

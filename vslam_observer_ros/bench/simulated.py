@@ -17,7 +17,8 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.disco import Disco
 from vslam_observer_ros.simulation.disco import DiscoFlight
-from vslam_observer_ros.simulation.scenario import Scenario, Simulation
+from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.sensors import Simulation
 
 _OUTAGE = (30.0, 90.0)
 _BASE = Scenario(colour=False)
@@ -189,11 +190,8 @@ def _envelope_flight(job: tuple[Scenario, str, bool]) -> list[float]:
         estimate, truth = outcome.during(_OUTAGE[0])
         assert estimate.rotations is not None and truth.rotations is not None
         R = so3.about_z(so3.twist_about_z(truth.rotations[0] @ estimate.rotations[0].T))
-        fit = metrics.Alignment(R, np.zeros(3))
-        outcome.estimate.positions, outcome.points = (
-            fit(outcome.estimate.positions),
-            fit(outcome.points),
-        )
+        outcome.estimate.positions = outcome.estimate.positions @ R.T
+        outcome.points = outcome.points @ R.T
     return _figures(outcome, _OUTAGE)
 
 

@@ -113,9 +113,7 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
         findings.append(_mount_finding(comparison, R))
     else:
         pixels, R, offset = clock_only
-    if (
-        match.score > 0.9 and pixels < 0.2
-    ):  # then the correlation is the sharper of the two measures
+    if match.score > 0.9 and pixels < 0.2:  # then the correlation is the sharper measure
         offset, clear = match.offset, True
     else:
         clear = _fit(comparison, R, 0.0, False, False)[0] > 1.3 * pixels + 0.01
@@ -141,15 +139,11 @@ def _degrees(R: Array) -> float:
 def _mount_finding(comparison: Comparison, R_correction: Array) -> Finding:
     T = comparison.T_body_camera
     measured = se3.pose(R_correction @ T[:3, :3], T[:3, 3])
-    name, seen = (
-        "camera mount wrong",
-        f"The camera is turned {_degrees(R_correction):.0f}° from where it is said to be.",
-    )
+    name = "camera mount wrong"
+    seen = f"The camera is turned {_degrees(R_correction):.0f}° from where it is said to be."
     if not comparison.has_mount:
-        name, seen = (
-            "camera mount missing",
-            "Flow against gyro gives this rotation; add the position yourself.",
-        )
+        name = "camera mount missing"
+        seen = "Flow against gyro gives this rotation; add the position yourself."
     elif _degrees(measured[:3, :3] @ T[:3, :3]) < 2 * _MOUNT_DEGREES:
         name, seen = "camera mount inverted", f"{seen} The inverse of the given transform fits."
         measured[:3, 3] = se3.inverse(T)[:3, 3]
@@ -186,9 +180,9 @@ def line_up(frames: Iterable[Frame], log: Iterable[Measurement], parameters: Par
                 fine = correlate(flow, body, best.offset + np.arange(-0.05, 0.05, 0.001))[0]
                 return zero + round(fine.offset * SECOND)
     raise InputError(
-        "cannot line up the video with the log: they must be of one "
-        "flight, with some turning in the "
-        f"video's first {_LINE_UP_SECONDS} s. Give the time of the first frame with --video-start"
+        "cannot line up the video with the log: they must be of one flight, with some turning in "
+        f"the video's first {_LINE_UP_SECONDS} s. Give the time of the first frame with "
+        "--video-start"
     )
 
 

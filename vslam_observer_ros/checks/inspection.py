@@ -203,9 +203,7 @@ class Inspection:
 
 
 def _parallax(frames: list[Bearings]) -> float:
-    """The most flow, in pixels, that a pure rotation leaves between frames up to four seconds
-    apart.
-    """
+    """The most pixels of flow that a pure rotation leaves, over up to four seconds."""
     found = []
     for k, first in enumerate(frames[::5]):
         for last in frames[5 * k + 5 : 5 * k + 21 : 5]:

@@ -72,9 +72,7 @@ class FlowTurns:
         )
 
     def residuals(self, R_before_after: Array) -> Array:
-        """Pixels by which each feature misses the epipolar geometry that best fits these
-        rotations.
-        """
+        """Pixels by which each feature misses the best epipolar geometry for these rotations."""
         turned = self.after @ transpose(R_before_after)
         normals = cross(self.before, turned)
         travel = np.linalg.eigh(transpose(normals) @ normals)[1][:, :, :1]
@@ -154,9 +152,7 @@ class Comparison:
         self.usable = self.inside.sum() >= MIN_PAIRS
 
     def residuals(self, R_correction: Array, offset: float, bias: Array) -> Array:
-        """The flow's residuals if the mount is turned in the body, the clock moved, the gyro
-        biased.
-        """
+        """The flow's residuals for a turn of the mount, a clock offset and a gyro bias."""
         flow_turns, mounts = self.flow, R_correction @ self.declared
         turns = self.body.between(flow_turns.start + offset, flow_turns.end + offset)
         turns -= np.outer(flow_turns.end - flow_turns.start, bias)
@@ -183,9 +179,8 @@ def disagreement(pixels: float) -> Finding:
     """The finding when the cause is not known."""
     return Finding(
         "flow and gyro disagree",
-        f"The images miss the measured rotation by {pixels:.1f} px. The "
-        "mount may be inverted or not "
-        "an optical frame, the clocks apart, the gyro in degrees, or the video stabilised.",
+        f"The images miss the measured rotation by {pixels:.1f} px. The mount may be inverted or "
+        "not an optical frame, the clocks apart, the gyro in degrees, or the video stabilised.",
     )
 
 

@@ -125,9 +125,7 @@ def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> 
 def _from_body(
     velocity: Array, stamps: Array, course: Array, evidence: Evidence, rig: Rig
 ) -> Array:
-    """Body velocities in the world: by the reported attitude, or else with the nose on the
-    course.
-    """
+    """Body velocities in the world: by the reported attitude, or else flying nose first."""
     oriented = [sample for sample in _some_imu(evidence, rig) if sample.R_world_imu is not None]
     if not oriented:
         R = np.array([so3.about_z(angle) for angle in np.arctan2(course[:, 1], course[:, 0])])

@@ -5,10 +5,12 @@ import importlib
 import math
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError, printable
+from vslam_observer_ros.simulation.scenario import KINDS, Scenario
 
 
 def _number(low: float, high: float) -> Callable[[str], float]:
@@ -86,48 +88,20 @@ def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
 
 def _add_flight(parser: argparse.ArgumentParser, duration: float) -> None:
     add = parser.add_argument
-    add(
-        "--kind",
-        choices=("fixed-wing", "multirotor", "hover", "spin", "rest"),
-        default="fixed-wing",
-    )
-    add("--seed", type=_whole(0), default=0)
-    add("--duration", type=_number(2, 7200), default=duration, help="seconds (%(default)g)")
-    add(
-        "--height",
-        type=_number(0.5, 5000),
-        default=60.0,
-        help="metres above the mean ground (%(default)g)",
-    )
-    add("--rate", type=_number(2, 240), default=30.0, help="frames a second (%(default)g)")
-    add("--size", type=_size, default=(640, 480), metavar="WxH", help="of the images (640x480)")
-    add(
-        "--tilt",
-        type=_number(0, 90),
-        default=70.0,
-        help="degrees that the camera looks down (%(default)g)",
-    )
-    add(
-        "--bank",
-        type=_number(0, 60),
-        default=30.0,
-        help="most that a fixed wing banks (%(default)g)",
-    )
+    add("--kind", choices=KINDS)
+    add("--seed", type=_whole(0))
+    add("--duration", type=_number(2, 7200), help="seconds (%(default)g)")
+    add("--height", type=_number(0.5, 5000), help="metres above the mean ground (%(default)g)")
+    add("--rate", type=_number(2, 240), help="frames a second (%(default)g)")
+    add("--size", type=_size, metavar="WxH", help="of the images, such as 640x480")
+    add("--tilt", type=_number(0, 90), help="degrees that the camera looks down (%(default)g)")
+    add("--bank", type=_number(0, 60), help="most that a fixed wing banks (%(default)g)")
     add("--calm", action="store_true", help="no gusts")
     add("--fisheye", action="store_true", help="an equidistant lens of 122 degrees")
     add("--photo", type=Path, metavar="FILE", help="a photograph for the ground")
-    add(
-        "--clock-error",
-        type=_number(-2, 2),
-        default=0.0,
-        help="seconds by which image stamps are late",
-    )
-    add(
-        "--mount-error",
-        type=_number(0, 180),
-        default=0.0,
-        help="degrees by which the stated mount is wrong",
-    )
+    add("--clock-error", type=_number(-2, 2), help="seconds by which image stamps are late")
+    add("--mount-error", type=_number(0, 180), help="degrees by which the stated mount is wrong")
+    parser.set_defaults(**asdict(Scenario(duration=duration)))
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -159,7 +133,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "write a simulated flight with its truth")
     _add_output(simulate, None)
-    _add_flight(simulate, 100.0)
+    _add_flight(simulate, Scenario.duration)
     simulate.add_argument(
         "--format",
         choices=("mcap", "sqlite3", "disco"),

@@ -34,9 +34,7 @@ class Scene:
 
 @dataclass
 class Constraints:
-    """Whitened residuals (n, m) and their Jacobians (n, m, 3 + 6k) to the filter's VISUAL
-    states.
-    """
+    """Whitened residuals (n, m), and their Jacobians (n, m, 3 + 6k) to the VISUAL states."""
 
     residual: Array
     jacobian: Array
@@ -117,9 +115,8 @@ def linearise(
         n, 2 * k, -1
     )
     # The range is from the first camera, wherever that really is.
-    H[each[:, None], -1, 6 * first[:, None] + (6, 7, 8)] = (firmness * leverage * rho)[
-        :, None
-    ] * ray
+    first_position = 6 * first[:, None] + (6, 7, 8)
+    H[each[:, None], -1, first_position] = (firmness * leverage * rho)[:, None] * ray
     H -= feature @ (solver @ H)
     spread = np.sqrt(np.abs(covariance[:, 2, 2]))
     return Constraints(

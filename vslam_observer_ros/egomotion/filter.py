@@ -60,8 +60,10 @@ class Filter:
         self.P[index, index] = np.square(sigma)
 
     def set_rate(self, rate: Array, noise: float) -> None:
-        """Takes the angular rate. The clock's Jacobian follows only changes larger than ``noise``,
-        or noise alone would seem to tell the camera's clock.
+        """Takes the angular rate.
+
+        The clock's Jacobian follows only changes larger than ``noise``, or noise alone would seem
+        to tell the camera's clock.
         """
         self.rate, change = rate, rate - self._steady_rate
         if change @ change > noise**2:
@@ -118,9 +120,7 @@ class Filter:
         return J
 
     def path_doubt(self) -> float:
-        """The deviation of the way from the first keyframe to the last, as a share of its
-        length.
-        """
+        """The deviation of the way from the first keyframe to the last, over its length."""
         ends = self.P[CORE + 3 : CORE + 6] - self.P[-3:]
         variance = (ends[:, CORE + 3 : CORE + 6] - ends[:, -3:]).trace()
         way = self.keyframe_p[-1] - self.keyframe_p[0]
@@ -171,8 +171,7 @@ class Filter:
         keyframes = error[CORE:].reshape(-1, 6)
         linear = error.copy()  # the change of all positions and the velocity
         linear[ATTITUDE] = linear[VELOCITY.stop : CORE] = linear[CORE:].reshape(-1, 6)[:, :3] = 0.0
-        # The covariance becomes (I + A Bᵀ) P (I + A Bᵀ)ᵀ; B reads the turn and the scaling off an
-        # error.
+        # The covariance becomes (I + A Bᵀ) P (I + A Bᵀ)ᵀ; B reads off an error's turn and scaling.
         A, B = np.zeros((2, len(error), 4))
         A[:, :3] = -so3.skew(linear.reshape(-1, 3)).reshape(-1, 3)
         B[ATTITUDE, :3] = so3.I3

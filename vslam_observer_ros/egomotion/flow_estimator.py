@@ -73,10 +73,8 @@ class FlowEstimator:
     def _find_direction(self, first: View, last: View) -> None:
         before, after = flow.pairs(first.bearings, last.bearings)
         if len(before) >= flow.MIN_PAIRS:
-            turn, R_body_camera = (
-                self._imu.rotation(first.time, last.time),
-                first.T_body_camera[:3, :3],
-            )
+            turn = self._imu.rotation(first.time, last.time)
+            R_body_camera = first.T_body_camera[:3, :3]
             direction, _ = flow.travel_direction(
                 before, after, R_body_camera.T @ turn @ last.T_body_camera[:3, :3]
             )
@@ -108,10 +106,8 @@ class FlowEstimator:
         R = T[:3, :3]
         if self._course_from is not None:
             gps_start, own_start = self._course_from
-            gps, own = (
-                complex(*(position - gps_start)[:2]),
-                complex(*(self._travelled - own_start)[:2]),
-            )
+            gps = complex(*(position - gps_start)[:2])
+            own = complex(*(self._travelled - own_start)[:2])
             if min(abs(gps), abs(own)) < 4.0 * self._sigma:
                 return se3.pose(R, position)
             R = so3.about_z(float(np.angle(gps / own)) * (0.3 if self.tie is Tie.GPS else 1.0)) @ R

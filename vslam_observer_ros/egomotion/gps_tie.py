@@ -174,9 +174,7 @@ class GpsTie:
         f.P[GPS_BIAS, GPS_BIAS] += np.diag((1.0 - keep**2) * self._sigma**2)
 
     def _follow_without_heading(self, f: Filter, time: float, measured: Array, own: Array) -> None:
-        """Compares the way travelled by GPS and by the filter, and stays near the fixes
-        meanwhile.
-        """
+        """Looks for the heading in the way travelled, and stays near the fixes meanwhile."""
         if self._chord is None or time - self._chord[0] > 20.0:
             self._chord = time, measured, own
         then, gps_start, own_start = self._chord

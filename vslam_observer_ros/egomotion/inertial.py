@@ -21,9 +21,7 @@ from vslam_observer_ros.parameters.definition import ImuParameters
 _CAPACITY = 8192  # samples; the older half goes when it is full
 _MAX_STEP = 0.11  # seconds over which one step of the coning series is accurate
 _NOISE_SPAN, _SMOOTHING = 1.5, 0.025  # seconds
-_RATE_SPAN = (
-    0.04  # seconds over which the rate is averaged; vibration would mislead the clock's estimate
-)
+_RATE_SPAN = 0.04  # seconds over which the rate is averaged, or vibration would mislead the clock
 _CLOCK_WALK = 3e-4  # s/√s
 _GRAVITY = np.array([0.0, 0.0, -GRAVITY])
 

@@ -101,9 +101,8 @@ def from_bearings(views: Sequence[View], imu: ImuHistory, speed: Speed | None) -
         guesses = [flow_rate * scene * heading for scene in _RANGE_GUESSES]
     tracks = window.tracks(rows)
     fits = [_fit(views, tracks, imu, speed, guess) for guess in guesses]
-    if not any(
-        fit.plausible and fit.noise < 3.0 * _LEAST_NOISE for fit in fits
-    ):  # a large gyro bias misleads the flow
+    if not any(fit.plausible and fit.noise < 3.0 * _LEAST_NOISE for fit in fits):
+        # A large gyro bias misleads the flow.
         size = np.linalg.norm(guesses[-1]) + _SLOW
         fits += [_fit(views, tracks, imu, speed, size * axis) for axis in _SPREAD]
     return min(fits, key=lambda fit: fit.cost)

@@ -81,9 +81,7 @@ class Vision:
         c, moved = constraints(), np.zeros(len(f.P))
         good = self._gate(f, c)
         f.travelling = c.parallax > _MEASURED_PIXELS
-        if (
-            c.parallax > 1.0 and f.path_doubt() > 0.1
-        ):  # the features' ranges are then far from linear
+        if c.parallax > 1.0 and f.path_doubt() > 0.1:  # the ranges are then far from linear
             iterations = max(iterations, 3)
         for remaining in reversed(range(iterations)):
             moved = f.update_keyframes(*c.normal_equations(1.0 * good), moved, not remaining)

@@ -41,8 +41,6 @@ class Window:
         return Tracks(self._directions[rows], self.seen[rows], self._pixel_angle)
 
     def movement(self, bearings: Bearings) -> Array:
-        """How far each feature that is still in view has moved since the last keyframe, as
-        chords.
-        """
+        """The chord by which each feature still in view has moved since the last keyframe."""
         now, then = match(bearings.ids, self.ids)
         return bearings.directions[now] - self._directions[then, -1]

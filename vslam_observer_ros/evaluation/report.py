@@ -45,9 +45,8 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
     parts = [
         f"<h1>{title}</h1>",
         f"<p>{counts['poses']} poses from {counts['frames']} frames, "
-        f"{counts['map_points']} map points, "
-        f"{escape(run.mode)} "
-        f"egomotion.{' The run was interrupted.' if run.interrupted else ''}</p>",
+        f"{counts['map_points']} map points, {escape(run.mode)} egomotion."
+        f"{' The run was interrupted.' if run.interrupted else ''}</p>",
         *_findings(run),
         *(f"<p>Note: {escape(note)}.</p>" for note in run.recording.notes),
         *_errors(summary["errors"]),
@@ -64,10 +63,8 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
     if run.overlay is not None:
         parts += [
             "<h2>Tracking</h2><p>Features are red, and their flow since the "
-            "frame before is yellow.</p>"
-        ]
-        parts += [
-            _image(cv2.imencode(".jpg", run.overlay)[1].tobytes(), "jpeg", "A frame with its flow")
+            "frame before is yellow.</p>",
+            _image(cv2.imencode(".jpg", run.overlay)[1].tobytes(), "jpeg", "A frame with its flow"),
         ]
     changed = [
         (key, value) for key, value in summary["parameters"].items() if value != DEFAULTS[key]

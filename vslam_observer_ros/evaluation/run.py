@@ -97,6 +97,8 @@ def run_recording(
             f"scale was no longer held for {unscaled} frames, which had "
             "vision but no velocity or GPS"
         )
+    if reckoned := pipeline.observer.reckoned:
+        recording.note(f"{reckoned} poses come from the landmarks alone, as egomotion gave nothing")
     gps = None
     if origin is not None and fixes:
         places = np.array(fixes).reshape(-1, 3)

@@ -31,9 +31,7 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 
 class Table:
-    """The header is the first line whose names satisfy ``is_header``; it also gives the
-    delimiter.
-    """
+    """The first line whose names satisfy ``is_header`` gives the names and the delimiter."""
 
     def __init__(self, path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> None:
         self.path = path

@@ -21,10 +21,7 @@ class Links:
         """Takes the valid links of a TFMessage, and returns their stamps by child frame."""
         stamps = {}
         for link in message.transforms:
-            parent, child = (
-                decode.frame_name(link.header.frame_id),
-                decode.frame_name(link.child_frame_id),
-            )
+            parent, child = map(decode.frame_name, (link.header.frame_id, link.child_frame_id))
             with suppress(InputError):
                 self._links[child] = parent, decode.transform(link)
                 stamps[child] = decode.stamp(link)

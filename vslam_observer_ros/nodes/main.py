@@ -61,3 +61,7 @@ def player() -> int:
 def disco() -> int:
     """``disco_node``."""
     return _run("disco")
+
+
+if __name__ == "__main__":
+    sys.exit(_run(sys.argv[1]))

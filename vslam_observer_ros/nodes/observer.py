@@ -34,7 +34,7 @@ class ObserverNode(Base):
         settings = self.settings
         self._observer, self._pairing = Observer(settings), Pairing(settings)
         self._last: Estimate | None = None
-        self._map_stamp = self._log_stamp = self._reported_stamp = 0
+        self._map_stamp = self._log_stamp = self._reckoned = 0
         self._path: list[Any] = []  # estimates, each replaced by its message once one is needed
         self._path_stamp, self._path_period = 0, SECOND // 5
 
@@ -128,10 +128,8 @@ class ObserverNode(Base):
         self._observer.clear_map()
         self._clear_path()
         self._restart.send({})
-        response.success, response.message = (
-            True,
-            "the map is cleared and egomotion starts again; odom goes on",
-        )
+        response.success = True
+        response.message = "the map is cleared and egomotion starts again; odom goes on"
         return response
 
     def _on_save_map(self, _: Any, response: Any) -> Any:
@@ -155,9 +153,9 @@ class ObserverNode(Base):
         landmarks = self._observer.landmarks
         problems = self.missing("bearings", "Is the tracker running, and does it get images?")
         problems += self.missing("motion", "Is egomotion running, and has it started?")
-        if self._observer.reckoning and self._last and self._last.stamp != self._reported_stamp:
+        if self._observer.reckoned > self._reckoned:
+            self._reckoned = self._observer.reckoned
             problems.append("egomotion is away: going by the landmarks alone, for a few seconds.")
-        self._reported_stamp = self._last.stamp if self._last else 0
         excitation = landmarks.excitation if len(landmarks) else 0.0
         figures: dict[str, Any] = {
             "landmarks": len(landmarks),

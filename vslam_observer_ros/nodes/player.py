@@ -76,9 +76,7 @@ class PlayerNode(Source):
         self._due += (
             pause / SECOND / self.settings.player.rate if 0 <= pause < _MAX_PAUSE else _SETTLE
         )
-        self._due = max(
-            self._due, time.monotonic() - 0.1
-        )  # a slow disk slows the play; no burst follows
+        self._due = max(self._due, time.monotonic() - 0.1)  # no burst follows a slow disk
         self._next = following
         return True
 

@@ -36,7 +36,7 @@ class TrackerNode(Base):
             self.listen(name, topics[name], TYPES[name], 3, self._on_image)
 
     def _on_camera_info(self, message: Any) -> None:
-        rectified = self.settings.camera.rectified or "image_rect" in self.settings.topics.image
+        rectified = self.settings.camera.rectified_on(self.settings.topics.image)
         self._tracker.calibrate(decode.camera_info(message, rectified).camera)
 
     def _on_image(self, message: Any) -> None:

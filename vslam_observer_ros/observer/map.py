@@ -32,10 +32,8 @@ class Map:
                 break
             half = self.points
             self._count, self._stride = (self._count + 1) // 2, 2 * self._stride
-            self._positions[: self._count], self._colours[: self._count] = (
-                half.positions[::2],
-                half.colours[::2],
-            )
+            self._positions[: self._count] = half.positions[::2]
+            self._colours[: self._count] = half.colours[::2]
         self._positions[self._count : end] = points.positions[share]
         self._colours[self._count : end] = points.colours[share]
         self._count, self._offered = end, self._offered + len(points.colours)

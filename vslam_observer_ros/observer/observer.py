@@ -22,6 +22,7 @@ class Observer:
     """Keeps ``odom`` continuous whatever egomotion does, and ``map`` tied to what it is tied to."""
 
     def __init__(self, parameters: Parameters) -> None:
+        self.reckoned = 0  # poses that came from the landmarks alone
         self._settings = parameters.observer
         self.landmarks = LandmarkObserver(self._settings, np.eye(4))
         self._map = Map(self._settings.map_points)
@@ -34,11 +35,6 @@ class Observer:
         self._forgone = np.zeros(3)
         self._drift = 0.0
 
-    @property
-    def reckoning(self) -> bool:
-        """Whether the last pose came from the landmarks alone."""
-        return self._last is not None and self._last.stamp > self._measured
-
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
         self._map = Map(self._settings.map_points)
@@ -50,10 +46,8 @@ class Observer:
 
     def map(self) -> Points:
         """Every landmark whose depth converged, in ``map``."""
-        old, new = (
-            self._map.points,
-            self.landmarks.in_view(converged_only=True).moved(self._T_map_odom),
-        )
+        old = self._map.points
+        new = self.landmarks.in_view(converged_only=True).moved(self._T_map_odom)
         return Points(
             np.concatenate([old.positions, new.positions]),
             np.concatenate([old.colours, new.colours]),
@@ -70,7 +64,7 @@ class Observer:
         if last is None or motion.stamp <= last.stamp:
             self._start(motion)
             T = np.eye(4)
-        elif motion.epoch == last.epoch and not self.reckoning:
+        elif motion.epoch == last.epoch and last.stamp == self._measured:
             T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
         elif (located := reckoning.locate(self.landmarks, last, bearings)) is not None:
             T = located
@@ -85,6 +79,7 @@ class Observer:
             return None
         if (T := reckoning.locate(self.landmarks, last, bearings)) is None:
             return None
+        self.reckoned += 1
         return self._advance(reckoning.continued(last, bearings.stamp, T), T, bearings)
 
     def _advance(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:

@@ -42,6 +42,10 @@ class CameraParameters:
     )
     mask: str = _p("", "Image of the camera's size; no feature is kept where it is black.")
 
+    def rectified_on(self, topic: str) -> bool:
+        """Whether a topic's images are rectified: by the parameter, or by image_proc's name."""
+        return self.rectified or "image_rect" in topic
+
 
 @dataclass(frozen=True)
 class ImuParameters:

@@ -27,8 +27,7 @@ _SOURCE_SHORTCUTS = {
     "loop": "player.loop",
     "port": "disco.port",
 }
-# Name: default and description. One without a default is declared only by the file that asks for
-# it.
+# Name: default and description. One without a default is declared only where it is asked for.
 ARGUMENTS: dict[str, tuple[str | None, str]] = {
     **{
         name: (None, f"Sets {target}. {RULES[target].description}")

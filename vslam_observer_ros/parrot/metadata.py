@@ -39,9 +39,7 @@ class Record:
     microseconds: int | None  # the capture time, on a monotonic clock
 
     def measurements(self, stamp: int) -> Iterator[Odometry | Fix]:
-        """The record as input. Without a position the velocity has no GPS behind it, and is
-        left out.
-        """
+        """The record as input. A velocity without a position has no GPS behind it: left out."""
         if self.geodetic is None:
             yield Odometry(stamp, self.R_world_view, None, None)
         else:

@@ -44,7 +44,7 @@ class Bag(Recording):
             for topic, kind in sorted(types.items())
         ]
         self.frames = counts[topics.image]
-        rectified = parameters.camera.rectified or "image_rect" in topics.image
+        rectified = parameters.camera.rectified_on(topics.image)
         decoders: dict[str, Callable[[Any], Measurement]] = {
             topics.image: decode.image,
             topics.imu: decode.imu,

@@ -62,9 +62,7 @@ class TelemetryCsv:
         self.description = f"{path.name} ({', '.join(self._groups)})"
 
     def _find(self, group: str) -> list[tuple[int, float]]:
-        """The index and scale of each column of a group, which must be there whole or not at
-        all.
-        """
+        """The index and scale of each column of a group, which is there whole or not at all."""
         table, found, missing = self._table, [], []
         for names, units in _COLUMNS[group]:
             spellings = {

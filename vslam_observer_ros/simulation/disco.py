@@ -14,7 +14,7 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parrot import metadata
 from vslam_observer_ros.simulation.ground import Renderer
 from vslam_observer_ros.simulation.mp4 import write_mp4
-from vslam_observer_ros.simulation.scenario import ORIGIN, START, Simulation
+from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
 from vslam_observer_ros.trajectory import Trajectory
 
 _HORIZONTAL_FOV = 78.0
@@ -73,9 +73,7 @@ class DiscoFlight:
         write_mp4(path, self.frames(), scenario.size, scenario.rate, metadata.MIME_TYPE, tags)
 
     def _records(self) -> Iterator[metadata.Record]:
-        """The autopilot's estimates: errors that change five times a second, and a tilted
-        horizon.
-        """
+        """The autopilot's estimates: errors that change at 5 Hz, and a tilted horizon."""
         simulation, t, rng = self._simulation, self._t, self._simulation.rng(6)
         knots = np.arange(int(t[-1] * _GPS_RATE) + 2) / _GPS_RATE
 

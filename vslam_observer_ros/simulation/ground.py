@@ -40,9 +40,8 @@ class Ground:
         amplitudes = self._amplitudes.astype(np.float32)
         z = np.float32(eye[2])
         reach = z / descent
-        for _ in range(
-            6 if descent.min() > 0.5 else 20
-        ):  # Newton's method, held back where a ray grazes a slope
+        # Newton's method, held back where a ray grazes a slope.
+        for _ in range(6 if descent.min() > 0.5 else 20):
             angle = phases + reach[:, None] * rates
             slope = np.maximum(descent + (np.cos(angle) * rates) @ amplitudes, 0.6 * descent)
             reach = reach + (z - reach * descent - np.sin(angle) @ amplitudes) / slope
