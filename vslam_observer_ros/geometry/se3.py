@@ -29,21 +29,15 @@ def transform(T_a_b: Array, points_b: Array) -> Array:
     return points_b @ T_a_b[:3, :3].T + T_a_b[:3, 3]
 
 
-def _left_jacobian(w: Array) -> Array:
-    angle = math.sqrt(w @ w)
-    W = so3.skew(w)
-    if angle < 1e-4:
-        return so3.I3 + W / 2 + W @ W / 6
-    return (
-        so3.I3
-        + (1 - math.cos(angle)) / angle**2 * W
-        + (angle - math.sin(angle)) / angle**3 * (W @ W)
-    )
-
-
 def exp(twist: Array) -> Array:
     """The pose reached by following a twist for unit time."""
-    return pose(so3.exp(twist[:3]), _left_jacobian(twist[:3]) @ twist[3:])
+    w, V = twist[:3], twist[3:]
+    angle, W = math.sqrt(w @ w), so3.skew(w)
+    first, second = 1 / 2, 1 / 6
+    if angle > 1e-4:
+        first, second = (1 - math.cos(angle)) / angle**2, (angle - math.sin(angle)) / angle**3
+    WV = W @ V
+    return pose(so3.exp(w), V + first * WV + second * (W @ WV))
 
 
 def log(T: Array) -> Array:
@@ -65,8 +59,9 @@ def adjoint(T_a_b: Array) -> Array:
 
 def rotate_covariance(R: Array, covariance: Array) -> Array:
     """A 6x6 covariance of rotation and position, in axes turned by R."""
-    Ad = adjoint(pose(R))
-    return Ad @ covariance @ Ad.T
+    both = np.zeros((6, 6))
+    both[:3, :3] = both[3:, 3:] = R
+    return both @ covariance @ both.T
 
 
 def from_mount(mount: Sequence[float]) -> Array:
