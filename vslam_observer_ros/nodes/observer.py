@@ -156,7 +156,7 @@ class ObserverNode(Base):
         if self._observer.reckoned > self._reckoned:
             self._reckoned = self._observer.reckoned
             problems.append("egomotion is away: going by the landmarks alone, for a few seconds.")
-        excitation = landmarks.excitation if len(landmarks) else 0.0
+        excitation = landmarks.excitation
         figures: dict[str, Any] = {
             "landmarks": len(landmarks),
             "outliers": landmarks.outliers,

@@ -27,10 +27,10 @@ def landmark_corrections(
     ``y0`` is the origin's output, ``QV`` is Q̂ᵢ V_U and ``r`` is the estimated range.
     """
     c, dQV, yQV = dot(d, y0), dot(d, QV), dot(y0, QV)
-    weight = dQV / (r * (1 + c)) - k / (1 + c) ** 2
-    Gamma = weight[:, None] * cross(d, y0) + cross(y0 - d, QV) / r[:, None]
+    weight = (dQV / r - k / (1 + c)) / (1 + c)
+    Gamma = cross(y0 - d, QV / r[:, None] - weight[:, None] * y0)  # as (y0 - d) × y0 = -d × y0
     # y0ᵀ (d × QV)^× d = yQV - c dQV, which leaves dQV - yQV in the first bracket.
-    gamma = alpha / r**2 * (dQV - yQV) + (yQV - dQV) / r + alpha / r * beta
+    gamma = ((alpha / r - 1) * (dQV - yQV) + alpha * beta) / r
     return Gamma, gamma
 
 

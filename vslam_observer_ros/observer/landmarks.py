@@ -59,15 +59,20 @@ class LandmarkObserver:
         self.X = Element.identity(0)
         self.X.A = T_odom_camera
         self.outliers = 0
-        self.excitation = 0.0  # median parallax rate in rad/s: the paper's persistent excitation
         self._settings = settings
         self._records = np.zeros(0, _RECORD)
+        self._rates = np.zeros(1)
         self._nursery = Nursery()
         self._T_travel = np.eye(4)  # U alone, which births are triangulated in
         self._time = self._doubt = self._pixel = self._next_births = 0.0
 
     def __len__(self) -> int:
         return len(self._records)
+
+    @property
+    def excitation(self) -> float:
+        """The median parallax rate in rad/s: the paper's persistent excitation."""
+        return median(self._rates) if len(self) else 0.0
 
     def in_view(self, converged_only: bool = False) -> Points:
         """The landmarks in the state, in ``odom``."""
@@ -79,20 +84,20 @@ class LandmarkObserver:
         kept, seen = match(self._records["id"], bearings.ids)
         return self._q()[kept], bearings.directions[seen]
 
-    def step(self, T: Array, sigma: Array, dt: float, bearings: Bearings) -> Points:
+    def step(self, T: Array, sigma: Array, dt: float, bearings: Bearings) -> Points | None:
         """Moves by T = exp(U dt), whose deviations are ``sigma``, and corrects from the bearings.
 
-        Returns the converged landmarks that left the view, in ``odom``.
+        Returns the converged landmarks that left the view, if any did, in ``odom``.
         """
         settings, self._pixel = self._settings, bearings.pixel_angle
 
         # Landmarks leave when they are no longer seen.
         kept, seen = match(self._records["id"], bearings.ids)
-        q = self._q()
-        leaving = self._converged()
-        leaving[kept] = False
-        left = Points(q[leaving], self._records["colour"][leaving]).moved(self.X.A)
+        q, left = self._q(), None
         if len(kept) < len(self):
+            leaving = self._converged()
+            leaving[kept] = False
+            left = Points(q[leaving], self._records["colour"][leaving]).moved(self.X.A)
             self._keep(kept)
             q = q[kept]
         y = bearings.directions[seen]
@@ -118,11 +123,18 @@ class LandmarkObserver:
                 self._keep(inliers.nonzero()[0])
                 seen = seen[inliers]
 
-        # Features that are not landmarks wait for parallax.
+        # Parallax makes landmarks of waiting features, and map points of landmarks.
         if self._time >= self._next_births:
             self._next_births = self._time + (_BIRTH_PERIOD if settings.birth_parallax else 0.0)
+            self._measure_parallax()
             self._give_birth(bearings, seen)
         return left
+
+    def _measure_parallax(self) -> None:
+        records, T = self._records, self._T_travel
+        baseline = (T[:3, 3] - records["first_position"]) @ T[:3, :3]
+        shown = norm(cross(records["y"], baseline)) / norm(self._q() + baseline)
+        records["parallax"] = np.maximum(records["parallax"], shown)
 
     def _give_birth(self, bearings: Bearings, known: Array) -> None:
         waiting = np.ones(len(bearings.ids), bool)
@@ -157,7 +169,8 @@ class LandmarkObserver:
         error = norm(d - y0)
         inliers = error < min(_GATE_PIXELS * self._pixel + 5.0 * median(error), 1.0)
         inliers &= (r > 1.2 * _EPSILON) & (r < _MOST_RANGE)
-        d[~inliers], r = y0[~inliers], np.maximum(r, 1.2 * _EPSILON)
+        if not inliers.all():
+            d[~inliers], r = y0[~inliers], np.maximum(r, 1.2 * _EPSILON)
 
         V = T[:3, 3] @ T[:3, :3] / dt
         rate = np.sqrt(np.maximum(V @ V - (y @ V) ** 2, 0.0)) / r
@@ -177,13 +190,9 @@ class LandmarkObserver:
         Delta = self._pose_correction(q, r, Gamma, gamma, inliers, sigma)
         self.X = Tangent(se3.adjoint(X.A) @ Delta, Gamma, gamma).exp(-1.0) @ X
 
-        baseline = (self._T_travel[:3, 3] - records["first_position"]) @ self._T_travel[:3, :3]
-        records["parallax"] = np.maximum(
-            records["parallax"], norm(cross(y, baseline)) / norm(q + baseline)
-        )
         records["error"] += min(4.0 * dt, 1.0) * (error - records["error"])
         records["y"] = y
-        self.excitation = median(rate)
+        self._rates = rate
         return inliers
 
     def _pose_correction(

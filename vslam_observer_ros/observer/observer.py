@@ -88,14 +88,13 @@ class Observer:
             dt = (motion.stamp - last.stamp) / SECOND
             memory = reckoning.VELOCITY_MEMORY
             self._drift += 2.0 * memory * motion.U_covariance[3, 3] * min(dt, _MAX_BRIDGE)
-        bearings = replace(
-            bearings, directions=lens.corrected(bearings.directions, motion.lens_error)
-        )
+        directions = lens.corrected(bearings.directions, motion.lens_error)
+        bearings = replace(bearings, directions=directions)
         before = self.landmarks.X.A
         left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
         if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
             self.landmarks = LandmarkObserver(self._settings, before @ T)  # U alone is sound
-        if len(left.colours):
+        if left:
             self._map.add(left.moved(self._T_map_odom))
 
         T_camera_body = se3.inverse(motion.T_body_camera)
@@ -178,11 +177,12 @@ class Observer:
             T[:3, 3], self._forgone, shift = T[:3, 3] + shift, self._forgone + shift, np.zeros(3)
         share = 0.0
         if self._settings.follow_time:
-            speed = _FOLLOW_SPEED[0] + _FOLLOW_SPEED[1] * np.linalg.norm(motion.body_twist[3:])
+            speed = _FOLLOW_SPEED[0] + _FOLLOW_SPEED[1] * math.hypot(*motion.body_twist[3:])
             share = min(dt / self._settings.follow_time, 1.0)
-            step = shift * min(share, speed * min(dt, 0.2) / (np.linalg.norm(shift) + 1e-12))
+            step = shift * min(share, speed * min(dt, 0.2) / (math.hypot(*shift) + 1e-12))
             T = se3.pose(so3.exp(share * turn) @ T[:3, :3], T[:3, 3] + step)
             A = se3.inverse(self._T_world_odom) @ T @ motion.T_body_camera
-            A[:3, :3] = 1.5 * A[:3, :3] - 0.5 * A[:3, :3] @ A[:3, :3].T @ A[:3, :3]  # stay in SO(3)
+            R = A[:3, :3]
+            R += 0.5 * (R - R @ R.T @ R)  # stay in SO(3)
             self.landmarks.X.A, shift = A, shift - step
         return np.concatenate([(1.0 - share) * turn, shift + self._forgone])
