@@ -3,11 +3,10 @@
 import select
 import socket
 import time
-from collections import Counter
-from typing import Any
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import Mount
+from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.source import Source
 from vslam_observer_ros.parrot.metadata import T_BODY_CAMERA
 from vslam_observer_ros.parrot.stream import Stream
@@ -46,7 +45,7 @@ class DiscoNode(Source):
             super().work(0.0)
         return True
 
-    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+    def status(self) -> Status:
         """Whether the stream arrives."""
         silent = time.monotonic() - self._heard > 2.5
         hint = (

@@ -1,17 +1,18 @@
 """``egomotion_node``: IMU, GPS, odometry and bearings to U."""
 
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from vslam_observer_ros.checks.in_flight import FlightChecks
 from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
-from vslam_observer_ros.measurements import SECOND, Mount, Sensor, Tie
+from vslam_observer_ros.measurements import Mount, Sensor, Tie
 from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.messages.topics import TYPES, topic_names
 from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import TF_INPUTS, Lookup
 
@@ -29,7 +30,6 @@ class EgomotionNode(Base):
         self._frames: dict[Sensor, str] = {}
         self._gimbal = False
         self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
-        self._stamps: dict[type, int] = {}
         self._fixes = 0
         self._fixed_at = 0.0
         self._velocity = Output(
@@ -72,27 +72,19 @@ class EgomotionNode(Base):
         if sensor and sensor not in self._frames:
             self._frames[sensor] = decode.frame_name(message.header.frame_id)
             self._find_mounts()
-        measurement = decoder(message)
-        self._watch_clock(measurement)
-        self._add(measurement)
+        self._add(decoder(message))
 
     def _on_bearings(self, message: Any) -> None:
         bearings = clouds.decode_bearings(message)
-        self._watch_clock(bearings)
         self._frames["camera"] = decode.frame_name(message.header.frame_id)
         if self._egomotion.rig.camera(bearings.stamp) is None:
             self._find_mounts()
         if self._gimbal:
+            if self._unplaced and bearings.stamp < self._unplaced[-1]:  # a looped bag
+                self._unplaced.clear()
             self._unplaced.append(bearings.stamp)
             self._place_gimbal()
         self._add(bearings)
-
-    def _watch_clock(self, measurement: Input) -> None:
-        kind = type(measurement)
-        if 0 < measurement.stamp < self._stamps.get(kind, 0) - SECOND:
-            self._lookup.forget()
-            self._unplaced.clear()
-        self._stamps[kind] = measurement.stamp
 
     def _find_mounts(self) -> None:
         for sensor, frame in self._frames.items():
@@ -126,22 +118,24 @@ class EgomotionNode(Base):
                 )
             if motion.fixes != self._fixes:
                 self._fixes, self._fixed_at = motion.fixes, time.monotonic()
-            self.finished_frame(motion.stamp)
+            self.diagnostics.finished_frame(motion.stamp)
         self._egomotion.settle()
 
-    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+    def status(self) -> Status:
         """Missing inputs, a rig at fault, and what holds the estimate."""
         self._find_mounts()
         egomotion, inputs = self._egomotion, self.inputs
-        problems = self.missing("bearings", "Is the tracker running, and does it get images?")
+        problems = self.diagnostics.missing(
+            "bearings", "Is the tracker running, and does it get images?"
+        )
         if inputs["odometry"].silent:
-            problems += self.missing(
+            problems += self.diagnostics.missing(
                 "imu", "Check topics.imu or topics.odometry, and the autopilot's stream rates."
             )
         if not inputs["bearings"].silent and inputs["bearings"].count:
             problems += self._why_waiting()
         if egomotion.mode != "odometry" or inputs["gps/fix"].count:
-            problems += self.missing("gps/fix", "Going on without GPS.")
+            problems += self.diagnostics.missing("gps/fix", "Going on without GPS.")
         if not egomotion.holds_scale:
             problems.append("scale is no longer held: there is no velocity or GPS, only vision.")
         problems += map(str, self._checks.findings())

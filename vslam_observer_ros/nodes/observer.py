@@ -15,6 +15,7 @@ from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion
 from vslam_observer_ros.messages import clouds, encode, estimates
 from vslam_observer_ros.nodes.base import CLOUD, Base
 from vslam_observer_ros.nodes.building import fill
+from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
 from vslam_observer_ros.observer.landmarks import Points
@@ -71,7 +72,7 @@ class ObserverNode(Base):
                 self._clear_path()
             self._last = estimate
             self._publish(estimate)
-            self.finished_frame(estimate.stamp)
+            self.diagnostics.finished_frame(estimate.stamp)
             self._draw(estimate)
             self._log(estimate)
 
@@ -148,11 +149,13 @@ class ObserverNode(Base):
             response.success, response.message = False, str(error)
         return response
 
-    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+    def status(self) -> Status:
         """Missing inputs, the landmarks, and whether the motion excites them."""
         landmarks = self._observer.landmarks
-        problems = self.missing("bearings", "Is the tracker running, and does it get images?")
-        problems += self.missing("motion", "Is egomotion running, and has it started?")
+        problems = self.diagnostics.missing(
+            "bearings", "Is the tracker running, and does it get images?"
+        )
+        problems += self.diagnostics.missing("motion", "Is egomotion running, and has it started?")
         if self._observer.reckoned > self._reckoned:
             self._reckoned = self._observer.reckoned
             problems.append("egomotion is away: going by the landmarks alone, for a few seconds.")

@@ -1,13 +1,12 @@
 """``player_node``: plays anything that ``run`` reads."""
 
 import time
-from collections import Counter
 from pathlib import Path
-from typing import Any
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import encode
+from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.source import Source
 from vslam_observer_ros.recordings.formats import open_recording
@@ -80,7 +79,7 @@ class PlayerNode(Source):
         self._next = following
         return True
 
-    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+    def status(self) -> Status:
         """Whether it still waits."""
         waiting = (
             ["waiting for subscribers to the images and the IMU or odometry"]

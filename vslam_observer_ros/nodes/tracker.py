@@ -1,6 +1,5 @@
 """``tracker_node``: images to bearings."""
 
-from collections import Counter
 from typing import Any
 
 import cv2
@@ -10,6 +9,7 @@ from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.messages.topics import TYPES, topic_names
 from vslam_observer_ros.nodes import bridge
 from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.tracker.images import is_supported
 from vslam_observer_ros.tracker.tracker import Tracker
@@ -54,20 +54,20 @@ class TrackerNode(Base):
             return
         self._tracks, frame_id = len(bearings.ids), message.header.frame_id
         self._bearings.send(clouds.encode_bearings(bearings, frame_id))
-        self.finished_frame(frame.stamp)
+        self.diagnostics.finished_frame(frame.stamp)
         if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
             self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
         self._tracker.settle()
 
-    def status(self) -> tuple[list[str], dict[str, Any], Counter[str]]:
+    def status(self) -> Status:
         """Missing inputs, and a scene too bare to track."""
         names = [name for name in _IMAGES if name in self.inputs]
         hint = "Check topics.image; large images also need config/fastdds_large_images.xml."
-        problems = self.missing(names[0], hint)
+        problems = self.diagnostics.missing(names[0], hint)
         if not problems and self._tracks is not None and self._tracks < _FEW_TRACKS:
             problems.append(f"too little texture: {self._tracks} tracks. Check focus and exposure.")
         if self._tracker.camera is None:
-            problems += self.missing(
+            problems += self.diagnostics.missing(
                 "camera_info", "Check topics.camera_info, or set camera.calibration."
             )
         return problems, {"tracks": self._tracks or 0}, self._tracker.drops

@@ -8,6 +8,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.time import Time
 
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import decode
 from vslam_observer_ros.messages.encode import Fields
 from vslam_observer_ros.messages.links import Links
@@ -24,6 +25,7 @@ try:
 except ImportError:
     TFMessage = None
 
+_AUTHORITY = "a publisher of /tf"  # tf2 names it in its warnings
 HAS_TF = TFMessage is not None
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # The topics that a Lookup can use here, each with its QoS.
@@ -57,15 +59,23 @@ class Lookup:
     def __init__(self, base: str) -> None:
         self._base, self._links = base, Links()
         self._buffer = tf2_ros.Buffer() if tf2_ros else None
+        self._stamps: dict[str, int] = {}  # the last of each moving link
 
     def add(self, message: Any, static: bool) -> None:
         """Takes a TFMessage."""
         if self._buffer is None:
             self._links.update(message)
             return
-        store = self._buffer.set_transform_static if static else self._buffer.set_transform
         for link in message.transforms:
-            store(link, "a publisher of TF")
+            if static:
+                self._buffer.set_transform_static(link, _AUTHORITY)
+                continue
+            stamp = decode.stamp(link)
+            if stamp < self._stamps.get(link.child_frame_id, 0) - SECOND:
+                self._buffer.clear()  # in Python, tf2 does not notice that time went back
+                self._stamps.clear()
+            self._stamps[link.child_frame_id] = stamp
+            self._buffer.set_transform(link, _AUTHORITY)
 
     def find(self, frame: str, stamp: int = 0) -> tuple[Array, bool] | None:
         """T_base_frame at a stamp, or the latest for zero; and whether it moves."""
@@ -77,8 +87,3 @@ class Lookup:
         except tf2_ros.TransformException:
             return None
         return decode.transform(found), decode.stamp(found) != 0
-
-    def forget(self) -> None:
-        """Drops what moves. In Python, tf2 does not do so by itself when time goes back."""
-        if self._buffer is not None:
-            self._buffer.clear()

@@ -1,0 +1,103 @@
+"""What a node says of itself, on /diagnostics and in its log."""
+
+import time
+import traceback
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.nodes.ports import Input
+
+Status = tuple[list[str], dict[str, Any], Counter[str]]  # problems, figures and drops
+_PERIOD, _REPEAT_WARNING = 1.0, 30.0  # seconds
+_MAX_REASONS = 50
+
+
+class Diagnostics:
+    """Adds the inputs' rates, the delay and the refused messages to a node's own status."""
+
+    def __init__(self, node: Node, inputs: Mapping[str, Input]) -> None:
+        self._node, self._inputs = node, inputs
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._refused: Counter[str] = Counter()
+        self._dropped: Counter[str] = Counter()  # as last reported
+        self._warned: dict[str, float] = {}
+        self._delay: float | None = None
+        self._reported_at = time.monotonic()
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to report."""
+        return time.monotonic() - self._reported_at > _PERIOD
+
+    def count(self, name: str, error: Exception) -> None:
+        """Counts a message that was refused. Anything but an InputError is a bug, and is logged."""
+        reason = f"{name}: {error if isinstance(error, InputError) else type(error).__name__}"
+        if reason not in self._refused:
+            if len(self._refused) >= _MAX_REASONS:
+                reason = f"{name}: other faults"
+            elif not isinstance(error, InputError):
+                self._node.get_logger().error(f"please report this:\n{traceback.format_exc()}")
+        self._refused[reason] += 1
+
+    def finished_frame(self, stamp: int) -> None:
+        """Notes the delay since a frame was taken."""
+        self._delay = (self._node.get_clock().now().nanoseconds - stamp) / SECOND
+
+    def missing(self, name: str, hint: str) -> list[str]:
+        """If an input is silent, the likely cause."""
+        entry = self._inputs[name]
+        if not entry.silent:
+            return []
+        topic = entry.subscription.topic_name
+        return [f"no {name} on {topic}: {self._cause(topic, entry.kind)}. {hint}"]
+
+    def _cause(self, topic: str, kind: str) -> str:
+        node = self._node
+        kinds = {publisher.topic_type for publisher in node.get_publishers_info_by_topic(topic)}
+        if kind in kinds:
+            return "it has a publisher, but nothing arrives"
+        if kinds:
+            return f"it is published as {min(kinds)}, not {kind}"
+        alike = [name for name, types in node.get_topic_names_and_types() if kind in types]
+        offered = [name for name in alike if "/vslam/" not in name and node.count_publishers(name)]
+        if not offered or "/vslam/" in topic:
+            return "nothing publishes it"
+        return f"nothing publishes it (there is {', '.join(offered[:3])})"
+
+    def report(self, status: Status) -> None:
+        """Publishes a status, and logs the problems that have not been logged lately."""
+        problems, figures, drops = status
+        now = time.monotonic()
+        interval, self._reported_at = now - self._reported_at, now
+        for name, entry in self._inputs.items():
+            figures[f"{name} rate (Hz)"] = round((entry.count - entry.reported) / interval, 1)
+            entry.reported = entry.count
+        if self._delay is not None:
+            figures["delay (ms)"] = round(1e3 * self._delay, 1)
+        drops = drops + self._refused
+        figures |= {f"dropped {reason}": count for reason, count in drops.most_common(_MAX_REASONS)}
+        problems += [f"dropping {reason}" for reason, _ in (drops - self._dropped).most_common(3)]
+        self._dropped = drops
+
+        self._warned = {
+            start: when for start, when in self._warned.items() if now - when < _REPEAT_WARNING
+        }
+        for problem in problems:
+            if self._warned.setdefault(problem[:20], now) == now:
+                self._node.get_logger().warning(problem)
+        summary = DiagnosticStatus(
+            name=self._node.get_fully_qualified_name(),
+            hardware_id="vslam",
+            level=DiagnosticStatus.WARN if problems else DiagnosticStatus.OK,
+            message=" | ".join(problems) or "OK",
+            values=[KeyValue(key=key, value=str(value)) for key, value in figures.items()],
+        )
+        message = DiagnosticArray(status=[summary])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
