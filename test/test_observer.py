@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import assert_sound, edited, fly, odom_steps, tracked
+from flights import assert_sound, edited, fly, measurements, odom_steps, tracked
 
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.geometry import se3, so3
@@ -15,6 +15,7 @@ from vslam_observer_ros.observer.pairing import Pairing
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import ObserverParameters, Parameters
 from vslam_observer_ros.parameters.values import flatten
+from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation import circle
 
 
@@ -105,3 +106,14 @@ def test_lost_and_late_messages_lose_no_motion():
 
 def test_odom_is_smooth():
     assert odom_steps(fly())[30:].max() < 0.1
+
+
+def test_settling_between_frames_as_the_nodes_do_changes_nothing():
+    eager, lazy = Pipeline(Parameters()), Pipeline(Parameters())
+    poses = []
+    for item in measurements(duration=4.0, rate=30.0):
+        poses += zip(eager.add(item), lazy.add(item), strict=True)
+        eager.tracker.settle()
+        eager.egomotion.settle()
+    assert len(poses) > 80
+    assert all(np.array_equal(a.T_map_body, b.T_map_body) for a, b in poses)
