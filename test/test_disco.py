@@ -12,7 +12,7 @@ import disco_stream
 import numpy as np
 import pytest
 from flights import simulation
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from vslam_observer_ros.bench.flight import fly, tracked
@@ -254,6 +254,7 @@ def test_damaged_metadata_is_refused_or_finite(changes, cut):
 
 @SEEDED
 @given(st.lists(st.tuples(st.integers(0, 30), *damage), max_size=8))
+@example([(0, [(7281, 0)], 86)])  # the picture becomes 32x53696
 @pytest.mark.slow
 def test_a_damaged_stream_recovers(faults):
     packets = [packet for frame in disco_stream.datagrams(3.0)[:40] for packet in frame]

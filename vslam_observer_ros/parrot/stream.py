@@ -65,9 +65,12 @@ class Stream:
             self.drops["video: frame cannot be decoded"] += 1
             return
         for picture in pictures:
-            if picture.pts is not None and picture.pts not in self._damaged:
-                yield Calibration(
-                    picture.pts,
-                    metadata.pinhole(picture.width, picture.height, *self._field_of_view),
-                )
-                yield Frame.from_pixels(picture.pts, picture.to_ndarray(format="bgr24"))
+            if picture.pts is None or picture.pts in self._damaged:
+                continue
+            try:
+                camera = metadata.pinhole(picture.width, picture.height, *self._field_of_view)
+            except InputError:  # a damaged parameter set can state any size
+                self.drops["video: frame size does not fit disco.field_of_view"] += 1
+                continue
+            yield Calibration(picture.pts, camera)
+            yield Frame.from_pixels(picture.pts, picture.to_ndarray(format="bgr24"))
