@@ -8,7 +8,7 @@ import numpy as np
 
 from vslam_observer_ros.bench import flight as bench
 from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.measurements import SECOND, GpsVelocity
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.bag_writer import write_bag
@@ -60,6 +60,16 @@ def as_frd(sample):
     R = so3.R_FLU_FRD
     attitude = so3.R_ENU_NED @ sample.R_world_imu @ R
     return replace(sample, gyro=R @ sample.gyro, accel=R @ sample.accel, R_world_imu=attitude)
+
+
+def in_body(items, flight):
+    """With the flight's own velocity, in the body, in place of GPS's."""
+
+    def turn(sample):
+        t = seconds(sample)
+        return replace(sample, velocity=flight.position(t, 1) @ flight.rotation(t))
+
+    return edited(items, GpsVelocity, turn)
 
 
 def save_bag(path, items, storage="mcap"):

@@ -20,8 +20,6 @@ pytest.importorskip("rclpy")
 from vslam_observer_ros.nodes.building import message_class  # noqa: E402
 from vslam_observer_ros.nodes.probe import Probe, ros_context  # noqa: E402
 
-STAGES = ("tracker", "egomotion", "observer")
-
 
 class Rig:
     def __init__(self, folder):

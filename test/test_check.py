@@ -9,6 +9,7 @@ from flights import (
     as_frd,
     edited,
     fly,
+    in_body,
     measurements,
     save_bag,
     seconds,
@@ -39,15 +40,6 @@ def change(kind, **fields):
     )
 
 
-def in_body(items):
-    flight = simulation(**FLIGHT).flight
-    return edited(
-        items,
-        GpsVelocity,
-        lambda v: replace(v, velocity=flight.position(seconds(v), 1) @ flight.rotation(seconds(v))),
-    )
-
-
 MENDABLE = {
     "g": ("acceleration in g", change(Imu, accel=lambda a: a / 9.81)),
     "degrees": ("gyro in degrees", change(Imu, gyro=np.degrees)),
@@ -56,7 +48,10 @@ MENDABLE = {
         "GPS velocity in the wrong frame",
         change(GpsVelocity, velocity=lambda v: so3.R_ENU_NED @ v),
     ),
-    "body": ("GPS velocity in the wrong frame", in_body),
+    "body": (
+        "GPS velocity in the wrong frame",
+        lambda items: in_body(items, simulation(**FLIGHT).flight),
+    ),
     "late": ("camera clock offset", change(Frame, stamp=lambda t: t + SECOND // 2)),
     "early": ("camera clock offset", change(Frame, stamp=lambda t: t - SECOND // 16)),
     "inverted": ("camera mount inverted", change(Mount, T_body_sensor=lambda T: se3.inverse(T))),

@@ -11,6 +11,7 @@ from flights import (
     assert_sound,
     edited,
     fly,
+    in_body,
     measurements,
     odom_steps,
     seconds,
@@ -167,12 +168,7 @@ def test_px4_axes_have_a_preset():
 
 
 def test_velocity_in_the_body():
-    flight = simulation().flight
-    items = edited(
-        tracked(),
-        GpsVelocity,
-        lambda v: replace(v, velocity=flight.position(seconds(v), 1) @ flight.rotation(seconds(v))),
-    )
+    items = in_body(tracked(), simulation().flight)
     assert_sound(fly(items, {"gps.velocity_frame": "body"}))
 
 

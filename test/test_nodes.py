@@ -17,8 +17,9 @@ import numpy as np
 import pytest
 import yaml
 from flights import arrivals, fly, measurements, seconds, simulation
-from ros import STAGES, Rig
+from ros import Rig
 
+from vslam_observer_ros.bench.live import STAGES
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Imu, Mount
 from vslam_observer_ros.messages import clouds, decode

@@ -25,7 +25,7 @@ from vslam_observer_ros.simulation.sensors import START, Simulation
 if TYPE_CHECKING:
     from vslam_observer_ros.nodes.probe import Probe
 
-_STAGES = ("tracker", "egomotion", "observer")
+STAGES = ("tracker", "egomotion", "observer")
 _WARM_UP = 5.0  # seconds, which hold the start
 _KILLS, _TURN = 5, 6.0  # of each node; seconds between kills
 _DOMAIN = 87
@@ -42,7 +42,7 @@ def keep_on_this_machine(domain: int) -> None:
     os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": str(domain)}
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
-    os.environ |= environment()
+    os.environ |= environment({"ROS_LOCALHOST_ONLY": "1"})  # over any profile of the user's
 
 
 def _start(name: str) -> "subprocess.Popen[bytes]":
@@ -53,7 +53,7 @@ def _start(name: str) -> "subprocess.Popen[bytes]":
 def _running() -> Iterator[tuple["Probe", dict[str, "subprocess.Popen[bytes]"]]]:
     from vslam_observer_ros.nodes.probe import Probe, ros_context
 
-    nodes = {name: _start(name) for name in _STAGES}
+    nodes = {name: _start(name) for name in STAGES}
     try:
         with ros_context():
             probe = Probe()
@@ -115,7 +115,7 @@ def _longest_gaps(stamps: Iterable[int], count: int) -> Array:
 
 def _recovery(seed: int) -> list[list[float | str]]:
     """Kills each node in turn and starts it again, and times the gaps in the poses and in U."""
-    turns = _STAGES * _KILLS
+    turns = STAGES * _KILLS
     scenario = Scenario(seed=seed, duration=_TURN * (len(turns) + 1), colour=False)
     arrivals = list(Simulation(scenario).arrivals())
     velocities: list[int] = []
@@ -131,7 +131,7 @@ def _recovery(seed: int) -> list[list[float | str]]:
     gaps = [_longest_gaps(stamps, len(turns)) for stamps in (probe.answered, velocities)]
     return [
         [name, *(float(figure(both[k])) for both in gaps for figure in (np.median, np.max))]
-        for k, name in enumerate(_STAGES)
+        for k, name in enumerate(STAGES)
     ]
 
 
