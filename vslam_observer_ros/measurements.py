@@ -83,6 +83,14 @@ class GpsVelocity:
 
 
 @dataclass
+class Pressure:
+    """A barometer's static pressure in pascals."""
+
+    stamp: int
+    pascals: float
+
+
+@dataclass
 class Odometry:
     """An attitude from another estimator, with its position and body velocity if it has them."""
 
@@ -103,6 +111,7 @@ class Bearings:
     directions: Array  # (n, 3) unit vectors in the camera
     colours: Array  # (n,) 0xRRGGBB of the pixel where each was first seen
     pixel_angle: float  # radians a pixel, the unit of tracking noise
+    rows: Array | None = None  # (n,) from -0.5 at the top of the image to 0.5, if known
 
     def emptied(self) -> "Bearings":
         """The same frame with no features."""
@@ -159,4 +168,4 @@ class Estimate:
         return self.T_map_odom @ self.T_odom_body
 
 
-Measurement = Frame | Calibration | Mount | Imu | Fix | GpsVelocity | Odometry | Bearings
+Measurement = Frame | Calibration | Mount | Imu | Fix | GpsVelocity | Pressure | Odometry | Bearings

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError, printable
-from vslam_observer_ros.simulation.scenario import KINDS, Scenario
+from vslam_observer_ros.simulation.scenario import FAULTS, KINDS, Scenario
 
 
 def _number(low: float, high: float) -> Callable[[str], float]:
@@ -101,7 +101,9 @@ def _add_flight(parser: argparse.ArgumentParser, duration: float) -> None:
     add("--photo", type=Path, metavar="FILE", help="a photograph for the ground")
     add("--clock-error", type=_number(-2, 2), help="seconds by which image stamps are late")
     add("--mount-error", type=_number(0, 180), help="degrees by which the stated mount is wrong")
-    parser.set_defaults(**asdict(Scenario(duration=duration)))
+    add("--gimbal", action="store_true", help="a level camera with GPS positions, and no IMU")
+    add("--faults", metavar="NAMES", help=f"separated by commas, of {', '.join(FAULTS)}")
+    parser.set_defaults(**asdict(Scenario(duration=duration)) | {"faults": ""})
 
 
 def build_parser() -> argparse.ArgumentParser:

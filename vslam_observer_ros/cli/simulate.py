@@ -13,7 +13,7 @@ from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.measurements import Frame
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.recordings.recording import Arrival
-from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 
 
@@ -26,7 +26,8 @@ def main(arguments: argparse.Namespace) -> int:
 
 def scenario_of(arguments: argparse.Namespace) -> Scenario:
     """The flight that the command line describes."""
-    return Scenario(**{f.name: getattr(arguments, f.name) for f in fields(Scenario)})
+    values = {f.name: getattr(arguments, f.name) for f in fields(Scenario)}
+    return Scenario(**values | {"faults": faults(arguments.faults)})
 
 
 def write_flight(

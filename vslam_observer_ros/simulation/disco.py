@@ -1,5 +1,6 @@
 """A simulated flight as a Parrot Disco would film it: level video with metadata on each frame."""
 
+from vslam_observer_ros.simulation.h264 import Encoder
 import math
 from collections.abc import Iterator
 from fractions import Fraction
@@ -12,7 +13,7 @@ from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parrot import metadata
-from vslam_observer_ros.simulation.ground import Renderer
+from vslam_observer_ros.simulation.renderer import Renderer
 from vslam_observer_ros.simulation.mp4 import write_mp4
 from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
 from vslam_observer_ros.trajectory import Trajectory
@@ -50,21 +51,14 @@ class DiscoFlight:
         simulation, scenario = self._simulation, self._simulation.scenario
         camera = metadata.pinhole(*scenario.size, *self.field_of_view)
         renderer = Renderer(simulation.ground, camera, True, simulation.rng(5))
-        encoder = av.CodecContext.create("libx264", "w")
-        assert isinstance(encoder, av.VideoCodecContext)
-        encoder.width, encoder.height = scenario.size
-        encoder.pix_fmt, encoder.thread_count = "yuv420p", 1
-        encoder.time_base = 1 / Fraction(scenario.rate).limit_denominator(1001)
-        # No reordering and no delay, so that each picture in gives one packet out.
-        encoder.options = {"preset": "superfast", "tune": "zerolatency", "crf": "23", "g": "15"}
-        for k, record in enumerate(self._records()):
-            T = (
-                se3.pose(self._views[k], simulation.flight.position(self._t[k]))
-                @ metadata.T_BODY_CAMERA
-            )
-            picture = av.VideoFrame.from_ndarray(renderer.render(T), format="bgr24")
-            picture.pts = k
-            yield b"".join(map(bytes, encoder.encode(picture))), metadata.serialise(record)
+        encoder = Encoder(scenario.size, scenario.rate, crf="23", g="15")
+
+        def poses(t: Array) -> tuple[Array, Array]:
+            views = self._views[self._t.searchsorted(t)]
+            return views @ metadata.T_BODY_CAMERA[:3, :3], simulation.flight.position(t)
+
+        for t, record in zip(self._t, self._records(), strict=True):
+            yield encoder.encode(renderer.render(poses, t)), metadata.serialise(record)
 
     def write(self, path: Path) -> None:
         """Writes the MP4."""

@@ -1,5 +1,10 @@
 """A simulated flight as its sensors report it."""
 
+from vslam_observer_ros.simulation import imu, movers
+from vslam_observer_ros.simulation.renderer import Renderer
+from vslam_observer_ros.measurements import Pressure
+from dataclasses import replace
+from vslam_observer_ros.geometry.arrays import norm
 import heapq
 from collections.abc import Iterator
 
@@ -21,17 +26,21 @@ from vslam_observer_ros.measurements import (
 )
 from vslam_observer_ros.recordings.recording import Arrival
 from vslam_observer_ros.simulation.flights import Flight
-from vslam_observer_ros.simulation.ground import Ground, Renderer
+from vslam_observer_ros.simulation.ground import Ground
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.trajectory import Trajectory
 
 START = 1_700_000_000 * SECOND
 ORIGIN = np.array([-35.3, 149.0, 600.0])
 _MOUNT_PLACE = (0.15, 0.0, -0.05)
-_IMU_RATE, _GPS_RATE = 200.0, 5.0
+_GPS_RATE, _BARO_RATE = 5.0, 10.0
 _GPS_SIGMA = np.array([1.0, 1.0, 2.0])
 _GPS_MEMORY = 60.0
 _GPS_LATE = SECOND // 10
+_BARO_NOISE, _BARO_WANDER, _BARO_MEMORY = 0.25, 0.5, 100.0  # m, m, s
+_BARO_SUCTION = 0.005  # metres of error for each (m/s)²: a tenth of the dynamic pressure
+_WATER = 45.0, 75.0  # seconds between which the aircraft is over it
+_FULL_VIDEO = 640 * 480 * 30  # pixels a second that a stated bit rate is for
 
 
 class Simulation:
@@ -55,6 +64,7 @@ class Simulation:
         centre = (width / 2 + 1.5, height / 2 - 2.5)
         self.camera = Camera(width, height, focal, focal, *centre, model, distortion)
         self.T_body_camera = se3.from_mount((*_MOUNT_PLACE, 0.0, s.tilt, 0.0))
+        self._shake = imu.Shake(s.faults.shake * (1 if s.kind == "fixed-wing" else 2), self.rng(7))
 
     def rng(self, stream: int) -> np.random.Generator:
         """A generator of its own for each source of chance, so that none disturbs another."""
@@ -68,40 +78,53 @@ class Simulation:
     def truth(self) -> Trajectory:
         """The body's true pose in the ENU frame at ``ORIGIN``."""
         t, stamps = self.times(100.0)
-        return Trajectory(np.array(stamps), self.flight.position(t), self.flight.rotation(t))
+        return Trajectory(np.array(stamps), self.flight.position(t), self._attitude(t))
 
     def arrivals(self) -> Iterator[Arrival]:
         """Every measurement with the time at which it arrives."""
         yield START, Mount(START, "camera", self.T_body_camera)
-        yield START, Calibration(START, self.camera)
-        yield from heapq.merge(self._imu(), self._gps(), self._frames(), key=lambda item: item[0])
+        yield START, Calibration(START, self._stated_camera())
+        streams = self._imu(), self._gps(), self._barometer(), self._frames()
+        yield from heapq.merge(*streams, key=lambda item: item[0])
 
     def measurements(self) -> Iterator[Measurement]:
         """Every measurement in order of arrival."""
         return (measurement for _, measurement in self.arrivals())
 
-    def _imu(self) -> Iterator[Arrival]:
-        rng, (t, stamps) = self.rng(2), self.times(_IMU_RATE)
-
-        def errors(density: float, bias: float, walk: float) -> Array:
-            white, steps = rng.normal(size=(2, len(t), 3))
-            drift = np.cumsum(steps, axis=0) * walk / np.sqrt(_IMU_RATE)
-            return white * density * np.sqrt(_IMU_RATE) + rng.normal(0.0, bias, 3) + drift
-
+    def _attitude(self, t: Array) -> Array:
+        """R_world_body. Behind a gimbal the body is the level frame that keeps the heading."""
         R = self.flight.rotation(t)
-        gyro = self.flight.angular_rate(t) + errors(3e-4, 3e-3, 2e-5)
-        force = self.flight.position(t, 2) + [0.0, 0.0, geodesy.GRAVITY]
-        accel = apply(transpose(R), force) + errors(4e-3, 0.06, 5e-4)
-        reported = so3.exp(np.radians([*rng.normal(0.0, 1.0, 2), rng.choice([-6.0, 6.0])])) @ R
-        for stamp, *sample in zip(stamps, gyro, accel, reported, strict=True):
-            yield stamp, Imu(stamp, *sample)
+        if self.scenario.gimbal:
+            return so3.exp(np.outer(np.arctan2(R[:, 1, 0], R[:, 0, 0]), so3.I3[2]))
+        return R
+
+    def _stated_camera(self) -> Camera:
+        faults, true = self.scenario.faults, self.camera
+        focal, x, y = self.rng(8).choice([-1.0, 1.0], 3).tolist()
+        scale, shift = 1.0 + focal * faults.focal_error, faults.centre_error * true.width / 640
+        fx, fy, cx, cy = true.fx * scale, true.fy * scale, true.cx + x * shift, true.cy + y * shift
+        return replace(true, fx=fx, fy=fy, cx=cx, cy=cy)
+
+    def _late(self, stamps: list[int], mean: float, stream: int) -> list[int]:
+        """Stamps as they are when taken on arrival: late, with a long tail, but in order."""
+        delays = mean * SECOND * self.rng(stream).lognormal(-0.32, 0.8, len(stamps))
+        order = np.arange(len(stamps))
+        return (np.maximum.accumulate(stamps + delays.astype(np.int64) - order) + order).tolist()
+
+    def _imu(self) -> Iterator[Arrival]:
+        if self.scenario.gimbal:
+            return
+        faults, (t, stamps) = self.scenario.faults, self.times(imu.RATE)
+        picked = slice(None, None, round(imu.RATE / faults.imu_rate))
+        columns = (c[picked] for c in imu.samples(self.flight, self._shake, t, faults, self.rng(2)))
+        stamps = self._late(stamps[picked], faults.imu_lateness, 9)
+        for stamp, gyro, accel, attitude in zip(stamps, *columns, strict=True):
+            yield stamp, Imu(stamp, gyro, accel, attitude if faults.attitude else None)
 
     def gps_errors(self, count: int, rate: float) -> Array:
         """Position errors that wander, with a little white noise on top."""
-        rng, keep = self.rng(3), np.exp(-1.0 / (rate * _GPS_MEMORY))
-        errors = rng.normal(size=(count, 3))
-        for k in range(1, count):
-            errors[k] = keep * errors[k - 1] + np.sqrt(1 - keep**2) * errors[k]
+        rng = self.rng(3)
+        errors = _gauss_markov(rng.normal(size=(count, 3)), rate * _GPS_MEMORY)
         return (errors + rng.normal(0.0, 0.1, errors.shape)) * _GPS_SIGMA
 
     def _gps(self) -> Iterator[Arrival]:
@@ -113,16 +136,66 @@ class Simulation:
         velocities[:, 2] = 0.0
         for stamp, fix, velocity in zip(stamps, fixes, velocities, strict=True):
             yield stamp + _GPS_LATE, Fix(stamp, fix, _GPS_SIGMA)
-            yield stamp + _GPS_LATE, GpsVelocity(stamp, velocity)
+            if not self.scenario.gimbal:
+                yield stamp + _GPS_LATE, GpsVelocity(stamp, velocity)
+
+    def _barometer(self) -> Iterator[Arrival]:
+        """The day's pressure and temperature are not the standard ones."""
+        if not self.scenario.faults.barometer:
+            return
+        rng, (t, stamps) = self.rng(10), self.times(_BARO_RATE)
+        offset, scale = rng.uniform(-150.0, 150.0), rng.uniform(0.95, 1.05)
+        heights = (
+            ORIGIN[2]
+            + offset
+            + scale * self.flight.position(t)[:, 2]
+            + rng.uniform(-1.0, 1.0) * _BARO_SUCTION * norm(self.flight.position(t, 1)) ** 2
+            + _BARO_WANDER * _gauss_markov(rng.normal(size=len(t)), _BARO_RATE * _BARO_MEMORY)
+            + rng.normal(0.0, _BARO_NOISE, len(t))
+        )
+        for stamp, height in zip(stamps, heights.tolist(), strict=True):
+            yield stamp, Pressure(stamp, geodesy.standard_pressure(height))
+
+    def _layers(self) -> list[movers.Layer]:
+        s, texel, rng, layers = self.scenario, self.ground.texel, self.rng(11), []
+        if s.faults.water:
+            # The shore is about a height from the course, and a height is 4 s of flight.
+            course = self.flight.position(np.linspace(_WATER[0] + 4.0, _WATER[1] - 4.0, 12))
+            layers.append(movers.water(texel, course[:, :2], 1.1 * s.height, rng))
+        if s.faults.traffic:
+            layers += movers.traffic(texel, rng)
+        if s.faults.shadows:
+            layers.append(movers.shadows(texel, rng))
+        return layers
 
     def _frames(self) -> Iterator[Arrival]:
-        s, rng = self.scenario, self.rng(5)
-        renderer = Renderer(self.ground, self.camera, s.colour, rng)
+        s, faults, rng = self.scenario, self.scenario.faults, self.rng(5)
+        renderer = Renderer(self.ground, self.camera, s.colour, rng, self._layers())
         axis = rng.normal(size=3)
         twist = so3.exp(axis / np.linalg.norm(axis) * np.radians(s.mount_error))
         T_body_camera = self.T_body_camera @ se3.pose(twist)
-        for t, stamp in zip(*self.times(s.rate), strict=True):
-            T_world_body = se3.pose(self.flight.rotation(t), self.flight.position(t))
-            image = renderer.render(T_world_body @ T_body_camera)
+
+        def poses(t: Array) -> tuple[Array, Array]:
+            R = self._attitude(t) @ so3.exp(self._shake.at(t)[0])
+            return R @ T_body_camera[:3, :3], self.flight.position(t) + R @ T_body_camera[:3, 3]
+
+        link = None
+        if faults.bitrate:
+            from vslam_observer_ros.simulation.h264 import Encoder  # PyAV is slow to import
+
+            bitrate = faults.bitrate * s.size[0] * s.size[1] * s.rate / _FULL_VIDEO
+            link = Encoder(s.size, s.rate, b=str(round(bitrate)), g="30")
+        times, stamps = self.times(s.rate)
+        for t, stamp in zip(times, self._late(stamps, faults.camera_lateness, 12), strict=True):
+            image = renderer.render(poses, t, faults.readout, faults.blur)
+            image = link.degrade(image) if link else image
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].ravel()
             yield stamp + SECOND // 100, Frame(stamp + round(s.clock_error * SECOND), jpeg)
+
+
+def _gauss_markov(white: Array, memory: float) -> Array:
+    """Unit white noise made to wander, in place, with a ``memory`` in samples."""
+    keep = np.exp(-1.0 / memory)
+    for k in range(1, len(white)):
+        white[k] = keep * white[k - 1] + np.sqrt(1 - keep**2) * white[k]
+    return white

@@ -98,7 +98,8 @@ class Tracker:
         self._picture, self._grey = picture, grey
         self._stamp, self._interval = frame.stamp, interval
         pixel_angle = camera.pixel_angle * self._shrink
-        return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle)
+        rows = self._pixels[:, 1] / len(grey.full) - 0.5
+        return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle, rows)
 
     def settle(self) -> None:
         """Finds the features that the last frame lacked, so that the next need not wait for it.
