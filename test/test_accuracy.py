@@ -7,7 +7,7 @@ import pytest
 from flights import SMALL, edited, fly, seconds, tracked
 
 from vslam_observer_ros.bench import real
-from vslam_observer_ros.egomotion.filter import LENS, TIME_OFFSET
+from vslam_observer_ros.egomotion.filter.state import LENS, TIME_OFFSET
 from vslam_observer_ros.evaluation import metrics
 from vslam_observer_ros.evaluation.run import run_recording
 from vslam_observer_ros.geometry import se3, so3

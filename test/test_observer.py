@@ -113,7 +113,7 @@ def test_settling_between_frames_as_the_nodes_do_changes_nothing():
     poses = []
     for item in measurements(duration=4.0, rate=30.0):
         poses += zip(eager.add(item), lazy.add(item), strict=True)
-        eager.tracker.settle()
-        eager.egomotion.settle()
+        eager.tracker.finish_frame()
+        eager.egomotion.finish_frame()
     assert len(poses) > 80
     assert all(np.array_equal(a.T_map_body, b.T_map_body) for a, b in poses)

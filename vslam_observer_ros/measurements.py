@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Literal
 
+import numpy as np
+
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health
 
 SECOND = 1_000_000_000
 COMPRESSED = "compressed"
@@ -113,6 +116,11 @@ class Bearings:
     pixel_angle: float  # radians a pixel, the unit of tracking noise
     rows: Array | None = None  # (n,) from -0.5 at the top of the image to 0.5, if known
 
+    @property
+    def row_times(self) -> Array:
+        """When each feature was exposed, from the middle row's time and in readout times."""
+        return np.zeros(len(self.ids)) if self.rows is None else self.rows
+
     def emptied(self) -> "Bearings":
         """The same frame with no features."""
         return Bearings(
@@ -147,6 +155,10 @@ class Motion:
     fixes: int  # counts the absolute positions that have moved T_world_body
     origin: Array | None  # geodetic origin of the world
     gimbal: bool = False  # whether the camera's mount moves
+    readout: float = 0.0  # seconds from the image's first row to its last
+    speed_sigma: float = 0.0
+    gps: Gps = Gps.ABSENT
+    concerns: Concern = NO_CONCERN
 
 
 @dataclass
@@ -161,6 +173,7 @@ class Estimate:
     body_twist: Array
     twist_covariance: Array
     origin: Array | None
+    health: Health
 
     @property
     def T_map_body(self) -> Array:

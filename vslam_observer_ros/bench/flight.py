@@ -95,7 +95,7 @@ def fly(
     if outage:
         measurements = withhold_gps(measurements, *(start + round(t * SECOND) for t in outage))
     pipeline = Pipeline(parameters)
-    offset = pipeline.egomotion.rig.time_offset
+    offset = pipeline.egomotion.clocks.camera
     truth = truth or simulation.truth()
     estimates = [replace(e, stamp=e.stamp + offset) for e in pipeline.run(measurements)]
     estimates = [e for e in estimates if truth.stamps[0] <= e.stamp <= truth.stamps[-1]]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vslam_observer_ros.egomotion import flow
+from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.geometry.arrays import median, norm
 from vslam_observer_ros.measurements import (
     SECOND,

@@ -7,7 +7,7 @@ from vslam_observer_ros.checks import sensors
 from vslam_observer_ros.checks.alignment import check_alignment, check_gyro_units
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
-from vslam_observer_ros.egomotion import flow
+from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import median, norm

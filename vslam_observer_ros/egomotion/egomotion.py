@@ -1,21 +1,23 @@
 """Egomotion: measurements in, one Motion a frame out."""
 
+import math
 from collections import Counter, deque
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.estimators import (
-    FilterEstimator,
-    InertialEstimator,
-    OdometryEstimator,
-)
-from vslam_observer_ros.egomotion.filter import GYRO_BIAS, TIME_OFFSET
-from vslam_observer_ros.egomotion.flow_estimator import FlowEstimator
+from vslam_observer_ros.clocks import Clocks
+from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
+from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
+from vslam_observer_ros.egomotion.estimators.inertial import InertialEstimator
+from vslam_observer_ros.egomotion.estimators.visual import VisualEstimator
+from vslam_observer_ros.egomotion.filter.filter import Filter
+from vslam_observer_ros.egomotion.filter.state import GYRO_BIAS, TIME_OFFSET
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import Concern
 from vslam_observer_ros.measurements import (
     SECOND,
     Bearings,
@@ -25,22 +27,27 @@ from vslam_observer_ros.measurements import (
     Motion,
     Mount,
     Odometry,
+    Pressure,
     Tie,
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.stamps import StampGuard, Verdict
 
-Input = Bearings | Imu | Fix | GpsVelocity | Odometry | Mount
+Input = Bearings | Imu | Fix | GpsVelocity | Pressure | Odometry | Mount
 _STREAMS = {
-    Bearings: ("bearings", 1.0),
+    Bearings: ("bearings", 2.5),
     Imu: ("imu", 1.0),
     Odometry: ("odometry", 1.0),
+    Pressure: ("baro", 2.5),
     Fix: ("gps fix", 2.5),
     GpsVelocity: ("gps velocity", 2.5),
 }
 _MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
 _MOUNT_WAIT = 1.0
+_IMU_WAIT = 1.5  # seconds of frames after which a rig that has sent no sample is taken to have none
+_STALLED = 0.5  # seconds by which the samples trail a frame
+_GUESSED_MOUNT = se3.from_mount((0.0, 0.0, 0.0, 0.0, 45.0, 0.0))  # half way to every real one
 _MAX_PENDING = 120
 _NUMERICAL = ArithmeticError, ValueError  # a singular matrix is a ValueError
 
@@ -55,10 +62,11 @@ class Egomotion:
         self.estimator: FilterEstimator | FlowEstimator | None = None
         self.inputs: Inputs | None = None
         self.waiting_for = "bearings"  # why the last frame gave no motion; empty if it did
-        self.unscaled_frames = 0
+        self.clocks = Clocks(parameters)
+        self.starts = 0
         self._parameters = parameters
         self._guards: dict[type, StampGuard] = {}
-        self._pending: deque[Bearings] = deque()
+        self._pending: deque[tuple[float, Bearings]] = deque()  # with their times
         self._heard = self._silent = False  # samples since the last frame; none before that one
         self._latency = 0.0  # seconds by which frames trail the samples
         self._view: View | None = None
@@ -73,15 +81,14 @@ class Egomotion:
         if not self._in_order(measurement):
             return []
         if self.inputs is None:
-            zero = measurement.stamp + (
-                self.rig.time_offset if isinstance(measurement, Bearings) else 0
-            )
+            zero = self.clocks.time(measurement)
             self.inputs = Inputs(self._parameters, self.rig, zero, self.drops)
         if isinstance(measurement, Bearings):
-            self._pending.append(measurement)
+            time = self.inputs.seconds(self.clocks.time(measurement))
+            self._pending.append((self.inputs.frame_cadence.regular(time), measurement))
             self._silent, self._heard = not self._heard, False
         else:
-            self.inputs.add(measurement)
+            self.inputs.add(self.clocks.aligned(measurement))
             if isinstance(measurement, Fix) and self._last is None:
                 self.inputs.gps.place_origin(measurement, np.zeros(3))
             self._heard |= isinstance(measurement, Odometry if self.mode == "odometry" else Imu)
@@ -92,30 +99,29 @@ class Egomotion:
         """Whether a frame waits for samples or for its mount."""
         return bool(self._pending)
 
+    def accept_gps(self) -> None:
+        """Believes the next fix, whatever the estimate says."""
+        if isinstance(self.estimator, FilterEstimator):
+            self.estimator.gps.integrity.overrule()
+
     @property
-    def holds_scale(self) -> bool:
-        """False while nothing metric, neither accelerometer nor velocity nor GPS, is coming."""
-        if not (self.inputs and self._last and self._view) or self.mode == "inertial":
-            return True
-        gps, odometry = self.inputs.gps, self.inputs.odometry
-        times = [odometry.newest_velocity, odometry.newest_position]
-        times += [gps.fixes[-1][0]] if gps.fixes else []
-        times += [gps.velocities[-1][0]] if gps.velocities else []
-        return max(times) > self._view.time - 2.0
+    def filter(self) -> Filter | None:
+        """The filter, in a mode that has one and once it has started."""
+        return self.estimator.filter if isinstance(self.estimator, FilterEstimator) else None
 
     def corrections(self) -> tuple[Array, float]:
         """The gyro's bias and the camera's clock offset, as far as they are estimated."""
-        f = self.estimator.filter if isinstance(self.estimator, FilterEstimator) else None
+        f = self.filter
         return (f.x[GYRO_BIAS], float(f.x[TIME_OFFSET])) if f else (np.zeros(3), 0.0)
 
-    def settle(self) -> None:
+    def finish_frame(self) -> None:
         """Does the slow work that the last frame left, so that the next need not wait for it.
 
         The results are the same whether or not this is called.
         """
         try:
             if isinstance(self.estimator, FilterEstimator):
-                self.estimator.settle()
+                self.estimator.finish_frame()
         except _NUMERICAL:
             self._fail()
 
@@ -139,6 +145,8 @@ class Egomotion:
             if kind in (Fix, GpsVelocity):
                 self.inputs.gps.fixes.clear()
                 self.inputs.gps.velocities.clear()
+            elif kind is Pressure:
+                self.inputs.heights.clear()
             else:
                 self.inputs = None
                 self._pending.clear()
@@ -149,50 +157,59 @@ class Egomotion:
         inputs, pending, motions = self.inputs, self._pending, []
         if inputs is None:
             return []
-        source = inputs.odometry if self._choose_mode(inputs) == "odometry" else inputs.imu
+        mode = self._choose_mode(inputs)
+        newest = inputs.odometry.newest if mode == "odometry" else inputs.imu.newest
         while pending:
-            self.settle()
-            time = inputs.seconds(pending[0].stamp + self.rig.time_offset)
-            if patient and self._should_wait(source.newest >= time + self.corrections()[1] - 1e-6):
+            self.finish_frame()
+            time = pending[0][0]
+            if patient and self._should_wait(mode, newest >= time + self.corrections()[1] - 1e-6):
                 break
-            self._latency = max(source.newest - time, 0.0)
-            if motion := self._step(inputs, pending.popleft(), time):
+            self._latency = max(newest - time, 0.0)
+            if motion := self._step(inputs, mode, *pending.popleft()):
                 motions.append(motion)
-        if self._last and self._view and not pending:
-            self._coast(self._view, source.newest - self._latency - self._view.time)
+        if self._last and self._view and not pending and mode != "visual":
+            self._coast(self._view, newest - self._latency - self._view.time)
         return motions
 
-    def _should_wait(self, reached: bool) -> bool:
+    def _should_wait(self, mode: str, reached: bool) -> bool:
         """Whether the oldest frame should stay, given whether the samples have reached it."""
-        stamp = self._pending[0].stamp
-        if len(self._pending) >= _MAX_PENDING or (reached and self.rig.camera_known_at(stamp)):
+        stamp = self._pending[0][1].stamp
+        waited = self._pending[-1][0] - self._pending[0][0]
+        if len(self._pending) >= _MAX_PENDING:
+            return False
+        if mode == "visual":  # at first, an IMU or a mount may yet come
+            sure = self._parameters.egomotion.mode == mode and self.rig.camera_known_at(stamp)
+            return not (self.mode or sure) and waited < _IMU_WAIT
+        if reached and self.rig.camera_known_at(stamp):
             return False
         if not reached and not self._silent:  # behind but coming, as after a stall of our own
             return True
         # TF may come seconds after a restart; frames that waited for it start us at once.
         has_mount = self.rig.camera(stamp) is not None
-        wait = self._parameters.egomotion.max_wait if has_mount else _MOUNT_WAIT
-        return self._pending[-1].stamp - stamp < wait * SECOND
+        return waited < (self._parameters.egomotion.max_wait if has_mount else _MOUNT_WAIT)
 
     def _choose_mode(self, inputs: Inputs) -> str:
         mode = self._parameters.egomotion.mode
         if mode != "auto":
             return mode
         imu, odometry = inputs.imu, inputs.odometry
+        if max(imu.newest, odometry.newest) == -math.inf:
+            return "visual"
         if imu.newest < odometry.newest - _MAX_SILENCE:
             return "odometry"
         if imu.newest_accel >= imu.newest - _MAX_SILENCE:
             return "inertial"
         return "odometry" if odometry.newest > imu.newest - _MAX_SILENCE else "flow"
 
-    def _step(self, inputs: Inputs, bearings: Bearings, time: float) -> Motion | None:
-        mode = self._choose_mode(inputs)
+    def _step(self, inputs: Inputs, mode: str, time: float, bearings: Bearings) -> Motion | None:
         source = inputs.odometry if mode == "odometry" else inputs.imu
         T_body_camera = self.rig.camera(bearings.stamp)
+        if (guessed := T_body_camera is None) and mode == "visual":
+            T_body_camera = _GUESSED_MOUNT
         if T_body_camera is None:
             self.waiting_for = "mount"
             return None
-        if not source.oldest - 0.1 <= time <= source.newest + _MAX_SILENCE:
+        if mode != "visual" and not source.oldest - 0.1 <= time <= source.newest + _MAX_SILENCE:
             self.waiting_for = "imu or odometry"
             self.restart()
             return None
@@ -202,25 +219,26 @@ class Egomotion:
         if self.estimator and self.estimator.lost:
             self.drops["egomotion: lost, started again"] += 1
             self.restart()
-        if self.estimator is None or mode != self.mode:
+        remounted = self._view and self._view.mount_is_guessed != guessed
+        if self.estimator is None or mode != self.mode or remounted:
             self.restart()
             self.mode, self.estimator = mode, self._make_estimator(mode, inputs)
         T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - self._lever())
-        step = self._advance(View(time, bearings, T_imu_camera))
+        step = self._advance(View(time, bearings, T_imu_camera, guessed))
         self.waiting_for = "" if step else "start"
-        self.unscaled_frames += not self.holds_scale
+        if step and mode != "visual" and time - source.newest > _STALLED:
+            step.concerns |= Concern.NO_IMU
         return self._motion(bearings.stamp, step, inputs) if step else None
 
     def _make_estimator(self, mode: str, inputs: Inputs) -> FilterEstimator | FlowEstimator:
-        keyframes = self._parameters.egomotion.keyframes
         if mode == "inertial":
-            return InertialEstimator(keyframes, inputs.gps, self.drops, inputs.imu)
-        if mode == "odometry":
-            return OdometryEstimator(keyframes, inputs.gps, self.drops, inputs.odometry)
+            return InertialEstimator(self._parameters, inputs)
+        if mode != "flow":
+            return VisualEstimator(self._parameters, inputs, odometry=mode == "odometry")
         return FlowEstimator(inputs.gps, inputs.imu)
 
     def _lever(self) -> Array:
-        return np.zeros(3) if self.mode == "odometry" else self.rig.T_body_imu[:3, 3]
+        return np.zeros(3) if self.mode in ("odometry", "visual") else self.rig.T_body_imu[:3, 3]
 
     def _advance(self, view: View) -> Step | None:
         self._view = view
@@ -253,7 +271,7 @@ class Egomotion:
         T_body_imu = se3.pose(so3.I3, self._lever())
         body_twist = se3.adjoint(T_body_imu) @ step.body_twist
         # The step is at the exposure; users get the body at the stamp.
-        T_body_imu = se3.exp(step.lead * body_twist) @ T_body_imu
+        T_body_imu = se3.exp(step.exposure_delay * body_twist) @ T_body_imu
         T_body_camera = T_body_imu @ step.T_body_camera
         if last := self._last:
             dt = (stamp - last.stamp) / SECOND
@@ -262,6 +280,7 @@ class Egomotion:
         else:
             U = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist
             sigma = np.repeat([0.05, 1.0], 3)
+            self.starts += 1
         self._last = Motion(
             stamp=stamp,
             epoch=last.epoch if last else stamp,
@@ -277,5 +296,9 @@ class Egomotion:
             fixes=self.estimator.fixes,
             origin=inputs.gps.origin if self.estimator.tie >= Tie.GPS_POSITION else None,
             gimbal=self.rig.gimbal,
+            readout=step.readout,
+            speed_sigma=step.speed_sigma,
+            gps=step.gps,
+            concerns=step.concerns,
         )
         return self._last

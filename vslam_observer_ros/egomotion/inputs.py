@@ -1,12 +1,15 @@
 """The recent past of every sensor but the camera."""
 
-from collections import Counter
+from collections import Counter, deque
 
-from vslam_observer_ros.egomotion.gps_history import GpsHistory
-from vslam_observer_ros.egomotion.inertial import ImuHistory
-from vslam_observer_ros.egomotion.kinematic import OdometryHistory
 from vslam_observer_ros.egomotion.rig import Rig
-from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Odometry
+from vslam_observer_ros.egomotion.sensors.barometer import Heights
+from vslam_observer_ros.egomotion.sensors.cadence import Cadence
+from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory
+from vslam_observer_ros.egomotion.sensors.imu import ImuHistory
+from vslam_observer_ros.egomotion.sensors.odometry import OdometryHistory
+from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Odometry, Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 
 _MAX_IMU = 3000.0  # beyond any sensor's range in any unit; NaN fails this too
@@ -19,28 +22,34 @@ class Inputs:
         self.imu = ImuHistory(parameters.imu)
         self.gps = GpsHistory(parameters.gps)
         self.odometry = OdometryHistory()
-        self._rig, self._zero, self._drops = rig, zero, drops
+        self.heights: Heights = deque(maxlen=400)
+        self.drops = drops
+        self.frame_cadence, self._imu_cadence = Cadence(), Cadence()
+        self._rig, self._zero = rig, zero
 
     def seconds(self, stamp: int) -> float:
         """A stamp on this clock."""
         return (stamp - self._zero) / SECOND
 
-    def add(self, sample: Imu | Fix | GpsVelocity | Odometry) -> None:
-        """Keeps a sample, or counts why not."""
+    def add(self, sample: Imu | Fix | GpsVelocity | Pressure | Odometry) -> None:
+        """Keeps a sample that is on the common clock, or counts why not."""
         time = self.seconds(sample.stamp)
         if isinstance(sample, Imu):
             size = sample.gyro @ sample.gyro + (
                 0.0 if sample.accel is None else sample.accel @ sample.accel
             )
             if size < _MAX_IMU**2:
+                time = self._imu_cadence.regular(time)
                 if self.imu.is_gap(time):
-                    self._drops["imu: samples missing for over five periods"] += 1
+                    self.drops["imu: samples missing for over five periods"] += 1
                 sample = self._rig.imu(sample)
                 self.imu.add(time, sample.gyro, sample.accel, sample.R_world_imu)
             else:
-                self._drops["imu: not a finite, possible value"] += 1
+                self.drops["imu: not a finite, possible value"] += 1
         elif isinstance(sample, Odometry):
             self.odometry.add(time, sample)
+        elif isinstance(sample, Pressure):
+            self.heights.append((time, geodesy.pressure_height(sample.pascals)))
         elif isinstance(sample, Fix):
             self.gps.lever = self._rig.antenna - self._rig.T_body_imu[:3, 3]
             self.gps.add_fix(time, sample)

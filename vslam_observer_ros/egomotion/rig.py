@@ -2,14 +2,13 @@
 
 from collections import deque
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from vslam_observer_ros.files.calibration import read_calibration
+from vslam_observer_ros.files.calibration import declared_calibration
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import SECOND, GpsVelocity, Imu, Mount
+from vslam_observer_ros.measurements import GpsVelocity, Imu, Mount
 from vslam_observer_ros.parameters.definition import Parameters
 
 _R_ENU_VELOCITY = {"ned": so3.R_ENU_NED, "end": np.diag([1.0, 1.0, -1.0])}
@@ -24,13 +23,7 @@ class Rig:
         self._frd = parameters.imu.axes == "frd"
         self.T_body_imu = se3.pose(so3.R_FLU_FRD if self._frd else so3.I3)
         self.antenna: Array = np.zeros(3)
-        camera = parameters.camera
-        file = (
-            read_calibration(Path(camera.calibration), camera.rectified)
-            if camera.calibration
-            else None
-        )
-        self.time_offset = round((camera.time_offset + (file.time_shift if file else 0.0)) * SECOND)
+        camera, file = parameters.camera, declared_calibration(parameters)
         self._T_body_camera = se3.from_mount(camera.mount) if camera.mount else None
         self._T_imu_camera = file.T_imu_camera if file else None
 

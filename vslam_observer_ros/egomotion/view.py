@@ -1,8 +1,12 @@
 """What an estimator is given for each frame, and what it gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
+
+from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Bearings
 
 
@@ -13,6 +17,7 @@ class View:
     time: float
     bearings: Bearings
     T_body_camera: Array
+    mount_is_guessed: bool = False
 
 
 @dataclass
@@ -25,5 +30,9 @@ class Step:
     T_world_body: Array
     covariance: Array
     body_twist: Array
-    lens_error: Array
-    lead: float = 0.0  # seconds by which the exposure was later than its stamp says
+    speed_sigma: float
+    gps: Gps
+    concerns: Concern
+    lens_error: Array = field(default_factory=lambda: np.zeros(lens.COEFFICIENTS))
+    readout: float = 0.0
+    exposure_delay: float = 0.0  # seconds by which the exposure was later than its stamp says

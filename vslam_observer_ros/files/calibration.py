@@ -11,6 +11,7 @@ from vslam_observer_ros.files.text import read_yaml
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.parameters.definition import Parameters
 
 _MODELS = {
     "radtan": "plumb_bob",
@@ -43,6 +44,14 @@ def read_calibration(path: Path, rectified: bool = False) -> CalibrationFile:
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
         raise InputError(f"{path}: the calibration has no {error.args[0]}") from None
+
+
+def declared_calibration(parameters: Parameters) -> CalibrationFile | None:
+    """The file that ``camera.calibration`` names, if it names one."""
+    camera = parameters.camera
+    return (
+        read_calibration(Path(camera.calibration), camera.rectified) if camera.calibration else None
+    )
 
 
 def read_pose(entry: Any, name: str) -> Array:

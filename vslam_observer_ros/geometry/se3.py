@@ -31,13 +31,7 @@ def transform(T_a_b: Array, points_b: Array) -> Array:
 
 def exp(twist: Array) -> Array:
     """The pose reached by following a twist for unit time."""
-    w, V = twist[:3], twist[3:]
-    angle, W = math.sqrt(w @ w), so3.skew(w)
-    first, second = 1 / 2, 1 / 6
-    if angle > 1e-4:
-        first, second = (1 - math.cos(angle)) / angle**2, (angle - math.sin(angle)) / angle**3
-    WV = W @ V
-    return pose(so3.exp(w), V + first * WV + second * (W @ WV))
+    return pose(so3.exp(twist[:3]), so3.left_jacobian(twist[:3]) @ twist[3:])
 
 
 def log(T: Array) -> Array:

@@ -48,6 +48,15 @@ def log(R: Array) -> Array:
     return axis * math.copysign(angle, axis @ sine_axis)
 
 
+def left_jacobian(w: Array) -> Array:
+    """J of one rotation vector, such that exp(w + δ) is about exp(J δ) exp(w)."""
+    angle, W = math.sqrt(w @ w), skew(w)
+    first, second = 1 / 2, 1 / 6
+    if angle > 1e-4:
+        first, second = (1 - math.cos(angle)) / angle**2, (angle - math.sin(angle)) / angle**3
+    return I3 + first * W + second * (W @ W)
+
+
 def between(a: Array, b: Array) -> Array:
     """The smallest rotation that takes unit a to unit b, which must not be opposite."""
     S = skew(cross(a, b))

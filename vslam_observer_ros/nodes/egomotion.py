@@ -119,7 +119,7 @@ class EgomotionNode(Base):
             if motion.fixes != self._fixes:
                 self._fixes, self._fixed_at = motion.fixes, time.monotonic()
             self.diagnostics.finished_frame(motion.stamp)
-        self._egomotion.settle()
+        self._egomotion.finish_frame()
 
     def status(self) -> Status:
         """Missing inputs, a rig at fault, and what holds the estimate."""

@@ -57,7 +57,7 @@ class TrackerNode(Base):
         self.diagnostics.finished_frame(frame.stamp)
         if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
             self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
-        self._tracker.settle()
+        self._tracker.finish_frame()
 
     def status(self) -> Status:
         """Missing inputs, and a scene too bare to track."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import geodesy, lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import assess
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion, Tie
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
@@ -117,6 +118,14 @@ class Observer:
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
             origin=self._origin,
+            health=assess(
+                motion.concerns,
+                motion.gps,
+                1.0,
+                math.hypot(*motion.body_twist[3:]),
+                motion.speed_sigma,
+                False,
+            ),
         )
 
     def _start(self, motion: Motion) -> None:

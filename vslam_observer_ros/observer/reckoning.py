@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from vslam_observer_ros.geometry import lens, se3
-from vslam_observer_ros.geometry.arrays import Array, median, norm
+from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.geometry.resection import resect
+from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Bearings, Motion
-from vslam_observer_ros.observer import corrections
 from vslam_observer_ros.observer.landmarks import ENOUGH_FOR_U, LandmarkObserver
 
 VELOCITY_MEMORY = 3.0  # seconds for which an error of U lasts
@@ -24,16 +25,10 @@ def locate(landmarks: LandmarkObserver, last: Motion, bearings: Bearings) -> Arr
     q, y = landmarks.sighted(bearings)
     if len(q) < ENOUGH_FOR_U:
         return None
-    y, pixel = lens.corrected(y, last.lens_error), bearings.pixel_angle
-    T = se3.exp(last.U * (bearings.stamp - last.stamp) / SECOND)
-    for _ in range(4):  # Gauss-Newton, with less weight on what fits badly
-        moved = se3.transform(se3.inverse(T), q)
-        r = norm(moved)
-        miss = moved - r[:, None] * y
-        misfit = norm(miss) / (r * pixel)
-        kappa = 1.0 / (r**2 * (misfit**2 + 4.0 * median(misfit) ** 2 + 0.01))
-        T = T @ se3.exp(corrections.rigid_fit(moved, miss, kappa, along_ray=0.0))
-    return T if median(misfit) < _MAX_MISFIT else None
+    guess, r = se3.exp(last.U * (bearings.stamp - last.stamp) / SECOND), norm(q)
+    y = lens.corrected(y, last.lens_error)
+    T, misfit = resect(q / r[:, None], 1.0 / r, y, guess, bearings.pixel_angle, 4)
+    return T if misfit < _MAX_MISFIT else None
 
 
 def continued(last: Motion, stamp: int, T: Array) -> Motion:
@@ -52,4 +47,6 @@ def continued(last: Motion, stamp: int, T: Array) -> Motion:
         T_world_body=last.T_world_body @ mount @ T @ se3.inverse(mount),
         covariance=last.covariance + 2.0 * VELOCITY_MEMORY * dt * U_covariance,
         body_twist=se3.adjoint(mount) @ U,
+        gps=Gps.ABSENT,
+        concerns=Concern.NO_EGOMOTION,
     )

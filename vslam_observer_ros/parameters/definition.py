@@ -40,6 +40,20 @@ class CameraParameters:
         "s",
         (-1e10, 1e10),
     )
+    readout: float = _p(
+        0.0,
+        "From the first row to the last of a rolling shutter. Refined in flight.",
+        "s",
+        (-0.2, 0.2),
+    )
+    lens_correction: tuple[float, ...] = _p(
+        (),
+        "What an earlier flight learnt of the calibration's error: scale, two terms of "
+        "distortion, two of the principal point and two of decentring. Refined in flight.",
+        "",
+        (-1, 1),
+        length=7,
+    )
     mask: str = _p("", "Image of the camera's size; no feature is kept where it is black.")
 
     def rectified_on(self, topic: str) -> bool:
@@ -88,6 +102,23 @@ class GpsParameters:
         (1e-3, 100.0),
     )
     velocity_noise: float = _p(0.12, "Error of a velocity that states none.", "m/s", (1e-3, 10.0))
+    time_offset: float = _p(
+        0.0,
+        "Added to the stamps of fixes and velocities to get the IMU's time.",
+        "s",
+        (-1e10, 1e10),
+    )
+    velocity_time_offset: float = _p(
+        0.0,
+        "Added to the stamps of velocities as well, if their clock is another.",
+        "s",
+        (-1e10, 1e10),
+    )
+    refuse: bool = _p(
+        True,
+        "Refuse a receiver for as long as it contradicts camera and IMU. If false, one that "
+        "insists for 5 s is followed.",
+    )
     origin: tuple[float, ...] = _p(
         (),
         "Latitude, longitude and height of `map`. If empty, the first fix.",
@@ -95,6 +126,13 @@ class GpsParameters:
         (-1e4, 1e4),
         length=3,
     )
+
+
+@dataclass(frozen=True)
+class BaroParameters:
+    """The barometer."""
+
+    time_offset: float = _p(0.0, "Added to its stamps to get the IMU's time.", "s", (-1e10, 1e10))
 
 
 @dataclass(frozen=True)
@@ -118,10 +156,17 @@ class EgomotionParameters:
     mode: str = _p(
         "auto",
         "`inertial` filters IMU, GPS and bearings; `odometry` takes attitude and velocity; `flow` "
-        "is the paper's gyro, flow and GPS speed. `auto` takes the first that the inputs allow.",
-        choices=("auto", "inertial", "odometry", "flow"),
+        "is the paper's gyro, flow and GPS speed; `visual` needs only images, and GPS for scale. "
+        "`auto` takes the first that the inputs allow.",
+        choices=("auto", "inertial", "odometry", "flow", "visual"),
     )
     keyframes: int = _p(16, "Camera poses in the filter's window.", "", (6, 40))
+    landmarks: int = _p(
+        20,
+        "Long-lived features in the filter. Without an IMU it holds several times as many.",
+        "",
+        (0, 100),
+    )
     max_wait: float = _p(
         0.3, "Longest that a frame waits for IMU or odometry to reach it.", "s", (0.0, 2.0)
     )
@@ -178,6 +223,7 @@ class TopicParameters:
     imu: str = _p("imu", "Imu.")
     fix: str = _p("gps/fix", "NavSatFix.")
     velocity: str = _p("gps/velocity", "TwistStamped from GPS; optional.")
+    baro: str = _p("baro", "FluidPressure; optional.")
     odometry: str = _p("odometry", "Odometry, in place of the IMU.")
     autopilot: str = _p("mavros/odometry/out", "Where `output.autopilot` sends Odometry.")
 
@@ -231,6 +277,7 @@ class Parameters:
     camera: CameraParameters = CameraParameters()
     imu: ImuParameters = ImuParameters()
     gps: GpsParameters = GpsParameters()
+    baro: BaroParameters = BaroParameters()
     tracker: TrackerParameters = TrackerParameters()
     egomotion: EgomotionParameters = EgomotionParameters()
     observer: ObserverParameters = ObserverParameters()

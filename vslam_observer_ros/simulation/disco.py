@@ -1,20 +1,18 @@
 """A simulated flight as a Parrot Disco would film it: level video with metadata on each frame."""
 
-from vslam_observer_ros.simulation.h264 import Encoder
 import math
 from collections.abc import Iterator
-from fractions import Fraction
 from pathlib import Path
 
-import av
 import numpy as np
 
-from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parrot import metadata
-from vslam_observer_ros.simulation.renderer import Renderer
+from vslam_observer_ros.simulation.h264 import Encoder
 from vslam_observer_ros.simulation.mp4 import write_mp4
+from vslam_observer_ros.simulation.renderer import Renderer
 from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
 from vslam_observer_ros.trajectory import Trajectory
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.geometry.camera import Camera
 
 _TEXTURE_SIDE = 2048
 LEAST_DESCENT = 0.03  # of a ray; one that is more level is taken to have this
@@ -30,20 +29,24 @@ class Ground:
         """The ground's z under (..., 2) points."""
         return np.sin(xy @ self._waves + self._phases) @ self._amplitudes
 
-    def distance(self, eyes: Array, rays: Array) -> Array:
+    def distance(self, eyes: Array, rays: Array, guess: Array | None = None) -> Array:
         """How far unit rays (n, 3) run from ``eyes`` (n or 1, 3) to the ground."""
-        rays = rays.astype(np.float32)
-        descent = np.maximum(-rays[:, 2], LEAST_DESCENT)
-        phases = ((eyes[:, :2] @ self._waves + self._phases) % (2 * np.pi)).astype(np.float32)
-        rates = rays[:, :2] @ self._waves.astype(np.float32)
+        rays = np.ascontiguousarray(rays.T, np.float32)
+        descent, z = np.maximum(-rays[2], LEAST_DESCENT), eyes[:, 2].astype(np.float32)
+        phases = ((eyes[:, :2] @ self._waves + self._phases) % (2 * np.pi)).T.astype(
+            np.float32, "C"
+        )
+        rates = self._waves.T.astype(np.float32) @ rays[:2]
         amplitudes = self._amplitudes.astype(np.float32)
-        z = eyes[:, 2].astype(np.float32)
-        reach = z / descent
+        reach = z / descent if guess is None else guess
         # Newton's method, held back where a ray grazes a slope.
-        for _ in range(6 if descent.min() > 0.5 else 20):
-            angle = phases + reach[:, None] * rates
-            slope = np.maximum(descent + (np.cos(angle) * rates) @ amplitudes, 0.6 * descent)
-            reach = reach + (z - reach * descent - np.sin(angle) @ amplitudes) / slope
+        for _ in range(1 if guess is not None else 6 if descent.min() > 0.5 else 20):
+            angle = phases + reach * rates
+            slope = np.maximum(descent + amplitudes @ (np.cos(angle) * rates), 0.6 * descent)
+            step = (z - reach * descent - amplitudes @ np.sin(angle)) / slope
+            reach = reach + step
+            if np.abs(step).max() < 0.1 * self.texel:
+                break
         return reach
 
 

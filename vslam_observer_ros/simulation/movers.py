@@ -10,6 +10,7 @@ from vslam_observer_ros.geometry.arrays import Array
 
 _SIDE = 1024  # texels; every texture here repeats
 _SHADOW_SPEED, _TRAFFIC_SPEED, _RIPPLE_SPEED = 9.0, 11.0, 1.0  # m/s
+_IN_SIGHT = 11.0  # seconds
 _LANE_SPACING = 128  # texels
 
 
@@ -22,7 +23,7 @@ class Layer:
     texel: float  # metres
     heading: float
     speed: float
-    extent: Callable[[Array], Array] | None = None  # its share of the ground at (n, 2) points
+    extent: Callable[[Array, float], Array] | None = None  # its share at (n, 2) points and a time
 
     def texels(self, xy: Array, time: float) -> Array:
         """Where (n, 2) points of the ground lie in the texture."""
@@ -60,11 +61,15 @@ def traffic(texel: float, rng: np.random.Generator) -> list[Layer]:
     return layers
 
 
-def water(texel: float, course: Array, reach: float, rng: np.random.Generator) -> Layer:
-    """Rippled water wherever the ground is within ``reach`` of some (n, 2) points."""
+def water(texel: float, times: Array, course: Array, reach: float, rng: np.random.Generator) -> Layer:
+    """Rippled water within ``reach`` of where the aircraft is at some times.
 
-    def extent(xy: Array) -> Array:
-        distance = np.linalg.norm(xy[:, None] - course, axis=2).min(axis=1)
+    Each stretch is there only around its own time, so that a route which loops crosses it once.
+    """
+
+    def extent(xy: Array, time: float) -> Array:
+        near = course[np.abs(times - time) < _IN_SIGHT] @ (1, 1j)
+        distance = np.abs(near - (xy @ (1, 1j))[:, None]).min(axis=1, initial=np.inf)
         return np.clip((reach - distance) / (0.05 * reach), 0.0, 1.0)
 
     colour = np.clip(14.0 * _mottle(rng, 1.5, 4.0)[..., None] + (140, 105, 60), 0, 255)

@@ -52,42 +52,43 @@ class Renderer:
     def render(self, poses: Poses, time: float, readout: float = 0.0, blur: float = 0.0) -> Array:
         """The grey or BGR image whose middle row is exposed around ``time``."""
         times = time + readout * self._rows if readout else np.array([time])
-        if blur:  # two instants with the variance of the whole exposure
-            early, late = (self._expose(poses, times + s * blur / 12**0.5) for s in (-1, 1))
-            image = cv2.addWeighted(early, 0.5, late, 0.5, 0.0)
-        else:
-            image = self._expose(poses, times)
+        # Blur is two instants with the variance of the whole exposure.
+        xy, reach, descent = self._cast(poses, times - blur / 12**0.5)
+        image = self._sample(self._sharp, xy / self._ground.texel)
+        if blur:
+            later = self._cast(poses, times + blur / 12**0.5, reach)[0]
+            second = self._sample(self._sharp, later / self._ground.texel)
+            image, xy = cv2.addWeighted(image, 0.5, second, 0.5, 0.0), 0.5 * (xy + later)
+        footprint = reach * self._camera.pixel_angle / self._ground.texel / np.sqrt(descent)
+        if footprint.max() > 2.5:  # far ground would alias
+            soft = self._sample(self._soft, xy / self._ground.texel, _CELL // 2)
+            image = self._blend(image, soft, self._enlarge(np.clip((footprint - 2.5) / 3.0, 0, 1)))
+        for layer, colour, cover in self._layers:
+            share = layer.extent(xy, time) if layer.extent else np.ones(len(xy))
+            if share.any():
+                texels = layer.texels(xy, time)
+                weight = self._sample(cover, texels, _CELL // 2) * self._enlarge(share, _CELL // 2)
+                image = self._blend(image, self._sample(colour, texels, _CELL // 2), weight)
+        if descent.min() < 0.3:
+            image = self._blend(
+                image, self._sky, self._enlarge(np.clip((0.3 - descent) / 0.17, 0, 1))
+            )
         start = self._rng.integers(image.size)
         noise = self._noise[start : start + image.size].reshape(image.shape)
         return cv2.addWeighted(image, 1.0, noise, 1.0, -8.0)
 
-    def _expose(self, poses: Poses, times: Array) -> Array:
-        """The image with each row of cells at its own time."""
-        ground, (R, places) = self._ground, poses(times)
+    def _cast(self, poses: Poses, times: Array, guess: Array | None = None) -> tuple[Array, ...]:
+        """Where each ray meets the ground, how far it runs and how steeply. Each row has a time."""
+        R, places = poses(times)
         rays = (self._rays @ transpose(R)).reshape(-1, 3)
         eyes = places.repeat(self._grid[1], axis=0) if len(times) > 1 else places
-        reach = ground.distance(eyes, rays)
-        descent = np.maximum(-rays[:, 2], LEAST_DESCENT)
+        reach = self._ground.distance(eyes, rays, guess)
         xy = eyes[:, :2] + reach[:, None] * rays[:, :2]
-        image = self._sample(self._sharp, xy / ground.texel)
-        footprint = reach * self._camera.pixel_angle / ground.texel / np.sqrt(descent)
-        if footprint.max() > 2.5:  # far ground would alias
-            soft = self._sample(self._soft, xy / ground.texel, _CELL // 2)
-            soft = cv2.resize(soft, image.shape[1::-1])
-            image = self._blend(image, soft, (footprint - 2.5) / 3.0)
-        for layer, colour, cover in self._layers:
-            share = layer.extent(xy) if layer.extent else np.ones(len(xy))
-            if share.any():
-                texels = layer.texels(xy, float(times.mean()))
-                weight = self._sample(cover, texels) * self._enlarge(share)
-                image = cv2.blendLinear(image, self._sample(colour, texels), 1.0 - weight, weight)
-        if descent.min() < 0.3:
-            image = self._blend(image, self._sky, (0.3 - descent) / 0.17)
-        return image
+        return xy, reach, np.maximum(-rays[:, 2], LEAST_DESCENT)
 
     def _sample(self, tiled: Array, texels: Array, cell: int = _CELL) -> Array:
         period = np.array(tiled.shape[1::-1]) // 2
-        texels = texels - period * np.round(np.median(texels, axis=0) / period - 1.0)
+        texels = texels - period * np.round(texels[3 * len(texels) // 4] / period - 1.0)
         x, y = (self._enlarge(values, cell) for values in texels.T)
         return cv2.remap(tiled, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
 
@@ -97,6 +98,7 @@ class Renderer:
         width, height = self._camera.width * cell // _CELL, self._camera.height * cell // _CELL
         return full[cell : cell + height, cell : cell + width]
 
-    def _blend(self, near: Array, far: Array, share: Array) -> Array:
-        weight = self._enlarge(np.clip(share, 0.0, 1.0))
+    def _blend(self, near: Array, far: Array, weight: Array) -> Array:
+        """``far`` and its weight may be at half size."""
+        far, weight = (cv2.resize(image, near.shape[1::-1]) for image in (far, weight))
         return cv2.blendLinear(near, far, 1.0 - weight, weight)

@@ -1,18 +1,14 @@
 """A simulated flight as its sensors report it."""
 
-from vslam_observer_ros.simulation import imu, movers
-from vslam_observer_ros.simulation.renderer import Renderer
-from vslam_observer_ros.measurements import Pressure
-from dataclasses import replace
-from vslam_observer_ros.geometry.arrays import norm
 import heapq
 from collections.abc import Iterator
+from dataclasses import replace
 
 import cv2
 import numpy as np
 
 from vslam_observer_ros.geometry import geodesy, se3, so3
-from vslam_observer_ros.geometry.arrays import Array, apply, transpose
+from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import (
     SECOND,
@@ -23,10 +19,14 @@ from vslam_observer_ros.measurements import (
     Imu,
     Measurement,
     Mount,
+    Pressure,
 )
 from vslam_observer_ros.recordings.recording import Arrival
+from vslam_observer_ros.simulation import imu, movers
+from vslam_observer_ros.simulation.features import Features
 from vslam_observer_ros.simulation.flights import Flight
 from vslam_observer_ros.simulation.ground import Ground
+from vslam_observer_ros.simulation.renderer import Poses, Renderer
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.trajectory import Trajectory
 
@@ -80,16 +80,17 @@ class Simulation:
         t, stamps = self.times(100.0)
         return Trajectory(np.array(stamps), self.flight.position(t), self._attitude(t))
 
-    def arrivals(self) -> Iterator[Arrival]:
-        """Every measurement with the time at which it arrives."""
+    def arrivals(self, images: bool = True) -> Iterator[Arrival]:
+        """Every measurement with the time at which it arrives. Bearings may stand for images."""
         yield START, Mount(START, "camera", self.T_body_camera)
         yield START, Calibration(START, self._stated_camera())
-        streams = self._imu(), self._gps(), self._barometer(), self._frames()
+        camera = self._frames() if images else self._bearings()
+        streams = self._imu(), self._gps(), self._barometer(), camera
         yield from heapq.merge(*streams, key=lambda item: item[0])
 
-    def measurements(self) -> Iterator[Measurement]:
+    def measurements(self, images: bool = True) -> Iterator[Measurement]:
         """Every measurement in order of arrival."""
-        return (measurement for _, measurement in self.arrivals())
+        return (measurement for _, measurement in self.arrivals(images))
 
     def _attitude(self, t: Array) -> Array:
         """R_world_body. Behind a gimbal the body is the level frame that keeps the heading."""
@@ -160,17 +161,17 @@ class Simulation:
         s, texel, rng, layers = self.scenario, self.ground.texel, self.rng(11), []
         if s.faults.water:
             # The shore is about a height from the course, and a height is 4 s of flight.
-            course = self.flight.position(np.linspace(_WATER[0] + 4.0, _WATER[1] - 4.0, 12))
-            layers.append(movers.water(texel, course[:, :2], 1.1 * s.height, rng))
+            times = np.linspace(_WATER[0] + 4.0, _WATER[1] - 4.0, 12)
+            course = self.flight.position(times)[:, :2]
+            layers.append(movers.water(texel, times, course, 1.1 * s.height, rng))
         if s.faults.traffic:
             layers += movers.traffic(texel, rng)
         if s.faults.shadows:
             layers.append(movers.shadows(texel, rng))
         return layers
 
-    def _frames(self) -> Iterator[Arrival]:
-        s, faults, rng = self.scenario, self.scenario.faults, self.rng(5)
-        renderer = Renderer(self.ground, self.camera, s.colour, rng, self._layers())
+    def _camera_poses(self, rng: np.random.Generator) -> Poses:
+        s = self.scenario
         axis = rng.normal(size=3)
         twist = so3.exp(axis / np.linalg.norm(axis) * np.radians(s.mount_error))
         T_body_camera = self.T_body_camera @ se3.pose(twist)
@@ -179,18 +180,38 @@ class Simulation:
             R = self._attitude(t) @ so3.exp(self._shake.at(t)[0])
             return R @ T_body_camera[:3, :3], self.flight.position(t) + R @ T_body_camera[:3, 3]
 
-        link = None
+        return poses
+
+    def _exposures(self) -> Iterator[tuple[float, int, int]]:
+        """Each frame's true time, its arrival and its stamp."""
+        s = self.scenario
+        times, stamps = self.times(s.rate)
+        for t, stamp in zip(times, self._late(stamps, s.faults.camera_lateness, 12), strict=True):
+            yield t, stamp + SECOND // 100, stamp + round(s.clock_error * SECOND)
+
+    def _bearings(self) -> Iterator[Arrival]:
+        rng = self.rng(5)
+        features = Features(self.ground, self.camera, self._stated_camera(), rng)
+        poses = self._camera_poses(rng)
+        for t, arrival, stamp in self._exposures():
+            yield arrival, features.see(poses, t, self.scenario.faults.readout, stamp)
+
+    def _frames(self) -> Iterator[Arrival]:
+        s, faults, rng = self.scenario, self.scenario.faults, self.rng(5)
+        renderer = Renderer(self.ground, self.camera, s.colour, rng, self._layers())
+        poses, link = self._camera_poses(rng), None
         if faults.bitrate:
             from vslam_observer_ros.simulation.h264 import Encoder  # PyAV is slow to import
 
             bitrate = faults.bitrate * s.size[0] * s.size[1] * s.rate / _FULL_VIDEO
-            link = Encoder(s.size, s.rate, b=str(round(bitrate)), g="30")
-        times, stamps = self.times(s.rate)
-        for t, stamp in zip(times, self._late(stamps, faults.camera_lateness, 12), strict=True):
+            link = Encoder(
+                s.size, s.rate, b=str(round(bitrate)), g="30", preset="ultrafast", deblock="0:0"
+            )
+        for t, arrival, stamp in self._exposures():
             image = renderer.render(poses, t, faults.readout, faults.blur)
             image = link.degrade(image) if link else image
             jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].ravel()
-            yield stamp + SECOND // 100, Frame(stamp + round(s.clock_error * SECOND), jpeg)
+            yield arrival, Frame(stamp, jpeg)
 
 
 def _gauss_markov(white: Array, memory: float) -> Array:

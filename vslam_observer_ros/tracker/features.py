@@ -1,5 +1,6 @@
 """Finding corners, and following them from one grey image to the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,10 @@ from vslam_observer_ros.geometry.arrays import Array, median
 _LK_UNTIL = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.02)
 _MIN_CORNER = 2e-4  # LK's least eigenvalue; sensor noise on a blank surface stays below it
 _CELLS = 4  # a side of the grid over which features are spread
+_QUALITY = 0.004  # of the strongest corner, which may be a white car on dull ground
+_MOSTLY_STILL = 0.9  # of the chosen corners, or else all the candidates are looked at
+_GLANCE_WINDOW = 8  # pixels at half size
+_ROUND_TRIP = 0.7  # pixels by which LK may miss its start when it is run backward
 _LARGE = 250_000  # pixels
 
 
@@ -26,9 +31,17 @@ class Grey:
         return cv2.pyrDown(self.full)
 
 
-def detect(grey: Grey, have: Array, total: int, mask: Array | None, margin: int) -> Array:
+def detect(
+    grey: Grey,
+    have: Array,
+    total: int,
+    mask: Array | None,
+    margin: int,
+    is_still: Callable[[Array], Array] | None = None,
+) -> Array:
     """New corners (n, 2) that bring ``have`` up to ``total``, the emptiest cells first.
 
+    Within a cell the strongest come first, but for those that ``is_still`` finds to be moving.
     Detection runs at half size: LK follows the patch, so the exact place matters little.
     """
     small = grey.half
@@ -39,15 +52,25 @@ def detect(grey: Grey, have: Array, total: int, mask: Array | None, margin: int)
     taken = np.zeros_like(small)
     taken[(have[:, 1] / 2).astype(int), (have[:, 0] / 2).astype(int)] = 255
     free = cv2.subtract(free, cv2.dilate(taken, np.ones((2 * spacing - 1,) * 2, np.uint8)))
-    found = cv2.goodFeaturesToTrack(small, 4 * total, 0.01, spacing, mask=free)
+    found = cv2.goodFeaturesToTrack(small, 4 * total, _QUALITY, spacing, mask=free)
     if found is None:
         return np.zeros((0, 2), np.float32)
     corners = 2 * found[:, 0]  # strongest first
 
-    cells = _cell(corners, grey.full)
+    wanted = total - len(have)
+    chosen = _spread(corners, have, grey.full)[:wanted]
+    if is_still and is_still(corners[chosen]).mean() < _MOSTLY_STILL:
+        corners = corners[np.argsort(~is_still(corners), kind="stable")]
+        chosen = _spread(corners, have, grey.full)[:wanted]
+    return corners[chosen]
+
+
+def _spread(corners: Array, have: Array, image: Array) -> Array:
+    """An order for corners that fills the emptiest cells first, and keeps theirs within a cell."""
+    cells = _cell(corners, image)
     rank = np.cumsum(cells[:, None] == np.arange(_CELLS**2), axis=0)[np.arange(len(cells)), cells]
-    crowd = rank + np.bincount(_cell(have, grey.full), minlength=_CELLS**2)[cells]
-    return corners[np.argsort(crowd, kind="stable")[: total - len(have)]]
+    crowd = rank + np.bincount(_cell(have, image), minlength=_CELLS**2)[cells]
+    return np.argsort(crowd, kind="stable")
 
 
 def _cell(pixels: Array, image: Array) -> Array:
@@ -83,6 +106,28 @@ def follow(
         difference = difference.ravel()
         good &= difference < min(3.0 * median(difference[good]) + 2.0, 30.0)
     return moved * shrink, good
+
+
+def glance(
+    before: Grey, after: Grey, pixels: Array, guess: Array, levels: int
+) -> tuple[Array, Array]:
+    """A quick, rough :func:`follow` at half size."""
+    moved, status, _ = cv2.calcOpticalFlowPyrLK(
+        before.half, after.half, pixels / 2, guess / 2, winSize=(_GLANCE_WINDOW,) * 2,
+        maxLevel=levels, criteria=_LK_UNTIL, flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
+    )  # fmt: skip
+    return 2 * moved, status.ravel() == 1
+
+
+def follow_warped(
+    before: Grey, after: Grey, H: Array, guess: Array, window: int
+) -> tuple[Array, Array]:
+    """:func:`follow` across a large step, once a homography has taken out most of it."""
+    size = after.full.shape[::-1]
+    warped = Grey(cv2.warpPerspective(before.full, H, size, borderMode=cv2.BORDER_REPLICATE))
+    moved, good = follow(warped, after, guess, guess, window, deep=True)
+    back, returned = follow(after, warped, moved, moved, window, deep=True)
+    return moved, good & returned & (np.hypot(*(back - guess).T) < _ROUND_TRIP)
 
 
 def in_view(pixels: Array, image: Array, margin: int) -> Array:

@@ -13,6 +13,7 @@ _HALF = 6
 _SIDE = 2 * _HALF + 1
 _DAMPING = np.diag([1.0, 1.0, 300.0, 300.0, 300.0, 300.0, 1.0, 1e-3])  # where a patch says little
 _MAX_SHIFT = 1.0  # pixels by which the fit may disagree with LK
+_CROSSED = 3.0, 3.0  # times the usual misfit, plus grey levels: a shadow or a car has come over it
 _MAX_GROWTH = 1.5
 
 
@@ -50,6 +51,10 @@ class Templates:
         self._warps = np.concatenate([self._warps, np.zeros((len(pixels), 2, 3), np.float32)])
         self._capture(grey, np.arange(old, total), pixels)
 
+    def deform(self, jacobians: Array) -> None:
+        """Turns and stretches each patch, as a large step is known to have done."""
+        self._warps[:, :, :2] = jacobians @ self._warps[:, :, :2]
+
     def refine(self, grey: Array, pixels: Array) -> tuple[Array, Array]:
         """LK's pixels, corrected, and which of them show their patch rather than noise.
 
@@ -67,16 +72,17 @@ class Templates:
 
         misfit, contrast = _deviation(error)[self._slots], _deviation(seen)
         size = (warps[:, :, :2] ** 2).sum(axis=1)
+        usual = np.partition(misfit, len(misfit) // 3)[len(misfit) // 3]
+        crossed = misfit > _CROSSED[0] * usual + _CROSSED[1]
         stale = (
             (np.abs(shift).max(axis=(1, 2)) > _MAX_SHIFT)
-            | (misfit > 3.0 * median(misfit) + 3.0)
             | (misfit > 0.5 * contrast)
             | (np.abs(np.log(size + 1e-9)).max(axis=1) > 2 * np.log(_MAX_GROWTH))
         )
         refined = np.where(stale[:, None], pixels, pixels - shift[:, :, 0])
         if stale.any():
             self._capture(grey, stale.nonzero()[0], refined[stale])
-        return refined, misfit < 0.9 * contrast
+        return refined, (misfit < 0.9 * contrast) & ~crossed
 
     def _capture(self, grey: Array, which: Array, pixels: Array) -> None:
         self._warps[which, :, :2] = np.eye(2)

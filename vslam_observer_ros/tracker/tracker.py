@@ -10,13 +10,14 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.calibration import read_calibration
+from vslam_observer_ros.files.calibration import declared_calibration
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND, Bearings, Frame
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.stamps import StampGuard, Verdict
-from vslam_observer_ros.tracker import features
+from vslam_observer_ros.tracker import features, homography
+from vslam_observer_ros.tracker.background import Background
 from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.templates import Templates
@@ -24,7 +25,11 @@ from vslam_observer_ros.tracker.templates import Templates
 WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
 _REFILL_PERIOD = SECOND // 7  # a bare scene is searched no more often than this
-_MAX_GAP = SECOND // 2  # LK would match the wrong patches across more
+_MAX_GAP = 4 * SECOND  # across more, little of the ground is still in view
+_SLOW = SECOND * 15 // 100  # between frames, from which patches change shape and more are needed
+_SLOW_FEATURES = 2  # times as many
+_FOLLOWED, _LOST = 0.7, 0.25  # shares of the features: enough in a large step, and too few in any
+_MATCH_PERIOD = SECOND // 2  # descriptors are slow, and are tried no more often than this
 _QUICK = SECOND // 18  # between frames
 _EPIPOLAR_PIXELS = 1.0
 
@@ -33,20 +38,19 @@ class Tracker:
     """Follows corners with Lucas-Kanade. It needs a calibration before the first frame."""
 
     def __init__(self, parameters: Parameters) -> None:
-        path = parameters.camera.calibration
-        self.camera = (
-            read_calibration(Path(path), parameters.camera.rectified).camera if path else None
-        )
+        file = declared_calibration(parameters)
+        self.camera = file.camera if file else None
         self._calibration = parameters.camera
         self.drops: Counter[str] = Counter()
         self._settings = parameters.tracker
         self._margin = parameters.tracker.window // 2 + 1
         self._mask = _read_mask(parameters.camera.mask)
-        self._guard = StampGuard("image", self.drops)
+        self._guard = StampGuard("image", self.drops, leap=2.5)
         self._picture: Picture | None = None
         self._grey = Grey(np.zeros((0, 0), np.uint8))
         self._shrink = 1
-        self._stamp = self._searched = self._next_id = 0
+        self._stamp = self._searched = self._matched = self._next_id = 0
+        self._unvetted = False  # the features were found with no earlier frame to compare
         self._interval = 1
         self._ids = np.zeros(0, np.uint32)
         self._colours = np.zeros(0, np.uint32)
@@ -71,7 +75,7 @@ class Tracker:
 
     def track(self, frame: Frame) -> Bearings | None:
         """The frame's bearings, or None if it is skipped. An unusable frame raises InputError."""
-        self.settle()
+        self.finish_frame()
         if self._guard.judge(frame.stamp) is Verdict.DROP:
             return None
         interval = frame.stamp - self._stamp
@@ -86,22 +90,29 @@ class Tracker:
         if self._picture is None:
             # Ids start from the clock, so that a restarted tracker repeats none still in use.
             self._next_id = frame.stamp // 50_000 % 2**31
-        if grey.full.shape != self._grey.full.shape or not 0 < interval <= _MAX_GAP:
+        follows = grey.full.shape == self._grey.full.shape and 0 < interval <= _MAX_GAP
+        before = self._grey if follows and interval < _SLOW else None
+        if not follows:
             self._keep(np.zeros(len(self._ids), bool))
         if len(self._ids):
-            self._follow(grey, camera, interval)
-        few = len(self._ids) < _REFILL_BELOW * self._settings.features
+            self._follow(grey, camera, frame.stamp)
+        if self._unvetted and before:
+            self._vet(before, grey)
+        wanted = self._settings.features * (_SLOW_FEATURES if interval > _SLOW else 1)
+        wanted = wanted if follows else self._settings.features
+        few = len(self._ids) < _REFILL_BELOW * wanted
         if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
-            self._searched, self._search = frame.stamp, partial(self._refill, grey, picture, camera)
+            self._searched = frame.stamp
+            self._search = partial(self._refill, before, grey, picture, camera, wanted)
             if interval >= _QUICK or not len(self._ids):  # or else the next frame is soon enough
-                self.settle()
+                self.finish_frame()
         self._picture, self._grey = picture, grey
         self._stamp, self._interval = frame.stamp, interval
         pixel_angle = camera.pixel_angle * self._shrink
         rows = self._pixels[:, 1] / len(grey.full) - 0.5
         return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle, rows)
 
-    def settle(self) -> None:
+    def finish_frame(self) -> None:
         """Finds the features that the last frame lacked, so that the next need not wait for it.
 
         The results are the same whether or not this is called.
@@ -145,20 +156,19 @@ class Tracker:
             raise InputError(f"camera.mask must be {width}x{height}, like the images")
         return self.camera
 
-    def _follow(self, grey: Grey, camera: Camera, interval: int) -> None:
+    def _follow(self, grey: Grey, camera: Camera, stamp: int) -> None:
         # Each feature starts from its last flow, so a shallow search usually does.
-        window = self._settings.window
+        window, interval = self._settings.window, stamp - self._stamp
         guess = self._pixels + self._flow * min(interval / max(self._interval, 1), 4.0)
         expected = features.in_view(guess, grey.full, self._margin).sum()
         quick = interval < _QUICK and self._flow.any()
         for deep in (False, True) if quick else (True,):
             moved, good = features.follow(self._grey, grey, self._pixels, guess, window, deep)
-            good &= features.in_view(moved, grey.full, self._margin)
-            directions = camera.bearings(moved[good] * self._shrink)
-            tolerance = _EPIPOLAR_PIXELS * camera.pixel_angle * self._shrink
-            good[good] = features.rigid(self._directions[good], directions, tolerance)
+            good = self._plausible(moved, good, grey, camera)
             if good.sum() >= 0.9 * expected:
                 break
+        if interval > _SLOW or good.sum() < _LOST * expected:
+            moved, good = self._follow_far(grey, camera, stamp, moved, good)
         if self._mask is not None:
             column, row = (moved[good] * self._shrink).astype(int).T
             good[good] = self._mask[row, column] > 0
@@ -170,15 +180,63 @@ class Tracker:
             if not alike.all():
                 self._keep(alike)
 
+    def _follow_far(
+        self, grey: Grey, camera: Camera, stamp: int, moved: Array, good: Array
+    ) -> tuple[Array, Array]:
+        """LK again, after the homography of those it followed, or else that of descriptors."""
+        first = self._after(
+            homography.of_step(self._pixels[good], moved[good], grey.full), grey, camera
+        )
+        tries = [first] if first else []
+        short = not first or first[2].sum() < _FOLLOWED * first[3]
+        if short and abs(stamp - self._matched) >= _MATCH_PERIOD:
+            self._matched = stamp
+            H = homography.by_descriptors(self._grey.full, grey.full)
+            tries += filter(None, [self._after(H, grey, camera)])
+        if not tries:  # across a long gap, LK alone matches the wrong patches
+            return moved, good & (stamp - self._stamp < _MATCH_PERIOD)
+        H, moved, good, _ = max(tries, key=lambda attempt: attempt[2].sum())
+        self._templates.deform(homography.jacobians(H, self._pixels))
+        return moved, good
+
+    def _after(
+        self, H: Array | None, grey: Grey, camera: Camera
+    ) -> tuple[Array, Array, Array, int] | None:
+        """H, where the features went under it, which were found, and how many were in view."""
+        if H is None:
+            return None
+        guess = homography.moved(H, self._pixels)
+        inside = features.in_view(guess, grey.full, self._margin)
+        moved, good = features.follow_warped(self._grey, grey, H, guess, self._settings.window)
+        return H, moved, self._plausible(moved, good & inside, grey, camera), int(inside.sum())
+
+    def _plausible(self, moved: Array, good: Array, grey: Grey, camera: Camera) -> Array:
+        good = good & features.in_view(moved, grey.full, self._margin)
+        directions = camera.bearings(moved[good] * self._shrink)
+        tolerance = _EPIPOLAR_PIXELS * camera.pixel_angle * self._shrink
+        good[good] = features.rigid(self._directions[good], directions, tolerance)
+        return good
+
+    def _vet(self, before: Grey, grey: Grey) -> None:
+        """Drops the first features that move, if they are many."""
+        still, self._unvetted = Background(before, grey).holds(self._pixels), False
+        if still.sum() < _FOLLOWED * len(still):
+            self._keep(still)
+            self._searched = 0
+
     def _keep(self, which: Array) -> None:
         self._ids, self._colours = self._ids[which], self._colours[which]
         self._pixels, self._flow = self._pixels[which], self._flow[which]
         self._directions = self._directions[which]
         self._templates.keep(which)
 
-    def _refill(self, grey: Grey, picture: Picture, camera: Camera) -> None:
+    def _refill(
+        self, before: Grey | None, grey: Grey, picture: Picture, camera: Camera, wanted: int
+    ) -> None:
         mask = None if self._mask is None else self._mask[:: self._shrink, :: self._shrink]
-        new = features.detect(grey, self._pixels, self._settings.features, mask, self._margin)
+        is_still = Background(before, grey).holds if before else None
+        new = features.detect(grey, self._pixels, wanted, mask, self._margin, is_still)
+        self._unvetted = before is None
         if not len(new):
             return
         column, row = (new * self._shrink).astype(int).T

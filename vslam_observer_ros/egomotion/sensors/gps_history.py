@@ -15,6 +15,7 @@ _MAX_AGE = 2.0  # seconds by which a measurement may trail the frame
 # GPS is used this late even if it came sooner, so that a live run and a replay use it alike.
 _LAG = 0.15
 _MIN_PERIOD = 0.09
+_FIX_TIMEOUT = 1.3  # seconds after a fix for which a velocity is still GPS's own
 _T = TypeVar("_T")
 
 
@@ -52,12 +53,29 @@ class GpsHistory:
         self.fixes.append((time, fix))
 
     def add_velocity(self, time: float, velocity: GpsVelocity) -> None:
-        """Keeps a velocity. MAVROS goes on sending zeros without a fix; those are not kept."""
-        has_fix = self.fixes and time - self.fixes[-1][0] < 1.5
-        if not has_fix and not velocity.velocity.any():
+        """Keeps a velocity. Once the fixes stop, it is an autopilot's guess or MAVROS's zeros."""
+        if self.fixes and time - self.fixes[-1][0] > _FIX_TIMEOUT:
+            return
+        if not self.fixes and not velocity.velocity.any():
             return
         if not self.velocities or time - self.velocities[-1][0] >= _MIN_PERIOD:
             self.velocities.append((time, velocity))
+
+    def is_current(self, time: float, now: float) -> bool:
+        """Whether a fix of ``time`` is as recent as this receiver's rate lets one be."""
+        count = min(len(self.fixes) - 1, 5)
+        periods = [self.fixes[-k - 1][0] - self.fixes[-k - 2][0] for k in range(count)]
+        period = min(sorted(periods)[count // 2], _MAX_AGE) if periods else 1.0
+        return now - time < _FIX_TIMEOUT + period
+
+    def position_at(self, time: float) -> tuple[Array, float] | None:
+        """The position by the fixes that are due at ``time``, and its stated deviation."""
+        last = newest(self.fixes, -math.inf, time)
+        earlier = last and newest(self.fixes, -math.inf, last[0] - 0.3)
+        if not (last and earlier):
+            return None
+        a, b = (self.position(fix, np.zeros(3)) for _, fix in (earlier, last))
+        return b + (b - a) * (time - last[0]) / (last[0] - earlier[0]), self.sigma(last[1])[0]
 
     def sigma(self, fix: Fix) -> Array:
         """A fix's deviations, stated or assumed."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.constraints import Tracks
+from vslam_observer_ros.egomotion.camera.tracks import Tracks
 from vslam_observer_ros.geometry.arrays import Array, match
 from vslam_observer_ros.measurements import Bearings
 
@@ -13,7 +13,7 @@ class Window:
     def __init__(self) -> None:
         self.ids = np.zeros(0, np.uint32)
         self.seen = np.zeros((0, 0), bool)
-        self._directions = np.zeros((0, 0, 3))
+        self._directions = np.zeros((0, 0, 4))  # and the row
         self._pixel_angle = 0.0
 
     def __len__(self) -> int:
@@ -25,10 +25,11 @@ class Window:
         ids = np.union1d(self.ids[alive], bearings.ids)
         old, new = ids.searchsorted(self.ids[alive]), ids.searchsorted(bearings.ids)
         seen = np.zeros((len(ids), len(self) + 1), bool)
-        directions = np.zeros((*seen.shape, 3))
+        directions = np.zeros((*seen.shape, 4))
         directions[..., 2] = 1.0
         seen[old, :-1], seen[new, -1] = self.seen[alive], True
-        directions[old, :-1], directions[new, -1] = self._directions[alive], bearings.directions
+        directions[old, :-1] = self._directions[alive]
+        directions[new, -1] = np.column_stack([bearings.directions, bearings.row_times])
         self.ids, self.seen, self._directions = ids, seen, directions
         self._pixel_angle = bearings.pixel_angle
 
@@ -38,9 +39,14 @@ class Window:
 
     def tracks(self, rows: Array) -> Tracks:
         """Some rows as tracks."""
-        return Tracks(self._directions[rows], self.seen[rows], self._pixel_angle)
+        chosen = self._directions[rows]
+        return Tracks(chosen[..., :3], chosen[..., 3], self.seen[rows], self._pixel_angle)
+
+    def restart(self, which: Array) -> None:
+        """Forgets where some features were seen before the newest keyframe."""
+        self.seen[which, :-1] = False
 
     def movement(self, bearings: Bearings) -> Array:
         """The chord by which each feature still in view has moved since the last keyframe."""
         now, then = match(bearings.ids, self.ids)
-        return bearings.directions[now] - self._directions[then, -1]
+        return bearings.directions[now] - self._directions[then, -1, :3]

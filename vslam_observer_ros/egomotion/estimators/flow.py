@@ -5,16 +5,18 @@ from collections import deque
 
 import numpy as np
 
-from vslam_observer_ros.egomotion import flow
-from vslam_observer_ros.egomotion.gps_history import GpsHistory, newest
-from vslam_observer_ros.egomotion.inertial import ImuHistory
+from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory, newest
+from vslam_observer_ros.egomotion.sensors.imu import ImuHistory
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Tie
 
 _BASELINE = 0.2  # seconds between the two frames that give the direction
 _ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
+_COAST_TIME = 5.0  # seconds for which the last speed is believed
 _SPEED_ERROR = 0.1  # share of the speed
 
 
@@ -66,9 +68,16 @@ class FlowEstimator:
         motion = se3.inverse(previous.T_body_camera) @ increment @ view.T_body_camera
         sigma = dt * np.repeat([0.01, _SPEED_ERROR * self._speed + 0.1], 3)
         covariance = np.diag(np.repeat([0.1, self._sigma], 3) ** 2)
+        gps = Gps.USED if self._gps.is_current(self._fix_time, view.time) else Gps.ABSENT
+        concerns = Concern.NO_ACCELEROMETER
+        if self.tie is Tie.GPS_POSITION:
+            concerns |= Concern.NO_HEADING
+        if view.time - self._fix_time > _COAST_TIME:
+            concerns |= Concern.COASTING
         return Step(
-            motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist, np.zeros(2)
-        )
+            motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist,
+            _SPEED_ERROR * self._speed, gps, concerns,
+        )  # fmt: skip
 
     def _find_direction(self, first: View, last: View) -> None:
         before, after = flow.pairs(first.bearings, last.bearings)

@@ -6,33 +6,36 @@ goes over the same frames with a wide covariance, so nothing is counted twice.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vslam_observer_ros.egomotion import flow
-from vslam_observer_ros.egomotion.constraints import Scene, Tracks, linearise
-from vslam_observer_ros.egomotion.filter import (
+from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.camera.priors import open_camera_states
+from vslam_observer_ros.egomotion.camera.tracks import FIRST_POSE, Scene, Tracks, linearise
+from vslam_observer_ros.egomotion.camera.window import Window
+from vslam_observer_ros.egomotion.filter.filter import Filter
+from vslam_observer_ros.egomotion.filter.state import (
     ACCEL_BIAS,
     ATTITUDE,
     CORE,
     GYRO_BIAS,
-    LENS,
-    NEARNESS,
+    SCENE,
     VELOCITY,
-    Filter,
 )
-from vslam_observer_ros.egomotion.inertial import ImuHistory
+from vslam_observer_ros.egomotion.sensors.imu import ImuHistory, open_imu_states
 from vslam_observer_ros.egomotion.view import View
-from vslam_observer_ros.egomotion.window import Window
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross, median, unit
+from vslam_observer_ros.parameters.definition import CameraParameters
 
 _MIN_TRACKS, _MAX_TRACKS = 10, 80
 _LEAST_NOISE = 0.25  # pixels
 _RANGE_GUESSES = (30.0, 3.0)
 _SPREAD = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
-_SCENE = Scene(0.1, 0.05)  # assumed if the camera barely moves, which makes its speed about zero
+_STILL_SCENE = Scene(
+    0.1, 0.05
+)  # assumed if the camera barely moves, which makes its speed about zero
 _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
 _STATE = ACCEL_BIAS.stop
 
@@ -49,7 +52,7 @@ class Start:
     tilt_sigma: float
     speed_sigma: float
     noise: float = 0.4  # pixels left unexplained
-    nearness: float = 0.0  # if the frames had parallax
+    inverse_range: float = 0.0  # if the frames had parallax
     parallax: float = 0.0  # pixels
     plausible: bool = True
     cost: float = 0.0
@@ -60,20 +63,19 @@ class Start:
         speed = float(np.linalg.norm(self.velocity))
         return self.speed_sigma < 0.15 * speed + 0.1 and (speed < 1.0 or self.parallax > 15.0)
 
-    def filter(self, time: float) -> Filter:
+    def filter(self, time: float, camera: CameraParameters) -> Filter:
         """A filter at this state, unsure of everything that it will estimate from the IMU."""
         f = Filter(time, self.R_world_body, self.velocity)
         f.x[GYRO_BIAS] = self.gyro_bias
-        f.forget(ATTITUDE, np.array([self.tilt_sigma, self.tilt_sigma, 1e-4]))
+        f.reset(ATTITUDE, np.array([self.tilt_sigma, self.tilt_sigma, 1e-4]))
         speed = np.linalg.norm(self.velocity)
         # Wider than half the speed, a scale that cannot be seen yet would run away.
-        f.forget(VELOCITY, min(0.1 * speed + 2.0 * self.speed_sigma, 0.5 * speed + 0.1) + 0.02)
-        if self.nearness:
-            f.x[NEARNESS] = self.nearness
-            f.forget(NEARNESS, 0.5 * self.nearness)
-        f.forget(GYRO_BIAS, 0.01)
-        f.forget(ACCEL_BIAS, 0.12)
-        f.doubt_camera()
+        f.reset(VELOCITY, min(0.1 * speed + 2.0 * self.speed_sigma, 0.5 * speed + 0.1) + 0.02)
+        if self.inverse_range:
+            f.x[SCENE] = self.inverse_range
+            f.reset(SCENE, 0.5 * self.inverse_range)
+        open_imu_states(f)
+        open_camera_states(f, camera)
         return f
 
 
@@ -154,13 +156,14 @@ def _fit(
     for _ in range(15):
         f, G = _fly(views, imu, so3.exp(x[ATTITUDE]) @ R_guess, x)
         nudge = (G[:, _STATE:] @ x[_STATE:]).reshape(-1, 6)
-        R, p = so3.exp(nudge[:, :3]) @ f.keyframe_R, f.keyframe_p + nudge[:, 3:]
-        c = linearise(tracks, R, p, f.x[LENS], _SCENE, noise)
+        R, p = so3.exp(nudge[:, :3]) @ f.keyframes.R, f.keyframes.p + nudge[:, 3:]
+        c = linearise(tracks, replace(f.keyframes, R=R, p=p), f.x, _STILL_SCENE, noise)
         misfit = (c.residual**2).sum(axis=1) / c.dof
         typical = max(median(misfit), (_LEAST_NOISE / noise) ** 2)
         information, pull = c.normal_equations(1.0 / (typical + 0.25 * misfit))
         noise *= np.sqrt(typical)
-        A, b = G.T @ information[3:, 3:] @ G + np.diag(prior), G.T @ pull[3:] - prior * x
+        poses = slice(FIRST_POSE, None)
+        A, b = G.T @ information[poses, poses] @ G + np.diag(prior), G.T @ pull[poses] - prior * x
         surprise = prior @ x**2
 
         size = np.linalg.norm(x[VELOCITY]) + _SLOW
@@ -181,7 +184,7 @@ def _fit(
         if step @ b < 0.1 and typical > 0.8:
             break
 
-    behind = (~c.in_front).mean() if c.parallax > 3.0 else 0.0
+    behind = (c.range_significance < -3.0).mean() if c.parallax > 3.0 else 0.0
     # Of two fits that are equally good, the one with the scene at infinity is the wrong one.
     far = np.log(max(median(c.inverse_range), 1e-4) * _RANGE_GUESSES[0]) ** 2
     return Start(
@@ -192,7 +195,7 @@ def _fit(
         speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
         noise=noise,
         parallax=c.parallax,
-        nearness=max(median(c.inverse_range), 0.0) if c.parallax > 1.0 else 0.0,
+        inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > 1.0 else 0.0,
         plausible=noise < 2.0 and behind < 0.25 and surprise < 60.0 and far < 16.0,
         cost=surprise + far + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
     )
@@ -203,7 +206,7 @@ def _fly(views: Sequence[View], imu: ImuHistory, R: Array, x: Array) -> tuple[Fi
     f = Filter(views[0].time, R, x[VELOCITY])
     f.x[VELOCITY.stop : _STATE] = x[VELOCITY.stop : _STATE]
     f.set_rate(imu.mean(f.time - 0.02, f.time + 0.02)[:3] - x[GYRO_BIAS], 0.0)
-    f.doubt_camera()
+    open_camera_states(f, CameraParameters())
     transition, rows = np.eye(_STATE), []
     for view in views:
         transition = imu.predict(f, view.time)[0] @ transition

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.filter import (
+from vslam_observer_ros.egomotion.filter.filter import Filter
+from vslam_observer_ros.egomotion.filter.state import (
     ATTITUDE,
     CORE,
-    LENS,
     ODOMETRY_YAW,
     POSITION,
     VELOCITY,
-    Filter,
 )
+from vslam_observer_ros.egomotion.sensors import kinematics
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
 from vslam_observer_ros.measurements import Odometry
@@ -22,11 +22,12 @@ from vslam_observer_ros.measurements import Odometry
 _ANGULAR_ACCELERATION = 1.5  # rad/s², which interpolating between attitudes misses
 _ATTITUDE_WALK = 4e-3  # rad/√s, of the reported attitude against the true one
 _ATTITUDE_SIGMA = 0.015
-_RATE_NOISE = 0.03  # rad/s
 # Each pair is a floor and a share of the speed. The sigmas serve where a message gives none.
 _ACCELERATION = 0.3, 0.05  # m/s²/√Hz
 _VELOCITY_SIGMA = 0.03, 0.01
 _POSITION_SIGMA = 0.03
+_UNKNOWN_SPEED = 30.0  # m/s
+_STALE = 0.5  # seconds
 
 
 def _at_speed(pair: tuple[float, float], velocity: Array) -> float:
@@ -73,6 +74,10 @@ class OdometryHistory:
         """The time of the first sample held."""
         return self._samples[0][0] if self._samples else math.inf
 
+    def is_metric(self, time: float) -> bool:
+        """Whether a velocity or a position has come lately."""
+        return max(self.newest_velocity, self.newest_position) > time - _STALE
+
     def _between(self, time: float) -> _Between:
         samples = self._samples
         k = len(samples) - 1
@@ -85,10 +90,8 @@ class OdometryHistory:
     def start(self, time: float) -> Filter:
         """A filter at the odometry's attitude, which knows nothing yet of its velocity."""
         f = Filter(time, self._between(time).R, np.zeros(3))
-        f.forget(ATTITUDE, _ATTITUDE_SIGMA)
-        f.forget(VELOCITY, 30.0)
-        f.doubt_camera()
-        f.forget(LENS.start, 0.0)  # the focal length would take the blame for errors of attitude
+        f.reset(ATTITUDE, _ATTITUDE_SIGMA)
+        f.reset(VELOCITY, _UNKNOWN_SPEED)
         return f
 
     def predict(self, f: Filter, time: float) -> float:
@@ -103,12 +106,11 @@ class OdometryHistory:
         turn = then.R.T @ now.R
         missed = _ANGULAR_ACCELERATION * max(then.slack, now.slack)
         variance = _ATTITUDE_WALK**2 * dt + missed**2 * min(1.0, 4.0 * dt / now.period)
-        F = np.eye(9)
-        F[POSITION, VELOCITY] = dt * so3.I3
-        q = _at_speed(_ACCELERATION, f.x[VELOCITY]) ** 2 * dt
-        Q = np.kron([[variance, 0, 0], [0, q * dt**2 / 3, q * dt / 2], [0, q * dt / 2, q]], so3.I3)
-        f.set_rate(so3.log(turn) / dt, _RATE_NOISE)
-        f.advance(time, f.R @ turn, f.x[VELOCITY] * dt, f.x[VELOCITY].copy(), F, Q)
+        acceleration = kinematics.FREE_ACCELERATION
+        if self.is_metric(time):
+            acceleration = _at_speed(_ACCELERATION, f.x[VELOCITY])
+        f.set_rate(so3.log(turn) / dt, kinematics.RATE_NOISE)
+        kinematics.predict(f, time, turn, variance, acceleration)
         return variance
 
     def correct(self, f: Filter, interval: float) -> None:
@@ -130,7 +132,7 @@ class OdometryHistory:
             variance = np.append(
                 variance, [(after.velocity_sigma or _at_speed(_VELOCITY_SIGMA, measured)) ** 2] * 3
             )
-        f.update(H[: len(residual)], residual, dilution * variance, sigmas=1e3)
+        f.update(H[: len(residual)], residual, dilution * variance, gate=None)
 
     def locate(self, f: Filter) -> bool:
         """Puts the filter in the odometry's own frame, if that has a position now."""

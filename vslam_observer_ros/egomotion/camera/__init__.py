@@ -1,0 +1,1 @@
+"""What bearings tell the filter."""

@@ -1,0 +1,34 @@
+"""What the filter believes of the camera before it has flown."""
+
+import numpy as np
+
+from vslam_observer_ros.egomotion.filter.filter import Filter
+from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, TIME_OFFSET
+from vslam_observer_ros.parameters.definition import CameraParameters
+
+_MOUNT_SIGMA = 0.02  # radians: set with a protractor
+_CLOCK_SIGMA = 0.03  # seconds: stamped on arrival
+_LENS_SIGMAS = np.array([0.008, 0.015, 0.005, 0.006, 0.006, 0.002, 0.002])  # a quick calibration
+_UNCALIBRATED_SIGMAS = np.array(
+    [0.06, 0.05, 0.05, 0.01, 0.01, 0.002, 0.002]
+)  # a maker's figure, and no more
+_PITCH_SIGMAS = 0.03, 0.15  # radians: as a gimbal states it, and as sloping ground suggests it
+_READOUT_SIGMA = 0.02  # seconds: anything from a global shutter to a frame's whole period
+
+
+def open_camera_states(f: Filter, camera: CameraParameters) -> None:
+    """Starts the mount, the clock, the lens and the shutter from what the parameters say."""
+    f.x[LENS], f.x[READOUT] = camera.lens_correction or 0.0, camera.readout
+    f.reset(MOUNT, _MOUNT_SIGMA)
+    f.reset(TIME_OFFSET, _CLOCK_SIGMA)
+    f.reset(LENS, _LENS_SIGMAS)
+    f.reset(READOUT, _READOUT_SIGMA)
+
+
+def open_uncalibrated(f: Filter, camera: CameraParameters, mount_is_guessed: bool) -> None:
+    """The same for a camera on a gimbal with no IMU, which seldom has been calibrated."""
+    open_camera_states(f, camera)
+    f.reset(TIME_OFFSET, 0.0)  # there is no other clock but GPS's, which has its own state
+    f.reset(LENS, _UNCALIBRATED_SIGMAS)
+    # Nothing shows the mount's yaw, which only says where the body's nose is.
+    f.reset(MOUNT, np.array([_MOUNT_SIGMA, _PITCH_SIGMAS[mount_is_guessed], 0.0]))

@@ -1,0 +1,216 @@
+"""The filter's use of bearings: which frames to keep, and when to marginalise each track."""
+
+import math
+
+import numpy as np
+
+from vslam_observer_ros.egomotion.camera.landmarks import Landmarks
+from vslam_observer_ros.egomotion.camera.screening import GATE, MEASURED, Screening, screen
+from vslam_observer_ros.egomotion.camera.tracks import (
+    Constraints,
+    Scene,
+    Tracks,
+    linearise,
+    linearise_adrift,
+)
+from vslam_observer_ros.egomotion.camera.window import Window
+from vslam_observer_ros.egomotion.filter.filter import Evidence, Filter, chi2_limit
+from vslam_observer_ros.egomotion.filter.state import CORE, CURRENT, LENS, SCENE, VELOCITY
+from vslam_observer_ros.geometry.arrays import Array, median, norm
+from vslam_observer_ros.measurements import Bearings
+
+_KEYFRAME_ANGLE = 0.05  # radians that the features move between keyframes
+_KEYFRAME_PERIODS = (0.09, 0.4)
+_SHORTEST = 4  # keyframes that a living track must span before it is marginalised
+_NOISE_PIXELS = (0.05, 3.0)  # limits of the tracking noise, which is measured in flight
+_USUAL_MISFIT = 0.5  # the median χ² a degree of freedom to aim for; real errors have long tails
+_GROSS = 5.0  # χ² a degree of freedom, from which a feature is taken to move
+_K=4
+_STILL_SCENE = 0.85  # the agreement of a scene in which nothing moves
+_MEMORY = 150.0  # tracks over which the noise and the agreement are averaged
+_ENOUGH = 5  # features that fit, for a keyframe to count as having held the pose
+
+_SPREAD, _SCENE_WALK = 0.6, 0.05  # shares of the scene's inverse range: by feature, and by update
+_SCENE_SIGMA = 0.3  # the same, just after tracks have measured it
+_FURTHEST_SCENE = 500.0  # m; or a drift could pass for a scene at infinity
+_MEASURED_PIXELS = 6.0  # of parallax, from which tracks tell the scene's range outright
+_PROMOTED = 10.0  # an inverse range in its own deviations
+_NONLINEAR = 0.1  # uncertainty of the window's length, from which the update is iterated
+
+_CURRENT_SIGMA, _CURRENT_WALK = 1.5, 0.01  # m/s, and m/s for each update
+_MANY_FAIL, _COHERENT = (
+    0.7,
+    0.4,
+)  # shares of tracks: that are still, and that a current must explain
+_ADRIFT_MEMORY = 3.0  # seconds
+
+_PARKED_PIXELS, _PARKED_KEYFRAMES, _PARKED_SIGMA = 0.15, 3, 0.01  # the last in m/s
+
+
+class Vision:
+    """Updates the filter with its landmarks, and with the tracks that end or fill the window."""
+
+    def __init__(self, keyframes: int, landmarks: int, noise: float = 0.4) -> None:
+        self.noise = noise
+        self.agreement = 1.0  # the recent share of features that fit
+        self.held = -math.inf  # when features last fitted
+        self.landmarks = Landmarks()
+        self.capacity = landmarks
+        self._keyframes = keyframes
+        self._window = Window()
+        self._time = self._adrift = -math.inf
+        self.expects_currents = False  # only an IMU can tell them
+        self._count = self._parked = 0
+
+    @property
+    def trust(self) -> float:
+        """The weight of a track that fits. Where many do not, some that do are moving too."""
+        return min(self.agreement / _STILL_SCENE, 1.0) ** _K
+
+    def is_keyframe(self, time: float, bearings: Bearings) -> bool:
+        """Whether enough time has passed, or the view has changed enough."""
+        soonest, latest = _KEYFRAME_PERIODS
+        if not soonest <= time - self._time < latest:
+            return time - self._time >= latest
+        movement = self._window.movement(bearings)
+        if not len(movement):
+            return len(bearings.ids) > 0
+        return median(norm(movement)) > _KEYFRAME_ANGLE
+
+    def observe(self, f: Filter, bearings: Bearings, iterations: int = 1) -> None:
+        """Uses the bearings of the newest keyframe."""
+        chi2 = self.landmarks.observe(f, bearings, self.noise, iterations)
+        if len(chi2):
+            self._learn(f, chi2 < chi2_limit(2, GATE), chi2 / 2.0, 2 * len(chi2) / self._keyframes)
+        # Tracks take turns, so that the filter hears from some at every keyframe.
+        window = self._window
+        window.restart(np.isin(window.ids, self.landmarks.ids))
+        full = len(window) == self._keyframes
+        turn = (window.ids + self._count) % (self._keyframes - 1) == 0
+        long_enough = window.seen.sum(axis=1) >= _SHORTEST
+        self.marginalise(f, ~window.seen[:, -1] | (window.seen[:, 0] & full) | (turn & long_enough))
+        f.symmetrise()
+
+    def replenish(self, f: Filter, bearings: Bearings, share: float) -> None:
+        """Fills a share of the landmarks' places with features of the newest keyframe."""
+        free = np.flatnonzero(~np.isin(bearings.ids, self.landmarks.ids))
+        count = min(round(share * self.capacity) - len(self.landmarks), len(free))
+        if count > 0:  # evenly through the ids, since features are found cell by cell
+            chosen = free[np.linspace(0, len(free) - 1, count).astype(int)]
+            self.landmarks.add_on_ground(f, bearings, chosen, self.noise)
+
+    def add_keyframe(self, f: Filter, bearings: Bearings, T_body_camera: Array) -> None:
+        """Makes a keyframe of the frame at the filter's time, without using it yet."""
+        self._zero_velocity_update(f, bearings)
+        if len(self._window) == self._keyframes:
+            self._window.drop_oldest()
+            f.drop_oldest_keyframe()
+        self._window.add(bearings)
+        f.add_keyframe(T_body_camera)
+        self._time, self._count = f.time, self._count + 1
+
+    def marginalise(self, f: Filter, due: Array | bool = True, iterations: int = 1) -> None:
+        """Updates the filter with the tracks that are due. They go on from the newest keyframe."""
+        window = self._window
+        rows = (due & (window.seen.sum(axis=1) >= 3)).nonzero()[0]
+        if len(rows):
+            self._update(f, rows, iterations)
+        window.restart(due & np.ones(len(window.ids), bool))
+
+    def _update(self, f: Filter, rows: Array, iterations: int) -> None:
+        tracks = self._window.tracks(rows)
+        f.P[SCENE, SCENE] += (_SCENE_WALK * f.x[SCENE]) ** 2
+        c, verdict = self._screen(f, tracks, adrift=False)
+        adrift = self._screen_for_current(f, tracks, verdict) if iterations == 1 else None
+        if adrift:
+            c, verdict = adrift
+        self._learn(f, verdict.still, verdict.misfit, len(rows))
+        f.has_parallax = c.parallax > _MEASURED_PIXELS
+        if c.parallax > 1.0 and f.path_uncertainty() > _NONLINEAR:
+            iterations = max(iterations, 3)
+        if iterations == 1 and f.has_parallax and not adrift:
+            self._promote(f, rows, c, verdict.usable & tracks.seen[:, -1])
+        moved, which = np.zeros(len(f.P)), slice(LENS.start, f.first_landmark)
+        for remaining in reversed(range(iterations)):
+            information, pull = c.normal_equations(self.trust * verdict.usable)
+            # Hᵀ S⁻¹ from HᵀH, so that the work does not grow with the number of tracks.
+            system = np.eye(len(pull)) + information @ f.P[which, which]
+            solved = np.linalg.solve(system, np.column_stack([information, pull]))
+            evidence = Evidence(which, None, solved[:, :-1], solved[:, -1])
+            moved = f.iterate(evidence, moved, not remaining)
+            if remaining:
+                c = self._linearise(f, tracks, bool(adrift))
+        self._measure_scene(f, c.inverse_range[verdict.usable & (c.range_significance > MEASURED)])
+
+    def _linearise(self, f: Filter, tracks: Tracks, adrift: bool) -> Constraints:
+        rho = max(f.x[SCENE], 1.0 / _FURTHEST_SCENE)
+        scene = Scene(rho, _SPREAD * math.hypot(rho, math.sqrt(abs(f.P[SCENE, SCENE]))))
+        model = linearise_adrift if adrift else linearise
+        return model(tracks, f.keyframes, f.x, scene, self.noise)
+
+    def _screen(self, f: Filter, tracks: Tracks, adrift: bool) -> tuple[Constraints, Screening]:
+        c, which = self._linearise(f, tracks, adrift), slice(LENS.start, f.first_landmark)
+        return c, screen(c, f.P[which, which], -c.bearing @ f.keyframes.R[-1, 2])
+
+    def _screen_for_current(
+        self, f: Filter, tracks: Tracks, still: Screening
+    ) -> tuple[Constraints, Screening] | None:
+        """The tracks as those of a scene that moves as one, if that explains them better."""
+        was_adrift = f.time - self._adrift < _ADRIFT_MEMORY
+        count, fitting = len(still.still), still.still.sum()
+        if not (self.expects_currents and (was_adrift or fitting < _MANY_FAIL * count)):
+            return None
+        if not was_adrift:
+            f.x[CURRENT] = 0.0
+            f.reset(CURRENT, _CURRENT_SIGMA)
+        f.P[CURRENT, CURRENT] += _CURRENT_WALK**2 * np.eye(2)
+        c, moving = self._screen(f, tracks, adrift=True)
+        if was_adrift:
+            better = moving.still.sum() >= fitting
+        else:
+            gained = (moving.still & ~still.still).sum()
+            better = gained >= max(_ENOUGH, _COHERENT * count) and moving.still.sum() > fitting
+        if not better:
+            return None
+        if moving.still.sum() > fitting:
+            self._adrift = f.time
+        return c, moving
+
+    def _promote(self, f: Filter, rows: Array, c: Constraints, alive: Array) -> None:
+        """Fills the free places with the tracks that will stay longest in view."""
+        fit = (alive & (c.range_significance > _PROMOTED)).nonzero()[0]
+        if len(fit) and (free := self.capacity - len(self.landmarks)) > 0:
+            ahead = c.bearing[fit] @ (f.keyframes.twist[-1, 3:] @ f.keyframes.R[-1])
+            chosen = fit[np.argsort(-ahead, kind="stable")[:free]]
+            self.landmarks.promote(f, self._window.ids[rows[chosen]], c, chosen)
+
+    def _measure_scene(self, f: Filter, inverse_ranges: Array) -> None:
+        measured = f.has_parallax and len(inverse_ranges) >= 3
+        rho = median(inverse_ranges) if measured else f.x[SCENE]
+        if measured or rho < 1.0 / _FURTHEST_SCENE:
+            f.x[SCENE] = max(rho, 1.0 / _FURTHEST_SCENE)
+            f.reset(SCENE, _SCENE_SIGMA * f.x[SCENE])
+
+    def _zero_velocity_update(self, f: Filter, bearings: Bearings) -> None:
+        """No aircraft in the air keeps its image this still."""
+        movement = norm(self._window.movement(bearings)) if len(self._window) else np.zeros(0)
+        still = len(movement) >= 10 and median(movement) < _PARKED_PIXELS * bearings.pixel_angle
+        self._parked = self._parked + 1 if still else 0
+        if self._parked >= _PARKED_KEYFRAMES:
+            H = np.zeros((3, CORE))
+            H[:, VELOCITY] = np.eye(3)
+            f.update(H, -f.x[VELOCITY], _PARKED_SIGMA**2)
+
+    def _learn(self, f: Filter, fits: Array, misfits: Array, tracks: float) -> None:
+        """Takes how well some features fitted, which count for as much as so many ``tracks``."""
+        weight = min(tracks / _MEMORY, 0.5)
+        self.agreement += weight * (fits.mean() - self.agreement)
+        usual = misfits[misfits < _GROSS]
+        excess = np.clip(
+            median(usual if len(usual) > 0.15 * len(misfits) else misfits) / _USUAL_MISFIT,
+            0.25,
+            16.0,
+        )
+        self.noise = float(np.clip(self.noise * excess ** (0.5 * weight), *_NOISE_PIXELS))
+        if fits.sum() >= min(_ENOUGH, 0.5 * len(fits)):
+            self.held = f.time

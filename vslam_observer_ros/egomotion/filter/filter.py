@@ -1,0 +1,315 @@
+"""An error-state Kalman filter over the body, a window of keyframes and some landmarks.
+
+Errors are in world axes: R = exp(δθ) R̂, p = p̂ + δp. docs/filter.md has the equations.
+"""
+
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from vslam_observer_ros.egomotion.filter.keyframes import Keyframes
+from vslam_observer_ros.egomotion.filter.state import (
+    ATTITUDE,
+    CORE,
+    GPS_DELAY,
+    MOUNT,
+    ODOMETRY_YAW,
+    POSITION,
+    SCENE,
+    TIME_OFFSET,
+    VELOCITY,
+)
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array, apply, cross, tangents, transpose, unit
+
+CHECKPOINTS = 16  # columns of Filter.gps_influence
+_SCENE_PRIOR = 0.02, 0.3  # 1/m and its deviation: anything from a metre to the horizon
+_GATE = 4.5  # deviations
+
+
+def chi2_limit(dof: Array | int, sigmas: float) -> Array:
+    """The χ² value as rare as ``sigmas`` of a normal (Wilson and Hilferty's approximation)."""
+    return dof * (1 - 2 / (9 * dof) + sigmas * np.sqrt(2 / (9 * dof))) ** 3
+
+
+class Evidence(NamedTuple):
+    """A measurement r = H δx of some states, with the covariance S that it has in the filter."""
+
+    which: slice
+    H: Array | None  # None for the identity, when many rows have been folded into few
+    weight: Array  # S⁻¹
+    pull: Array  # S⁻¹ r
+
+
+class Filter:
+    """State and covariance. The body here has the axes of ``base_link`` and sits at the IMU."""
+
+    def __init__(self, time: float, R_world_body: Array, velocity: Array) -> None:
+        self.time = time
+        self.R = R_world_body
+        self.x = np.zeros(CORE)  # all but the attitude, whose entries stay zero
+        self.x[VELOCITY] = velocity
+        self.keyframes = Keyframes()
+        self.bearings = np.zeros((0, 3))  # of the landmarks, in the keyframe that anchors them
+        self.inverse_ranges = np.zeros(0)
+        self.P = np.zeros((CORE, CORE))
+        # How far GPS has moved each state since each of several checkpoints.
+        self.gps_influence = np.zeros((CORE, CHECKPOINTS))
+        self.has_parallax = False  # the window is long enough to have a scale
+        self.rate = np.zeros(3)  # the body's angular rate now
+        self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
+        self._steady_rate = self.rate
+        self._history: deque[tuple[float, Array]] = deque(maxlen=120)  # (duration, acceleration)
+        self.x[SCENE] = _SCENE_PRIOR[0]
+        self.reset(SCENE, _SCENE_PRIOR[1])
+
+    @property
+    def T_world_body(self) -> Array:
+        """The body's pose."""
+        return se3.pose(self.R, self.x[POSITION])
+
+    @property
+    def first_landmark(self) -> int:
+        """Where the landmarks' states begin, and the keyframes' end."""
+        return CORE + 6 * len(self.keyframes)
+
+    def sigma(self, which: slice) -> float:
+        """The root of the summed variances of some states."""
+        return float(abs(self.P[which, which].trace()) ** 0.5)
+
+    def mounted(self, T_body_camera: Array) -> Array:
+        """The declared mount with the estimated correction to its rotation."""
+        return se3.pose(so3.exp(self.x[MOUNT]) @ T_body_camera[:3, :3], T_body_camera[:3, 3])
+
+    def past(self, age: float) -> tuple[Array, Array, Array]:
+        """Position, velocity and acceleration ``age`` seconds ago, for a late measurement."""
+        p, v, a = self.x[POSITION], self.x[VELOCITY], np.zeros(3)
+        for duration, a in reversed(self._history):
+            back = min(age, duration)
+            p, v, age = p - back * v + 0.5 * back**2 * a, v - back * a, age - back
+            if age <= 0:
+                break
+        return p - age * v, v, a
+
+    # Prediction.
+
+    def set_rate(self, rate: Array, noise: float) -> None:
+        """Takes the angular rate.
+
+        The clock's Jacobian follows only changes larger than ``noise``, or noise alone would seem
+        to tell the camera's clock.
+        """
+        self.rate, change = rate, rate - self._steady_rate
+        if change @ change > noise**2:
+            self._steady_rate = rate
+
+    def advance(
+        self, time: float, R: Array, shift: Array, velocity: Array, F: Array, Q: Array
+    ) -> None:
+        """Moves to a predicted state. F and Q cover as many leading states as they have rows."""
+        duration, n = time - self.time, len(F)
+        self._history.append((duration, (velocity - self.x[VELOCITY]) / duration))
+        self.time, self.R = time, R
+        self.x[POSITION] += shift
+        self.x[VELOCITY] = velocity
+        self.substitute(slice(n), F)
+        self.P[:n, :n] += Q
+
+    # Changes to the set of states.
+
+    def reset(self, which: slice | int, sigma: Array | float) -> None:
+        """Makes some core states independent of the rest, with the given deviation."""
+        self.P[which, :] = self.P[:, which] = self.gps_influence[which] = 0.0
+        index = np.arange(CORE)[which]
+        self.P[index, index] = np.square(sigma)
+
+    def substitute(self, which: slice, J: Array, first: int = 0) -> None:
+        """Replaces the errors of some states by J times those from ``first`` on."""
+        source = slice(first, first + J.shape[1])
+        rows = J @ self.P[source]
+        rows[:, which] = rows[:, source] @ J.T
+        self.P[which], self.P[:, which] = rows, rows.T
+        self.gps_influence[which] = J @ self.gps_influence[source]
+
+    def _augment(self, at: int, J: Array, noise: Array) -> None:
+        """Inserts states whose errors are J times the leading ones, plus independent noise."""
+        old, (m, n) = self.P, J.shape
+        rows, after = J @ old[:n], slice(at + m, None)
+        rows = np.hstack([rows[:, :at], rows[:, :n] @ J.T + noise, rows[:, at:]])
+        self.P = P = np.empty((len(old) + m,) * 2)
+        P[:at, :at], P[:at, after] = old[:at, :at], old[:at, at:]
+        P[after, :at], P[after, after] = old[at:, :at], old[at:, at:]
+        P[at : at + m], P[:, at : at + m] = rows, rows.T
+        influence = self.gps_influence
+        self.gps_influence = np.vstack([influence[:at], J @ influence[:n], influence[at:]])
+
+    def _marginalise(self, keep: Array) -> None:
+        self.P, self.gps_influence = self.P[keep].compress(keep, 1), self.gps_influence[keep]
+
+    def add_keyframe(self, T_body_camera: Array) -> Array:
+        """Appends the camera's pose to the window, and returns its Jacobian to the core states."""
+        lever, rate = self.R @ T_body_camera[:3, 3], self.R @ self._steady_rate
+        twist = np.concatenate([rate, self.x[VELOCITY] + cross(rate, lever)])
+        J, noise = np.zeros((6, CORE)), np.zeros((6, 6))
+        J[:, :6] = np.eye(6)
+        J[3:, ATTITUDE] = -so3.skew(lever)
+        J[:3, MOUNT] = self.R @ so3.left_jacobian(self.x[MOUNT])
+        J[:, TIME_OFFSET] = twist
+        noise[:3, :3] = (self.R * self.keyframe_noise) @ self.R.T
+        self._augment(self.first_landmark, J, noise)
+        T_world_camera = self.T_world_body @ self.mounted(T_body_camera)
+        twist[:3] = self.R @ self.rate
+        self.keyframes = self.keyframes.appended(T_world_camera, twist, self.time)
+        return J
+
+    def drop_oldest_keyframe(self) -> None:
+        """Marginalises the first pose of the window."""
+        keep = np.ones(len(self.P), bool)
+        keep[CORE : CORE + 6] = False
+        self._marginalise(keep)
+        self.keyframes = self.keyframes[1:]
+
+    def add_landmarks(self, bearings: Array, inverse_ranges: Array, J: Array, noise: Array) -> None:
+        """Appends landmarks whose errors are J times the leading states, plus (n, 3, 3) noise."""
+        n = len(bearings)
+        blocks = np.zeros((n, 3, n, 3))
+        blocks[np.arange(n), :, np.arange(n)] = noise
+        self._augment(len(self.P), J, blocks.reshape(3 * n, 3 * n))
+        self.bearings = np.concatenate([self.bearings, bearings])
+        self.inverse_ranges = np.concatenate([self.inverse_ranges, inverse_ranges])
+
+    def keep_landmarks(self, keep: Array) -> None:
+        """Marginalises the landmarks that are not marked."""
+        if not keep.all():
+            self._marginalise(np.concatenate([np.ones(self.first_landmark, bool), keep.repeat(3)]))
+            self.bearings, self.inverse_ranges = self.bearings[keep], self.inverse_ranges[keep]
+
+    # Updates.
+
+    def update(
+        self,
+        H: Array,
+        residual: Array,
+        variance: Array | float,
+        gate: float | None = _GATE,
+        from_gps: bool = False,
+    ) -> bool:
+        """Uses a measurement of the core states, unless it is rarer than ``gate`` deviations."""
+        HP = H @ self.P[:CORE]
+        S_inverse = np.linalg.inv(HP[:, :CORE] @ H.T + np.eye(len(H)) * variance)
+        if gate and not residual @ S_inverse @ residual < chi2_limit(len(H), gate):
+            return False
+        gain = HP.T @ S_inverse
+        self.P -= gain @ HP
+        self.gps_influence += gain @ (
+            residual[:, None] if from_gps else -H @ self.gps_influence[:CORE]
+        )
+        self.correct(gain @ residual)
+        return True
+
+    def iterate(self, evidence: Evidence, moved: Array, final: bool) -> Array:
+        """One step of an iterated update. Only the final one shrinks the covariance.
+
+        ``moved`` is the sum of the steps so far, and the new sum is returned.
+        """
+        which, H, weight, pull = evidence
+        PH, seen = self.P[which].T, np.column_stack([moved[which], self.gps_influence[which]])
+        if H is not None:
+            PH, seen = PH @ H.T, H @ seen
+        change = PH @ (pull + weight @ seen[:, 0])
+        if final:
+            gain = PH @ weight
+            self.P -= gain @ PH.T
+            self.gps_influence -= gain @ seen[:, 1:]
+        self.correct(change - moved)
+        return change
+
+    def correct(self, error: Array) -> None:
+        """Moves the estimate, and carries the covariance along."""
+        self._carry_covariance(error)
+        poses = error[CORE : self.first_landmark].reshape(-1, 6)
+        self.R = so3.exp(error[ATTITUDE]) @ self.R
+        self.x[3:] += error[3:CORE]
+        old = self.keyframes
+        self.keyframes = replace(old, R=so3.exp(poses[:, :3]) @ old.R, p=old.p + poses[:, 3:])
+        if len(self.bearings):
+            landmarks = error[self.first_landmark :].reshape(-1, 3)
+            sideways = apply(transpose(tangents(self.bearings)), landmarks[:, :2])
+            self.bearings = unit(self.bearings + sideways)
+            self.inverse_ranges = self.inverse_ranges + landmarks[:, 2]
+
+    def _carry_covariance(self, error: Array) -> None:
+        """Keeps what bearings cannot see unseen, as a right-invariant filter does.
+
+        What was a turn or a scaling of the whole path about the old estimate must be one about the
+        new, or the next bearings would seem to measure it (Barrau and Bonnabel, IEEE TAC 2017).
+        So too for GPS's delay, which on a steady course is a shift of the path along itself.
+        The covariance becomes (I + A Bᵀ) P (I + A Bᵀ)ᵀ, where B reads off those three.
+        """
+        A, B = np.zeros((2, len(error), 5))
+        vectors = self._world_vectors()
+        A[vectors, :3] = -so3.skew(error[vectors])
+        B[ATTITUDE, :3] = so3.I3
+        A[vectors[1:], 4], B[GPS_DELAY, 4] = error[VELOCITY], 1.0
+        if self.has_parallax:
+            inverse_ranges = slice(self.first_landmark + 2, None, 3)
+            A[vectors, 3], A[inverse_ranges, 3] = error[vectors], -error[inverse_ranges]
+            path = self.keyframes.p - self.keyframes.p.mean(axis=0)
+            B[vectors[2:], 3] = path / ((path**2).sum() + 1e-9)
+        PB = self.P @ B
+        half = PB + 0.5 * A @ (B.T @ PB)
+        self.P += np.hstack([A, half]) @ np.hstack([half, A]).T
+
+    def symmetrise(self) -> None:
+        """Takes out what rounding has left in the covariance."""
+        self.P = 0.5 * (self.P + self.P.T)
+
+    def _world_vectors(self) -> Array:
+        """The indices (n, 3) of the velocity, the position, and each keyframe's position."""
+        starts = [VELOCITY.start, POSITION.start, *range(CORE + 3, self.first_landmark, 6)]
+        return np.add.outer(starts, (0, 1, 2))
+
+    # Moves of the whole world, which no bearing can notice.
+
+    def path_uncertainty(self) -> float:
+        """The deviation of the way from the first keyframe to the last, over its length."""
+        first, last = slice(CORE + 3, CORE + 6), slice(self.first_landmark - 3, self.first_landmark)
+        ends = self.P[first] - self.P[last]
+        way = self.keyframes.p[-1] - self.keyframes.p[0]
+        return float(np.sqrt(abs((ends[:, first] - ends[:, last]).trace()) / (way @ way + 1e-12)))
+
+    def translation(self, shift: Array) -> Array:
+        """The error vector that moves every position alike."""
+        error = np.zeros(len(self.P))
+        error[self._world_vectors()[1:]] = shift
+        return error
+
+    def shift_world(self, shift: Array, sigma: Array | float | None = None) -> None:
+        """Moves every position, and makes their common part that much less certain."""
+        self.x[POSITION] += shift
+        self.keyframes.p = self.keyframes.p + shift
+        if sigma is not None:
+            N = np.array([self.translation(axis) for axis in so3.I3 * sigma])
+            self.P += N.T @ N
+
+    def turn_world(self, angle: float, sigma: float) -> None:
+        """Turns everything about the vertical through the body, and adds ``sigma`` to the yaw."""
+        Rz, up, centre, old = so3.about_z(angle), so3.I3[2], self.x[POSITION], self.keyframes
+        self.R = Rz @ self.R
+        self.x[VELOCITY] = Rz @ self.x[VELOCITY]
+        self.x[ODOMETRY_YAW] += angle
+        twists = (old.twist.reshape(-1, 3) @ Rz.T).reshape(-1, 6)
+        self.keyframes = Keyframes(Rz @ old.R, (old.p - centre) @ Rz.T + centre, twists, old.times)
+        self._history = deque(((dt, Rz @ a) for dt, a in self._history), self._history.maxlen)
+        poses = slice(CORE, self.first_landmark)
+        J = np.eye(poses.stop)
+        J[:9, :9] = np.kron(so3.I3, Rz)
+        J[poses, poses] = np.kron(np.eye(2 * len(old)), Rz)
+        self.substitute(slice(poses.stop), J)
+        N = np.zeros(len(self.P))
+        N[ATTITUDE], N[VELOCITY], N[ODOMETRY_YAW] = up, cross(up, self.x[VELOCITY]), 1.0
+        N[poses].reshape(-1, 6)[:, :3] = up
+        N[poses].reshape(-1, 6)[:, 3:] = cross(up, self.keyframes.p - centre)
+        self.P += sigma**2 * np.outer(N, N)

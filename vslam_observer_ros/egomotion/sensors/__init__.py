@@ -1,0 +1,1 @@
+"""The samples and the models of every sensor but the camera."""

@@ -1,0 +1,1 @@
+"""Where the filter starts from, with an IMU and without one."""

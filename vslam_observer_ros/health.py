@@ -1,0 +1,101 @@
+"""Whether a pose may be trusted, and why not. This one module decides, live and offline."""
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum, IntFlag, auto
+
+
+class State(str, Enum):
+    """The three states of a pose, best first."""
+
+    GOOD = "good"
+    DEGRADED = "degraded"  # usable, but something that holds it is missing
+    LOST = "lost"
+
+
+class Gps(IntEnum):
+    """How GPS stands at a pose, whether or not a fix came with its frame."""
+
+    ABSENT = 0
+    USED = 1
+    REFUSED = 2
+
+
+class Concern(IntFlag):
+    """What the stages have seen to be amiss, roughly the worst first."""
+
+    UNCERTAIN = auto()
+    COASTING = auto()
+    GPS_FROZEN = auto()
+    GPS_DISAGREES = auto()
+    GPS_JUMPED = auto()
+    GPS_OFF_MAP = auto()
+    NO_EGOMOTION = auto()
+    RESTARTED = auto()
+    NO_IMU = auto()
+    NO_VISION = auto()
+    NO_SCALE = auto()
+    NO_ACCELEROMETER = auto()
+    NO_GPS = auto()
+    GPS_UNCONFIRMED = auto()
+    NO_HEADING = auto()
+
+
+NO_CONCERN = Concern(0)
+_REASONS = {
+    Concern.UNCERTAIN: "the speed or the position is too uncertain",
+    Concern.COASTING: "nothing has held the position for seconds",
+    Concern.GPS_FROZEN: "GPS is frozen",
+    Concern.GPS_DISAGREES: "GPS disagrees with the estimate",
+    Concern.GPS_JUMPED: "GPS jumped and was followed",
+    Concern.GPS_OFF_MAP: "GPS disagrees with recognised ground",
+    Concern.NO_EGOMOTION: "egomotion is away",
+    Concern.RESTARTED: "egomotion has started again",
+    Concern.NO_IMU: "the IMU or odometry has stalled",
+    Concern.NO_VISION: "the camera does not hold the pose",
+    Concern.NO_SCALE: "the scale is a guess",
+    Concern.NO_ACCELEROMETER: "there is no accelerometer",
+    Concern.NO_GPS: "there is no GPS",
+    Concern.GPS_UNCONFIRMED: "GPS is not confirmed yet",
+    Concern.NO_HEADING: "the heading needs movement",
+}
+# An autopilot that flies on a velocity this wrong will not hold its place: m/s, and a share.
+_MAX_SPEED_SIGMA = 1.0, 0.15
+_MAX_SIGMA = 100.0  # metres; beyond this, home is out of sight
+_LARGE_SIGMA = 10.0  # metres, from which a pose is not good even with GPS
+
+
+@dataclass(frozen=True)
+class Health:
+    """The standing of one pose."""
+
+    state: State
+    gps: Gps
+    sigma: float  # the root of the trace of the position's covariance
+    concerns: Concern
+    on_map: bool = False  # whether recognised ground holds it
+
+    @property
+    def reason(self) -> str:
+        """Why it is not good, in words; empty if it is."""
+        return "; ".join(reasons(self.concerns))
+
+
+def reasons(concerns: Concern) -> list[str]:
+    """Each concern in words."""
+    return [text for concern, text in _REASONS.items() if concern & concerns]
+
+
+def assess(
+    concerns: Concern, gps: Gps, sigma: float, speed: float, speed_sigma: float, on_map: bool
+) -> Health:
+    """The health of a pose, from what is amiss and from its uncertainty."""
+    if gps is Gps.ABSENT:
+        concerns |= Concern.NO_GPS
+    adrift = gps is not Gps.USED and speed_sigma > max(
+        _MAX_SPEED_SIGMA[0], _MAX_SPEED_SIGMA[1] * speed
+    )
+    if adrift or not sigma < _LARGE_SIGMA:
+        concerns |= Concern.UNCERTAIN
+    lost = adrift or not sigma < _MAX_SIGMA or Concern.COASTING in concerns
+    state = State.LOST if lost else State.DEGRADED if concerns else State.GOOD
+    return Health(state, gps, sigma, concerns, on_map)

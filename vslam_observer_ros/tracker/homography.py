@@ -1,0 +1,58 @@
+"""The motion of the image as a whole, as that of a plane."""
+
+import cv2
+import numpy as np
+
+from vslam_observer_ros.geometry.arrays import Array
+
+LEAST_PAIRS = 12
+_KEYPOINTS = 1500
+_RATIO = 0.8  # of the best descriptor's distance to the next one's (Lowe, IJCV 2004)
+_RELIEF = 0.012  # share of the image's width by which a point may stand off the plane
+_MAX_GROWTH = 3.0  # of an area, at the image's centre
+
+
+def fit(before: Array, after: Array, tolerance: float) -> tuple[Array, float] | None:
+    """The homography that most pairs of pixels follow, and their share."""
+    if len(before) < LEAST_PAIRS:
+        return None
+    H, inliers = cv2.findHomography(before, after, cv2.RANSAC, tolerance, maxIters=500)
+    return None if H is None or inliers.sum() < LEAST_PAIRS else (H, float(inliers.mean()))
+
+
+def of_step(before: Array, after: Array, image: Array) -> Array | None:
+    """The same for a large step, in which relief counts. None if no aircraft could have made it."""
+    found = fit(before, after, _RELIEF * image.shape[1])
+    if found is None:
+        return None
+    growth = np.linalg.det(jacobians(found[0], 0.5 * np.array([image.shape[::-1]]))[0])
+    return found[0] if 1.0 / _MAX_GROWTH < growth < _MAX_GROWTH else None
+
+
+def by_descriptors(before: Array, after: Array) -> Array | None:
+    """The homography between two grey images that are too far apart for LK."""
+    sift = cv2.SIFT_create(_KEYPOINTS)  # type: ignore[attr-defined]
+    (a, a_descriptors), (b, b_descriptors) = (
+        sift.detectAndCompute(x, None) for x in (before, after)
+    )
+    if min(len(a), len(b)) < LEAST_PAIRS:
+        return None
+    pairs = cv2.BFMatcher().knnMatch(a_descriptors, b_descriptors, 2)
+    clear = [best for best, second in pairs if best.distance < _RATIO * second.distance]
+    return of_step(
+        np.array([a[m.queryIdx].pt for m in clear]),
+        np.array([b[m.trainIdx].pt for m in clear]),
+        after,
+    )
+
+
+def moved(H: Array, pixels: Array) -> Array:
+    """Pixels (n, 2) under a homography."""
+    lifted = pixels @ H[:, :2].T + H[:, 2]
+    return (lifted[:, :2] / np.maximum(lifted[:, 2:], 1e-3)).astype(np.float32)
+
+
+def jacobians(H: Array, pixels: Array) -> Array:
+    """What it does to a small patch at each pixel: (n, 2, 2)."""
+    depth = np.maximum(pixels @ H[2, :2] + H[2, 2], 1e-3)
+    return (H[:2, :2] - moved(H, pixels)[:, :, None] * H[2, :2]) / depth[:, None, None]
