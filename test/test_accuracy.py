@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from flights import SMALL, edited, fly, seconds, tracked
 
+from vslam_observer_ros import metrics
 from vslam_observer_ros.bench import real
 from vslam_observer_ros.egomotion.filter.state import LENS, TIME_OFFSET
-from vslam_observer_ros.evaluation import metrics
-from vslam_observer_ros.evaluation.run import run_recording
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import unit
 from vslam_observer_ros.measurements import Bearings, Imu
+from vslam_observer_ros.offline.run import run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices

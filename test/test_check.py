@@ -18,9 +18,9 @@ from flights import (
     without,
 )
 
+from vslam_observer_ros import metrics
 from vslam_observer_ros.checks.in_flight import FlightChecks
 from vslam_observer_ros.egomotion.egomotion import Egomotion
-from vslam_observer_ros.evaluation import metrics
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.measurements import SECOND, Calibration, Frame, GpsVelocity, Imu, Mount
 from vslam_observer_ros.parameters import files

@@ -34,6 +34,11 @@ class Clocks:
             Pressure: round(parameters.baro.time_offset * SECOND),
         }
 
+    @property
+    def offsets(self) -> list[int]:
+        """Each offset that a stream other than the camera's has."""
+        return sorted({0, *(self._offsets[kind] for kind in (Fix, GpsVelocity, Pressure))})
+
     def time(self, item: Measurement) -> int:
         """A measurement's stamp on the common clock."""
         return item.stamp + self._offsets.get(type(item), 0)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.files.writing import whole
-from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.geometry.arrays import unit
 from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Motion, Tie
 from vslam_observer_ros.observer.observer import Observer
@@ -129,7 +129,7 @@ def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:
             T,
             np.eye(6),
             U,
-            np.zeros(2),
+            np.zeros(lens.COEFFICIENTS),
             Tie.GPS,
             k // 6,
             None,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from vslam_observer_ros.evaluation import metrics
+from vslam_observer_ros import metrics
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.measurements import SECOND, Calibration, Estimate, Frame, Measurement
@@ -92,9 +92,10 @@ def fly(
 ) -> Outcome:
     """Runs the pipeline. Only what comes out of it ever meets the truth."""
     start = int(truth.stamps[0]) if truth else START
-    if outage:
-        measurements = withhold_gps(measurements, *(start + round(t * SECOND) for t in outage))
     pipeline = Pipeline(parameters)
+    if outage:
+        first, last = (start + round(t * SECOND) for t in outage)
+        measurements = withhold_gps(measurements, first, last, pipeline.egomotion.clocks)
     offset = pipeline.egomotion.clocks.camera
     truth = truth or simulation.truth()
     estimates = [replace(e, stamp=e.stamp + offset) for e in pipeline.run(measurements)]

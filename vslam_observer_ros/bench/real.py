@@ -6,14 +6,14 @@ import numpy as np
 import scipy.io
 from scipy.integrate import cumulative_trapezoid
 
+from vslam_observer_ros import metrics
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.egomotion.egomotion import Egomotion
-from vslam_observer_ros.evaluation import metrics
-from vslam_observer_ros.evaluation.run import Outage, Run, run_recording
 from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu, Mount
+from vslam_observer_ros.offline.run import Outage, Run, run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.formats import open_recording

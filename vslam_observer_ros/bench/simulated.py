@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from vslam_observer_ros import metrics
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.bench.flight import SETTLED, Outcome, fly, tracked
-from vslam_observer_ros.evaluation import metrics
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import Bearings
 from vslam_observer_ros.parameters import files

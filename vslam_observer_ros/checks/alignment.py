@@ -1,33 +1,24 @@
 """Measures the camera's clock and mount from flow against gyro."""
 
-from collections.abc import Iterable
+from copy import copy
 
 import numpy as np
 
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
-from vslam_observer_ros.checks.rotation import (
-    MIN_PAIRS,
-    BodyTurns,
-    Comparison,
-    FlowTurns,
-    correlate,
-    disagreement,
-    misfit,
-)
+from vslam_observer_ros.checks.rotation import Comparison, disagreement, misfit, shown_axes
 from vslam_observer_ros.checks.sensors import gyro_in_degrees
+from vslam_observer_ros.checks.timing import CAMERA_OFFSET, offset_finding
 from vslam_observer_ros.egomotion.rig import Rig
-from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import SECOND, Frame, Imu, Measurement, Odometry
+from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.tracker.tracker import Tracker
+from vslam_observer_ros.turns import Match, correlate
 
+_PARKED_RATIO = 0.2  # of the gyro's turns to the images'
 _OFFSETS = np.arange(-0.55, 0.55, 0.0025)
 # The filter mends smaller errors by itself. A slow sensor's stamps are no finer than its period.
 _OFFSET_LIMIT, _OFFSET_PERIODS, _MOUNT_DEGREES = 0.025, 0.8, 4.0
-_LINE_UP_SECONDS = 90
 
 
 def _fit(
@@ -83,6 +74,10 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     match = correlate(comparison.flow, comparison.body, _OFFSETS)[0]
     if comparison.unrelated(match):
         return [disagreement(misfit(comparison.residuals(so3.I3, 0.0, np.zeros(3))))]
+    if match.score < 0.5 and match.ratio < _PARKED_RATIO and not comparison.moving:
+        seen = "The images turn while the gyro does not. The log may be of another flight."
+        if comparison.flow.unsteadiness() > 1.0 + 3.0 * comparison.turning():
+            return [Finding("flow and gyro disagree", seen)]
     R_declared = comparison.declared[0, 0]
     R_matched = match.R_body_camera @ R_declared.T
     least_offset = max(_OFFSET_LIMIT, _OFFSET_PERIODS * comparison.period)
@@ -105,12 +100,13 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     if pixels > max(0.8, 0.05 * comparison.turning()):
         return [disagreement(pixels)]
     findings = []
+    shown, sigma = _shown_part(comparison, match, R, offset)
     if not comparison.has_mount or (
-        _degrees(R) > _MOUNT_DEGREES and clock_only[0] > 1.4 * pixels + 0.02
+        _degrees(shown) > _MOUNT_DEGREES + 2.0 * sigma and clock_only[0] > 1.4 * pixels + 0.02
     ):
         if match.score < 0.5:  # no mount at all makes them turn together
             return [disagreement(clock_only[0])]
-        findings.append(_mount_finding(comparison, R))
+        findings.append(_mount_finding(comparison, shown, sigma))
     else:
         pixels, R, offset = clock_only
     if match.score > 0.9 and pixels < 0.2:  # then the correlation is the sharper measure
@@ -118,32 +114,44 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     else:
         clear = _fit(comparison, R, 0.0, False, False)[0] > 1.3 * pixels + 0.01
     if clear and abs(offset) > least_offset:
-        seen = (
-            f"The images' stamps are {abs(offset) * 1e3:.0f} ms "
-            f"{'early' if offset > 0 else 'late'} against the gyro."
-        )
+        declared = parameters.camera.time_offset
         findings.append(
-            Finding(
-                "camera clock offset",
-                seen,
-                {"camera.time_offset": round(parameters.camera.time_offset + offset, 3)},
-            )
+            offset_finding(CAMERA_OFFSET, "images'", offset, "camera.time_offset", declared)
         )
     return findings
+
+
+def _shown_part(
+    comparison: Comparison, match: Match, R: Array, offset: float
+) -> tuple[Array, float]:
+    """As much of a mount's correction as the flight shows, and its deviation in degrees.
+
+    The deviation comes from fitting each half of the flight by itself.
+    """
+    halves = []
+    for half in np.array_split(comparison.inside.nonzero()[0], 2):
+        part = copy(comparison)
+        part.inside = np.isin(np.arange(len(part.inside)), half)
+        halves.append(_fit(part, R, offset, True, False)[1])
+    if comparison.has_mount and shown_axes(match) < 2:
+        # Turning about one axis shows where that axis lies in the camera, and nothing more.
+        axis = np.linalg.svd(match.moments)[0][:, 0]
+        R, *halves = (so3.between(unit(axis @ turn + 1e-9), axis) for turn in (R, *halves))
+    return R, 0.5 * _degrees(halves[0] @ halves[1].T)
 
 
 def _degrees(R: Array) -> float:
     return float(np.degrees(np.linalg.norm(so3.log(R))))
 
 
-def _mount_finding(comparison: Comparison, R_correction: Array) -> Finding:
+def _mount_finding(comparison: Comparison, R_correction: Array, sigma: float) -> Finding:
     T = comparison.T_body_camera
     measured = se3.pose(R_correction @ T[:3, :3], T[:3, 3])
     name = "camera mount wrong"
-    seen = f"The camera is turned {_degrees(R_correction):.0f}° from where it is said to be."
+    seen = f"The camera is turned {_degrees(R_correction):.0f}° ± {max(sigma, 1):.0f}° from where it is said to be."
     if not comparison.has_mount:
         name = "camera mount missing"
-        seen = "Flow against gyro gives this rotation; add the position yourself."
+        seen = f"Flow against gyro gives this rotation, ± {max(sigma, 1):.0f}°; add the position yourself."
     elif _degrees(measured[:3, :3] @ T[:3, :3]) < 2 * _MOUNT_DEGREES:
         name, seen = "camera mount inverted", f"{seen} The inverse of the given transform fits."
         measured[:3, 3] = se3.inverse(T)[:3, 3]
@@ -156,46 +164,3 @@ def _mount_finding(comparison: Comparison, R_correction: Array) -> Finding:
         seen,
         {"camera.mount": [round(value, 2) + 0.0 for value in se3.to_mount(measured).tolist()]},
     )
-
-
-def line_up(frames: Iterable[Frame], log: Iterable[Measurement], parameters: Parameters) -> int:
-    """The stamp in a log at which a video starts, from the video's first minute and a half."""
-    tracker, evidence = Tracker(parameters), Evidence()
-    for frame in frames:
-        frame.stamp += SECOND  # zero is not a stamp
-        if frame.stamp > _LINE_UP_SECONDS * SECOND:
-            break
-        if bearings := tracker.track(frame):
-            evidence.add(bearings)
-    flow = FlowTurns(evidence.bearings, SECOND)
-    zero, body = _log_turns(log)
-    if len(flow) >= MIN_PAIRS and body:
-        overlap = 0.5 * (flow.end[-1] - flow.start[0])
-        offsets = np.arange(
-            -flow.start[0] - overlap, body.times[-1] - flow.start[0] - overlap, 0.05
-        )
-        if len(offsets) > 50:
-            best, rival = correlate(flow, body, offsets)
-            if best.score > 0.5 and 1.0 - best.score < 0.6 * (1.0 - rival.score):
-                fine = correlate(flow, body, best.offset + np.arange(-0.05, 0.05, 0.001))[0]
-                return zero + round(fine.offset * SECOND)
-    raise InputError(
-        "cannot line up the video with the log: they must be of one flight, with some turning in "
-        f"the video's first {_LINE_UP_SECONDS} s. Give the time of the first frame with "
-        "--video-start"
-    )
-
-
-def _log_turns(log: Iterable[Measurement]) -> tuple[int, BodyTurns | None]:
-    stamps: list[int] = []
-    values: list[Array] = []
-    for item in log:
-        if isinstance(item, Imu | Odometry) and (not stamps or item.stamp > stamps[-1]):
-            stamps.append(item.stamp)
-            values.append(item.gyro if isinstance(item, Imu) else item.R_world_body)
-    if len(stamps) < 2:
-        return 0, None
-    times = (np.array(stamps) - stamps[0]) / SECOND
-    if values[0].ndim == 1:
-        return stamps[0], BodyTurns(times, np.nan_to_num(np.array(values)))
-    return stamps[0], BodyTurns.from_attitudes(times, values)

@@ -1,11 +1,13 @@
 """A stretch of a flight that is short enough to keep and long enough to judge a rig by."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry.arrays import median, norm
 from vslam_observer_ros.measurements import (
     SECOND,
@@ -17,8 +19,8 @@ from vslam_observer_ros.measurements import (
     Mount,
     Odometry,
 )
+from vslam_observer_ros.turns import FRAME_PERIOD
 
-_FRAME_PERIOD = SECOND * 18 // 100
 _MAX_SAMPLES = 30_000
 
 
@@ -34,13 +36,18 @@ class Evidence:
     bearings: list[Bearings] = field(default_factory=list)
     activity: float = 0.0  # grows with the time and with the movement in view
 
+    def without_gps(self, spans: Sequence[tuple[int, int]], rig: Rig) -> "Evidence":
+        """The same, less the fixes between some times."""
+        kept = [f for f in self.fixes if not any(a < rig.clocks.time(f) < b for a, b in spans)]
+        return replace(self, fixes=kept)
+
     def add(self, item: Measurement) -> None:
         """Keeps a measurement that is valid and later than the last of its kind."""
         if isinstance(item, Imu):
             if np.isfinite(item.gyro @ (item.gyro if item.accel is None else item.accel)):
                 _append(self.imu, item)
         elif isinstance(item, Bearings):
-            if _append(self.bearings, item, _FRAME_PERIOD) and len(self.bearings) > 1:
+            if _append(self.bearings, item, FRAME_PERIOD) and len(self.bearings) > 1:
                 before, after = flow.pairs(*self.bearings[-2:])
                 self.activity += 1e-4 + (median(norm(after - before)) if len(before) else 0.0)
         elif isinstance(item, Fix):

@@ -1,146 +1,42 @@
 """The camera's rotation as the flow shows it, against the body's as the gyro or odometry has it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-
 import numpy as np
 
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
-from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import so3
-from vslam_observer_ros.geometry.arrays import Array, cross, median, norm, transpose
-from vslam_observer_ros.measurements import SECOND, Bearings
+from vslam_observer_ros.geometry.arrays import Array, median, norm, transpose
+from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.turns import MIN_PAIRS, BodyTurns, FlowTurns, Match, correlate
 
-_FEATURES = 32  # kept of each pair of frames
-MIN_PAIRS = 15
-
-
-class BodyTurns:
-    """The body's rotation between any two times, from rates at times in seconds."""
-
-    def __init__(self, times: Array, rates: Array) -> None:
-        self.times = times
-        turns = 0.5 * np.diff(times)[:, None] * (rates[1:] + rates[:-1])
-        self._summed = np.vstack([np.zeros(3), turns.cumsum(axis=0)])
-
-    @classmethod
-    def from_attitudes(cls, times: Array, attitudes: Sequence[Array]) -> "BodyTurns":
-        """From R_world_body in place of rates."""
-        turns = cls(times, np.zeros((len(times), 3)))
-        turns._summed[1:] = np.cumsum([so3.log(a.T @ b) for a, b in pairwise(attitudes)], axis=0)
-        return turns
-
-    def summed(self, t: Array) -> Array:
-        """The rates integrated as vectors, up to each time."""
-        return np.column_stack([np.interp(t, self.times, column) for column in self._summed.T])
-
-    def between(self, start: Array, end: Array) -> Array:
-        """Rotation vectors over short intervals, with the coning term."""
-        middle = self.summed(0.5 * (start + end))
-        first, second = middle - self.summed(start), self.summed(end) - middle
-        return first + second + cross(first, second) * (2 / 3)
+_BRISK = 3.0  # pixels by which the turning must vary from pair to pair to say anything
+_WEAK_AXIS = 0.03  # of the strongest axis's share of the correlation
 
 
-class FlowTurns:
-    """Pairs of consecutive frames, each with the same number of features."""
-
-    def __init__(self, frames: Sequence[Bearings], zero: int) -> None:
-        self.stamps, before, after = [], [], []
-        for a, b in pairwise(frames):
-            shared = flow.pairs(a, b)
-            if len(shared[0]) >= flow.MIN_PAIRS and b.stamp - a.stamp < 0.6 * SECOND:
-                chosen = np.linspace(0, len(shared[0]) - 1, _FEATURES).astype(int)
-                self.stamps.append((a.stamp, b.stamp))
-                before.append(shared[0][chosen])
-                after.append(shared[1][chosen])
-        self.before, self.after = np.array(before), np.array(after)
-        self.start, self.end = (
-            np.array([[(t - zero) / SECOND for t in pair] for pair in self.stamps]).reshape(-1, 2).T
-        )
-        self.pixel_angle = frames[0].pixel_angle if frames else 1.0
-
-    def __len__(self) -> int:
-        return len(self.stamps)
-
-    def apparent(self) -> Array:
-        """The pure rotation that best explains each pair. Travel adds a slowly changing part."""
-        return np.array(
-            [so3.log(so3.nearest(a.T @ b)) for a, b in zip(self.before, self.after, strict=True)]
-        )
-
-    def residuals(self, R_before_after: Array) -> Array:
-        """Pixels by which each feature misses the best epipolar geometry for these rotations."""
-        turned = self.after @ transpose(R_before_after)
-        normals = cross(self.before, turned)
-        travel = np.linalg.eigh(transpose(normals) @ normals)[1][:, :, :1]
-        # An eigenvector's sign is arbitrary, and must not flip between nearby rotations.
-        travel *= np.sign(((self.before - turned) @ travel).sum(axis=1, keepdims=True))
-        return (normals @ travel)[..., 0] / self.pixel_angle
-
-
-@dataclass
-class Match:
-    """How the changes in the two kinds of turn agree at one offset."""
-
-    offset: float
-    score: float  # a correlation, up to one
-    R_body_camera: Array
-    ratio: float  # of the body's turns to the camera's
-    moments: Array  # scaled so that the trace of Rᵀ times this is the score of any mount R
-
-
-def correlate(flow: FlowTurns, body: BodyTurns, offsets: Array) -> list[Match]:
-    """The best offset, then the best that is at least a second from it. Any mount will do."""
-    seen = np.diff(flow.apparent(), axis=0)
-    follows = flow.end[:-1] == flow.start[1:]
-    sums, energies = np.zeros((len(offsets), 3, 3)), np.zeros((2, len(offsets)))
-    for k in follows.nonzero()[0]:
-        a, b, c = (body.summed(t + offsets) for t in (flow.start[k], flow.end[k], flow.end[k + 1]))
-        felt = (c - b) - (b - a)
-        sums += felt[:, :, None] * seen[k]
-        energies += [(felt**2).sum(axis=1), np.full(len(offsets), seen[k] @ seen[k])]
-    strength = np.linalg.svd(sums, compute_uv=False)
-    strength[:, 2] *= np.sign(np.linalg.det(sums))
-    scale = np.sqrt(energies[0] * energies[1] + 1e-30)
-    scores = strength.sum(axis=1) / scale
-    best = int(scores.argmax())
-    rival = int(np.where(np.abs(offsets - offsets[best]) > 1.0, scores, -1.0).argmax())
-    ratios = np.sqrt(energies[0] / (energies[1] + 1e-30))
-    return [
-        Match(
-            float(offsets[k]),
-            float(scores[k]),
-            so3.nearest(sums[k]),
-            float(ratios[k]),
-            sums[k] / scale[k],
-        )
-        for k in (best, rival)
-    ]
+def body_turns(evidence: Evidence, rig: Rig) -> tuple[int, BodyTurns] | None:
+    """The stamp of the first sample, and the turns since, if there are samples enough."""
+    samples = evidence.imu or evidence.odometry
+    if len(samples) <= MIN_PAIRS:
+        return None
+    zero = samples[0].stamp
+    times = np.array([sample.stamp - zero for sample in samples]) / SECOND
+    if evidence.imu:
+        return zero, BodyTurns(times, rig.rates(np.array([sample.gyro for sample in evidence.imu])))
+    return zero, BodyTurns.from_attitudes(times, [s.R_world_body for s in evidence.odometry])
 
 
 class Comparison:
     """Both kinds of turn over one stretch of evidence. ``usable`` if there are enough of each."""
 
     def __init__(self, evidence: Evidence, rig: Rig) -> None:
-        samples = evidence.imu or evidence.odometry
-        zero = samples[0].stamp if samples else 0
-        self.flow = FlowTurns(evidence.bearings, zero - rig.time_offset)
-        mounts = [rig.camera(stamp) for pair in self.flow.stamps for stamp in pair]
-        times = np.array([(sample.stamp - zero) / SECOND for sample in samples])
-        self.usable = len(self.flow) >= MIN_PAIRS and len(samples) > MIN_PAIRS
-        if not self.usable:
+        turning = body_turns(evidence, rig)
+        self.flow = FlowTurns(evidence.bearings, (turning[0] if turning else 0) - rig.clocks.camera)
+        self.usable = bool(turning) and len(self.flow) >= MIN_PAIRS
+        if not (turning and self.usable):
             return
-        if evidence.imu:
-            self.body = BodyTurns(
-                times, rig.rates(np.array([sample.gyro for sample in evidence.imu]))
-            )
-        else:
-            self.body = BodyTurns.from_attitudes(
-                times, [sample.R_world_body for sample in evidence.odometry]
-            )
+        self.body, times = turning[1], turning[1].times
+        mounts = [rig.camera(stamp) for pair in self.flow.stamps for stamp in pair]
         self.period = median(np.diff(times))
         self.has_mount = mounts[0] is not None
         self.T_body_camera = np.eye(4) if mounts[0] is None else mounts[0]
@@ -162,12 +58,20 @@ class Comparison:
 
     def unrelated(self, match: Match) -> bool:
         """Whether the body turns briskly while the images do not, as with stabilised video."""
-        return match.score < 0.4 and match.ratio > 1.5 and not self.moving and self.turning() > 3.0
+        return (
+            match.score < 0.4 and match.ratio > 1.5 and not self.moving and self.turning() > _BRISK
+        )
 
     def turning(self) -> float:
         """Pixels by which the body's turning varies from pair to pair."""
         turns = self.body.between(self.flow.start, self.flow.end)[self.inside]
         return float(norm(turns - turns.mean(axis=0)).mean()) / self.flow.pixel_angle
+
+
+def shown_axes(match: Match) -> int:
+    """About how many axes the flight turned enough to show the mount."""
+    strength = np.linalg.svd(match.moments, compute_uv=False)
+    return int((strength > max(_WEAK_AXIS * strength[0], 1.0 - match.score)).sum())
 
 
 def misfit(residuals: Array) -> float:
@@ -194,6 +98,8 @@ def check_agreement(evidence: Evidence, rig: Rig, bias: Array, offset: float) ->
     match = correlate(comparison.flow, comparison.body, np.array([offset]))[0]
     turned = (
         match.score > 0.85
+        and shown_axes(match) > 1
+        and comparison.turning() > _BRISK
         and match.score - (comparison.declared[0, 0] * match.moments).sum() > 0.045
     )
     if (

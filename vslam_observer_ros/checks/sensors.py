@@ -9,10 +9,12 @@ from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, dot, median, norm, unit
+from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND, Imu
 from vslam_observer_ros.parameters.definition import Parameters
 
 _SAMPLES = 200
+_OFF_CENTRE = 0.2  # the logarithm of the scale that a principal point suggests
 DEGREES = round(np.pi / 180, 9)
 
 
@@ -32,6 +34,12 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
         )
     samples = [sample for sample in samples if sample.accel is not None]
     if len(samples) < 10:
+        if parameters.egomotion.mode == "auto":
+            seen = (
+                "The IMU's messages hold no acceleration, so the pose falls back on `flow` mode and "
+                "is soon lost without GPS. Use the raw IMU topic, or name the other in topics.accel."
+            )
+            findings.append(Finding("no accelerometer", seen))
         return findings
     force = np.array([sample.accel for sample in samples])
     size = median(norm(force))
@@ -75,6 +83,21 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
     return findings
 
 
+def check_intrinsics(camera: Camera) -> list[Finding]:
+    """A principal point that has been scaled away from the centre, with the whole matrix."""
+    if not (camera.width and camera.height):
+        return []
+    x, y = 2.0 * camera.cx / camera.width, 2.0 * camera.cy / camera.height
+    if min(abs(np.log(abs(x))), abs(np.log(abs(y)))) < _OFF_CENTRE or (x > 1.0) != (y > 1.0):
+        return []
+    seen = (
+        f"The principal point ({camera.cx:.0f}, {camera.cy:.0f}) is far from the centre of "
+        f"{camera.width}x{camera.height}: K is for images {x:.1f} times that size. Correct the stated "
+        "size or the binning, or calibrate again."
+    )
+    return [Finding("calibration of another size", seen)]
+
+
 def gyro_in_degrees(seen: str, parameters: Parameters) -> Finding:
     """The finding, however it was come by."""
     return Finding("gyro in degrees", seen, {"imu.gyro_scale": parameters.imu.gyro_scale * DEGREES})
@@ -85,16 +108,16 @@ def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> 
     declared = parameters.gps.velocity_frame
     if declared == "none" or min(len(evidence.fixes), len(evidence.velocities)) < 6:
         return []
-    zero = evidence.fixes[0].stamp
+    zero = rig.clocks.time(evidence.fixes[0])
     t_fix, t = (
-        (np.array([m.stamp for m in ms]) - zero) / SECOND
+        (np.array([rig.clocks.time(m) for m in ms]) - zero) / SECOND
         for ms in (evidence.fixes, evidence.velocities)
     )
     places = np.nan_to_num(np.array([fix.geodetic for fix in evidence.fixes]))
     places = geodesy.to_enu(places, places[0])
     ends = [np.clip(t_fix.searchsorted(t + side), 0, len(t_fix) - 1) for side in (-1.0, 1.0)]
     span = t_fix[ends[1]] - t_fix[ends[0]]
-    usable = (span > 1.5) & (span < 3.5)
+    usable = (span > 1.5) & (span < 3.5) & (places[ends[1]] != places[ends[0]]).any(axis=1)
     if usable.sum() < 4:
         return []
     course = (places[ends[1]] - places[ends[0]])[usable] / span[usable, None]

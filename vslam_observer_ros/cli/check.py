@@ -2,40 +2,29 @@
 
 import argparse
 
-from vslam_observer_ros.checks.inspection import Inspection
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
-from vslam_observer_ros.measurements import Calibration, Frame
-from vslam_observer_ros.tracker.tracker import Tracker
+from vslam_observer_ros.offline.run import run_recording
 
 
 def main(arguments: argparse.Namespace) -> int:
-    """Runs the command."""
+    """Runs the command. Some faults show only in the estimate, so it makes one."""
     recording, parameters = open_input(arguments)
-    inspection, tracker = Inspection(parameters, recording.calibration_error), Tracker(parameters)
     with progress(recording.frames, "checking") as bar:
-        for item in recording.measurements():
-            inspection.add(item)
-            if isinstance(item, Calibration):
-                tracker.calibrate(item.camera)
-            elif isinstance(item, Frame):
-                bar.update()
-                if bearings := tracker.track_or_drop(item):
-                    inspection.add(bearings)
+        run = run_recording(recording, parameters, on_frame=lambda: bar.update() or True)
 
     say(f"{recording.path} holds")
     for line in recording.contents:
         say(f"  {line}")
-    for name, stream in inspection.streams.items():
+    for name, stream in run.streams.items():
         say(f"{name}: {stream}")
-    for reason, count in (recording.drops + tracker.drops).most_common():
+    for reason, count in run.drops.most_common():
         say(f"dropped {count} x {reason}")
     for note in recording.notes:
         say(f"note: {note}")
-    if "GPS fixes" not in inspection.streams:
+    if "GPS fixes" not in run.streams:
         say("note: there is no GPS, so the map will not be tied to the Earth")
-    findings = inspection.findings(tracker.drops)
-    say_findings(findings)
-    if any(finding.mend for finding in findings):
+    say_findings(run.findings)
+    if any(finding.mend for finding in run.findings):
         say("Put the indented lines in a file, and give it with --params.")
-    say("not usable as it is" if findings else "usable")
-    return 1 if findings else 0
+    say("not usable as it is" if run.findings else "usable")
+    return 1 if run.findings else 0

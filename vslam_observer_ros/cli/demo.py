@@ -4,7 +4,7 @@ import argparse
 
 from vslam_observer_ros.cli.run import run_into
 from vslam_observer_ros.cli.simulate import scenario_of, write_flight
-from vslam_observer_ros.evaluation.results import claim
+from vslam_observer_ros.offline.results import claim
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices

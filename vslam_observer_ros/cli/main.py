@@ -61,7 +61,7 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
         "--telemetry",
         type=Path,
         metavar="FILE",
-        help="for a video: its .csv, PX4 .ulg or ArduPilot .bin",
+        help="for a video: its .srt, .csv, PX4 .ulg or ArduPilot .bin",
     )
     add(
         "--video-start",
@@ -70,7 +70,7 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
         help="of the first frame in the log; by default it is measured",
     )
     topics = parser.add_argument_group("where a recording has several ('none' leaves one out)")
-    for role in ("image", "camera-info", "imu", "fix", "velocity", "odometry"):
+    for role in ("image", "camera-info", "imu", "accel", "fix", "velocity", "baro", "odometry"):
         topics.add_argument(f"--{role}", default="", metavar="TOPIC")
 
 

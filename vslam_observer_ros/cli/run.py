@@ -5,9 +5,9 @@ from pathlib import Path
 
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.evaluation.results import claim, write_results
-from vslam_observer_ros.evaluation.run import Outage, Run, run_recording
 from vslam_observer_ros.files.tum import read_tum
+from vslam_observer_ros.offline.results import claim, write_results
+from vslam_observer_ros.offline.run import Outage, Run, run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.recording import Recording
 from vslam_observer_ros.stopping import stop_requests
@@ -59,6 +59,7 @@ def run_into(
             )
         say(line)
     say(f"{'interrupted; ' if run.interrupted else ''}report: {folder / 'report.html'}")
+    say(f"verdict: {run.verdict}")
     return 128 + signals[0] if run.interrupted else 0
 
 

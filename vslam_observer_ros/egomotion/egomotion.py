@@ -5,7 +5,6 @@ from collections import Counter, deque
 
 import numpy as np
 
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
 from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
 from vslam_observer_ros.egomotion.estimators.inertial import InertialEstimator
@@ -17,7 +16,7 @@ from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern
+from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import (
     SECOND,
     Bearings,
@@ -46,6 +45,8 @@ _MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
 _MOUNT_WAIT = 1.0
 _IMU_WAIT = 1.5  # seconds of frames after which a rig that has sent no sample is taken to have none
+_FROZEN = 0.25  # seconds for which repeated images are skipped, before they count as blank
+_AT_REST = np.repeat([0.01, 0.2], 3)  # rad/s and m/s
 _STALLED = 0.5  # seconds by which the samples trail a frame
 _GUESSED_MOUNT = se3.from_mount((0.0, 0.0, 0.0, 0.0, 45.0, 0.0))  # half way to every real one
 _MAX_PENDING = 120
@@ -62,15 +63,17 @@ class Egomotion:
         self.estimator: FilterEstimator | FlowEstimator | None = None
         self.inputs: Inputs | None = None
         self.waiting_for = "bearings"  # why the last frame gave no motion; empty if it did
-        self.clocks = Clocks(parameters)
-        self.starts = 0
+        self.clocks = self.rig.clocks
+        self.starts = self.unscaled_frames = 0
+        self.holds_scale = True  # false while neither accelerometer nor velocity nor GPS is in use
         self._parameters = parameters
         self._guards: dict[type, StampGuard] = {}
         self._pending: deque[tuple[float, Bearings]] = deque()  # with their times
         self._heard = self._silent = False  # samples since the last frame; none before that one
         self._latency = 0.0  # seconds by which frames trail the samples
-        self._view: View | None = None
+        self.view: View | None = None
         self._last: Motion | None = None
+        self._fresh = -math.inf, np.zeros(0)  # the time and the directions of the last new image
         self._T_start_camera = np.eye(4)
 
     def add(self, measurement: Input) -> list[Motion]:
@@ -105,6 +108,11 @@ class Egomotion:
             self.estimator.gps.integrity.overrule()
 
     @property
+    def gps(self) -> Gps:
+        """How GPS stood at the last frame."""
+        return self._last.gps if self._last else Gps.ABSENT
+
+    @property
     def filter(self) -> Filter | None:
         """The filter, in a mode that has one and once it has started."""
         return self.estimator.filter if isinstance(self.estimator, FilterEstimator) else None
@@ -131,7 +139,7 @@ class Egomotion:
 
     def restart(self) -> None:
         """Drops the estimate and starts again from the next frames."""
-        self.estimator = self._view = self._last = None
+        self.estimator = self.view = self._last = None
         self._T_start_camera = np.eye(4)
 
     def _in_order(self, measurement: Input) -> bool:
@@ -167,8 +175,8 @@ class Egomotion:
             self._latency = max(newest - time, 0.0)
             if motion := self._step(inputs, mode, *pending.popleft()):
                 motions.append(motion)
-        if self._last and self._view and not pending and mode != "visual":
-            self._coast(self._view, newest - self._latency - self._view.time)
+        if self._last and self.view and not pending and mode != "visual":
+            self._coast(self.view, newest - self._latency - self.view.time)
         return motions
 
     def _should_wait(self, mode: str, reached: bool) -> bool:
@@ -213,22 +221,41 @@ class Egomotion:
             self.waiting_for = "imu or odometry"
             self.restart()
             return None
-        if self._view and time <= self._view.time:
+        if self.view and time <= self.view.time:
             self.drops["bearings: came too late"] += 1
             return None
         if self.estimator and self.estimator.lost:
             self.drops["egomotion: lost, started again"] += 1
             self.restart()
-        remounted = self._view and self._view.mount_is_guessed != guessed
+        remounted = self.view and self.view.mount_is_guessed != guessed
         if self.estimator is None or mode != self.mode or remounted:
             self.restart()
             self.mode, self.estimator = mode, self._make_estimator(mode, inputs)
+        if self._is_frozen(bearings):
+            self.drops["bearings: the image repeats itself"] += 1
+            if time - self._fresh[0] < _FROZEN:
+                return None
+            bearings = bearings.emptied()
+        else:
+            self._fresh = time, bearings.directions
         T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - self._lever())
         step = self._advance(View(time, bearings, T_imu_camera, guessed))
         self.waiting_for = "" if step else "start"
+        if step:
+            metric = mode == "inertial" or inputs.odometry.is_metric(time)
+            self.holds_scale = metric or step.gps is Gps.USED
+            self.unscaled_frames += not self.holds_scale
         if step and mode != "visual" and time - source.newest > _STALLED:
             step.concerns |= Concern.NO_IMU
         return self._motion(bearings.stamp, step, inputs) if step else None
+
+    def _is_frozen(self, bearings: Bearings) -> bool:
+        """Whether a frame is exactly the last again, while the aircraft is moving."""
+        if not (
+            self._last and len(bearings.ids) and np.array_equal(bearings.directions, self._fresh[1])
+        ):
+            return False
+        return self.mode == "visual" or bool(np.abs(self._last.body_twist / _AT_REST).max() > 1.0)
 
     def _make_estimator(self, mode: str, inputs: Inputs) -> FilterEstimator | FlowEstimator:
         if mode == "inertial":
@@ -241,7 +268,7 @@ class Egomotion:
         return np.zeros(3) if self.mode in ("odometry", "visual") else self.rig.T_body_imu[:3, 3]
 
     def _advance(self, view: View) -> Step | None:
-        self._view = view
+        self.view = view
         try:
             step = self.estimator.step(view) if self.estimator else None
             if step and not np.isfinite(

@@ -12,6 +12,7 @@ from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Odometry, Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 
+_STUCK, _NOISY = 0.3, 20  # seconds of one sample, after so many that differed
 _MAX_IMU = 3000.0  # beyond any sensor's range in any unit; NaN fails this too
 
 
@@ -25,7 +26,14 @@ class Inputs:
         self.heights: Heights = deque(maxlen=400)
         self.drops = drops
         self.frame_cadence, self._imu_cadence = Cadence(), Cadence()
+        self._imu_size, self._imu_changed, self._imu_changes = 0.0, 0.0, 0
         self._rig, self._zero = rig, zero
+
+    def _is_stuck(self, time: float, size: float) -> bool:
+        """Whether an IMU that had noise has sent the same sample for a while."""
+        if size != self._imu_size:
+            self._imu_size, self._imu_changed, self._imu_changes = size, time, self._imu_changes + 1
+        return self._imu_changes > _NOISY and time - self._imu_changed > _STUCK
 
     def seconds(self, stamp: int) -> float:
         """A stamp on this clock."""
@@ -38,7 +46,9 @@ class Inputs:
             size = sample.gyro @ sample.gyro + (
                 0.0 if sample.accel is None else sample.accel @ sample.accel
             )
-            if size < _MAX_IMU**2:
+            if self._is_stuck(time, size):
+                self.drops["imu: it repeats one sample"] += 1
+            elif size < _MAX_IMU**2:
                 time = self._imu_cadence.regular(time)
                 if self.imu.is_gap(time):
                     self.drops["imu: samples missing for over five periods"] += 1

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.files.calibration import declared_calibration
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
@@ -18,7 +19,7 @@ class Rig:
     """The camera's mount comes from ``camera.mount``, or else the calibration file, or else TF."""
 
     def __init__(self, parameters: Parameters, history: int | None = 400) -> None:
-        self._parameters = parameters
+        self._parameters, self.clocks = parameters, Clocks(parameters)
         self._camera: deque[Mount] = deque(maxlen=history)
         self._frd = parameters.imu.axes == "frd"
         self.T_body_imu = se3.pose(so3.R_FLU_FRD if self._frd else so3.I3)

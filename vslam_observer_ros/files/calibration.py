@@ -1,4 +1,4 @@
-"""Calibration files: ROS camera_info, Kalibr camchain, EuRoC sensor.yaml and OpenCV FileStorage."""
+"""Calibration files: the camera, and its mount and clock where a file has them."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import read_yaml
+from vslam_observer_ros.files.calibration_dialects import Tree, lower, read_tree
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
@@ -20,7 +20,6 @@ _MODELS = {
     "equi": "equidistant",
     "fisheye": "equidistant",
 }
-_Tree = dict[str, Any]
 
 
 @dataclass
@@ -32,13 +31,10 @@ class CalibrationFile:
     time_shift: float = 0.0
 
 
-def read_calibration(path: Path, rectified: bool = False) -> CalibrationFile:
-    """Reads any of the formats. Of several cameras in a Kalibr chain, it takes ``cam0``."""
-    tree = read_yaml(path)
+def read_calibration(path: Path, rectified: bool = False, topic: str = "") -> CalibrationFile:
+    """Reads any of the formats. Of several cameras it takes the one on ``topic``, or the first."""
+    tree = read_tree(path, topic)
     try:
-        tree = _lower(tree)
-        if "cam0" in tree:
-            tree = _lower(tree["cam0"])
         return CalibrationFile(_camera(tree, rectified), _mount(tree), _time_shift(tree))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -49,9 +45,9 @@ def read_calibration(path: Path, rectified: bool = False) -> CalibrationFile:
 def declared_calibration(parameters: Parameters) -> CalibrationFile | None:
     """The file that ``camera.calibration`` names, if it names one."""
     camera = parameters.camera
-    return (
-        read_calibration(Path(camera.calibration), camera.rectified) if camera.calibration else None
-    )
+    if not camera.calibration:
+        return None
+    return read_calibration(Path(camera.calibration), camera.rectified, parameters.topics.image)
 
 
 def read_pose(entry: Any, name: str) -> Array:
@@ -60,12 +56,6 @@ def read_pose(entry: Any, name: str) -> Array:
     if np.abs(T[:3, :3] - so3.nearest(T[:3, :3])).max() > 0.01:
         raise InputError(f"{name} does not hold a rotation")
     return se3.pose(so3.nearest(T[:3, :3]), T[:3, 3])
-
-
-def _lower(tree: Any) -> _Tree:
-    if not isinstance(tree, dict):
-        raise InputError("the calibration is not a list of `name: value` lines")
-    return {str(key).lower(): value for key, value in tree.items()}
 
 
 def _numbers(entry: Any, name: str, count: int | None = None) -> Array:
@@ -81,7 +71,7 @@ def _numbers(entry: Any, name: str, count: int | None = None) -> Array:
     return values
 
 
-def _camera(tree: _Tree, rectified: bool) -> Camera:
+def _camera(tree: Tree, rectified: bool) -> Camera:
     if "imu0" in tree or tree.get("sensor_type") == "imu":
         raise InputError("this describes an IMU and has no camera model; give the camera's file")
 
@@ -112,6 +102,7 @@ def _camera(tree: _Tree, rectified: bool) -> Camera:
         "distortion",
         "dist_coeffs",
         "distcoeffs",
+        "dist",
         "d",
     )
     name = next((name for name in names if name in tree), None)
@@ -135,13 +126,13 @@ def _camera(tree: _Tree, rectified: bool) -> Camera:
     if "intrinsics" in tree:
         fx, fy, cx, cy = get("intrinsics", 4).tolist()
         return Camera(*size, fx, fy, cx, cy, model, tuple(distortion))
-    matrix = next((name for name in ("cameramatrix", "k") if name in tree), "camera_matrix")
+    matrix = next((name for name in ("cameramatrix", "k", "mtx") if name in tree), "camera_matrix")
     return Camera.from_matrix(size, get(matrix, 9).reshape(3, 3), model, distortion)
 
 
-def _named_camera(tree: _Tree, size: tuple[int, int]) -> Camera:
+def _named_camera(tree: Tree, size: tuple[int, int]) -> Camera:
     """The FileStorage layout of CamOdoCal and VINS, which names every coefficient."""
-    values = _lower(tree["projection_parameters"]) | _lower(tree.get("distortion_parameters", {}))
+    values = lower(tree["projection_parameters"]) | lower(tree.get("distortion_parameters", {}))
     fisheye = "mu" in values
     names = "mu mv u0 v0 k2 k3 k4 k5" if fisheye else "fx fy cx cy k1 k2 p1 p2"
     fx, fy, cx, cy, *distortion = (
@@ -152,12 +143,17 @@ def _named_camera(tree: _Tree, size: tuple[int, int]) -> Camera:
     )
 
 
-def _mount(tree: _Tree) -> Array | None:
+def _mount(tree: Tree) -> Array | None:
     if "t_cam_imu" in tree:
         return se3.inverse(read_pose(tree["t_cam_imu"], "T_cam_imu"))
-    name = next((name for name in ("T_imu_cam", "T_BS") if name.lower() in tree), None)
+    if "extrinsicrotation" in tree and tree.get("estimate_extrinsic") != 2:  # 2 is VINS's "unknown"
+        R = _numbers(tree["extrinsicrotation"], "extrinsicRotation", 9).reshape(3, 3)
+        x = _numbers(tree["extrinsictranslation"], "extrinsicTranslation", 3)
+        return read_pose(se3.pose(R, x), "extrinsicRotation")
+    name = next((name for name in ("T_imu_cam", "T_BS") if tree.get(name.lower())), None)
     return read_pose(tree[name.lower()], name) if name else None
 
 
-def _time_shift(tree: _Tree) -> float:
-    return float(_numbers(tree.get("timeshift_cam_imu", 0.0), "timeshift_cam_imu", 1)[0])
+def _time_shift(tree: Tree) -> float:
+    name = "td" if "td" in tree else "timeshift_cam_imu"
+    return float(_numbers(tree.get(name, 0.0), name, 1)[0])

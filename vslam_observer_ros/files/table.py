@@ -18,9 +18,22 @@ MAX_LINE = 1 << 16
 _MAX_PREAMBLE = 50  # lines above the header
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_MISSING = (
+    "",
+    "nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "-",
+    "-nan",
+    "+nan",
+    "nan(ind)",
+    "-nan(ind)",
+)
 _TIME_UNITS = {"": SECOND, "s": SECOND, "sec": SECOND, "seconds": SECOND, "utc": SECOND,
-               "ms": 10**6, "us": 10**3, "µs": 10**3, "ns": 1}  # fmt: skip
+               "millisecond": 10**6, "milliseconds": 10**6, "second": SECOND, "ms": 10**6, "us": 10**3, "µs": 10**3, "ns": 1}  # fmt: skip
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
 
@@ -43,8 +56,24 @@ class Table:
                 if len(headings) > 1 and is_header([name for name, _ in headings]):
                     self.names, self.units = map(list, zip(*headings, strict=True))
                     self._header, self._delimiter = number, delimiter
+                    self._take_units_row()
                     return
         raise InputError(f"{path}: no header with {wanted} in the first {_MAX_PREAMBLE} lines")
+
+    def _take_units_row(self) -> None:
+        """Takes the row under the header as units, if it has words and no number."""
+        line = next(itertools.islice(self._lines(), self._header, None), "")
+        cells = [re.sub(r"[\s()\[\]]", "", c.lower()) for c in self._split(line, self._delimiter)]
+        words = [cell for cell in cells if cell not in _MISSING]
+        if (
+            words
+            and len(cells) == len(self.names)
+            and not any(re.match(r"[-+.#\d]", w) for w in words)
+        ):
+            self.units = [
+                unit or cell.strip("-") for unit, cell in zip(self.units, cells, strict=True)
+            ]
+            self._header += 1
 
     def rows(self) -> Iterator[list[str]]:
         """The cells of each row that is not empty, a comment or the header again."""
@@ -85,7 +114,7 @@ class Table:
             stamp = int((3600 * hours + 60 * minutes + seconds) * SECOND)
         else:
             stamp = self._date(cell)
-        if not 0 <= stamp < 2**31 * SECOND:
+        if not abs(stamp) < 2**31 * SECOND:
             raise self.error(f"the time {cell!r} is out of range; name its unit, as in `time [ms]`")
         return stamp
 

@@ -14,12 +14,17 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.trajectory import Trajectory
 
 
+def in_seconds(stamp: int) -> str:
+    """A stamp with every digit."""
+    return "{}{}.{:09d}".format("-" * (stamp < 0), *divmod(abs(stamp), SECOND))
+
+
 def write_tum(path: Path, trajectory: Trajectory) -> None:
     """Writes a trajectory with rotations, keeping every digit of its stamps."""
     assert trajectory.rotations is not None
-    line = "{}.{:09d} {:.5f} {:.5f} {:.5f} {:.8f} {:.8f} {:.8f} {:.8f}\n".format
+    line = "{} {:.5f} {:.5f} {:.5f} {:.8f} {:.8f} {:.8f} {:.8f}\n".format
     rows = zip(trajectory.stamps.tolist(), trajectory.positions, trajectory.rotations, strict=True)
-    lines = (line(*divmod(t, SECOND), *x.tolist(), *so3.to_xyzw(R).tolist()) for t, x, R in rows)
+    lines = (line(in_seconds(t), *x.tolist(), *so3.to_xyzw(R).tolist()) for t, x, R in rows)
     write_text(path, "".join(lines))
 
 
@@ -35,7 +40,7 @@ def read_tum(path: Path) -> Trajectory:
             try:
                 stamp, row = int(Decimal(cells[0]) * SECOND), [float(cell) for cell in cells[1:]]
                 valid = (
-                    len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and 0 <= stamp < 2**63
+                    len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and abs(stamp) < 2**63
                 )
             except (ArithmeticError, ValueError):
                 valid = False

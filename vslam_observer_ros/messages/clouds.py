@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Bearings, Motion, Tie
 from vslam_observer_ros.messages import decode, encode
 
@@ -17,7 +19,9 @@ _DATATYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4"
 _CODES = {np.dtype(name): code for code, name in _DATATYPES.items()}
 # rgb is 0x00RRGGBB in the bytes of a float, as RViz and PCL have it.
 _POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<f4")])
-_BEARING = np.dtype([*_POINT.descr[:3], ("id", "<u4"), ("rgb", "<f4"), ("pixel_angle", "<f4")])
+_BEARING = np.dtype(
+    [*_POINT.descr[:3], ("id", "<u4"), ("rgb", "<f4"), ("pixel_angle", "<f4"), ("row", "<f4")]
+)
 _USUAL_PIXEL_ANGLE = 1 / 400  # for bearings from another tracker
 _MOTION_ARRAYS = {
     "U": (6,),
@@ -27,12 +31,18 @@ _MOTION_ARRAYS = {
     "T_world_body": (4, 4),
     "covariance": (6, 6),
     "body_twist": (6,),
-    "lens_error": (2,),
+    "lens_error": (lens.COEFFICIENTS,),
 }
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
     + [("origin", "<f8", 3), ("epoch", "<u4", 2), ("tie", "<u4"), ("fixes", "<u4")]
-    + [("gimbal", "<u4")]
+    + [
+        ("gimbal", "<u4"),
+        ("gps", "<u4"),
+        ("concerns", "<u4"),
+        ("readout", "<f8"),
+        ("speed_sigma", "<f8"),
+    ]
 )
 
 
@@ -91,9 +101,10 @@ def encode_points(stamp: int, frame: str, positions: Array, colours: Array) -> e
 
 
 def encode_bearings(item: Bearings, frame: str) -> encode.Fields:
-    """Unit x, y, z, id, rgb and pixel_angle."""
+    """Unit x, y, z, id, rgb, pixel_angle and row."""
     records = _coloured(_BEARING, item.directions, item.colours)
     records["id"], records["pixel_angle"] = item.ids, item.pixel_angle
+    records["row"] = item.row_times
     return _pack(item.stamp, frame, records)
 
 
@@ -107,10 +118,12 @@ def decode_bearings(message: Any) -> Bearings:
     directions = np.array([records[axis] for axis in "xyz"], float).T
     lengths = norm(directions)
     valid = np.abs(lengths - 1.0) < 0.01
-    stated = (
-        records["pixel_angle"][0]
-        if len(records) and "pixel_angle" in (records.dtype.names or ())
-        else 0.0
+    names = records.dtype.names or ()
+    stated = records["pixel_angle"][0] if len(records) and "pixel_angle" in names else 0.0
+    rows = (
+        np.nan_to_num(records["row"][valid].astype(float)).clip(-0.5, 0.5)
+        if "row" in names
+        else None
     )
     return Bearings(
         decode.stamp(message),
@@ -118,6 +131,7 @@ def decode_bearings(message: Any) -> Bearings:
         directions[valid] / lengths[valid, None],
         records["rgb"][valid].view("<u4") & 0xFFFFFF,
         float(stated) if 0 < stated < 1 else _USUAL_PIXEL_ANGLE,
+        rows,
     )
 
 
@@ -129,6 +143,8 @@ def encode_motion(item: Motion, frame: str) -> encode.Fields:
     record["origin"] = 0.0 if item.origin is None else item.origin
     record["epoch"] = divmod(item.epoch, SECOND)
     record["tie"], record["fixes"], record["gimbal"] = int(item.tie), item.fixes, item.gimbal
+    record["gps"], record["concerns"] = int(item.gps), int(item.concerns)
+    record["readout"], record["speed_sigma"] = item.readout, item.speed_sigma
     return _pack(item.stamp, frame, record)
 
 
@@ -148,5 +164,9 @@ def decode_motion(message: Any) -> Motion:
         fixes=int(record["fixes"]),
         origin=record["origin"] if record["origin"].any() else None,
         gimbal=bool(record["gimbal"]),
+        gps=Gps(min(int(record["gps"]), Gps.REFUSED)),
+        concerns=Concern(int(record["concerns"])),
+        readout=float(record["readout"]),
+        speed_sigma=float(record["speed_sigma"]),
         **arrays,
     )

@@ -17,9 +17,11 @@ from vslam_observer_ros.measurements import (
     GpsVelocity,
     Imu,
     Odometry,
+    Pressure,
 )
 
 _MAX_SPEED = 1000.0
+_PRESSURES = 25_000.0, 115_000.0  # Pa, from 10 km up to a deep valley
 
 
 def stamp(message: Any) -> int:
@@ -128,6 +130,14 @@ def gps_velocity(message: Any) -> GpsVelocity:
     return GpsVelocity(
         stamp(message), velocity, math.sqrt(variance) if 0 < variance < 1e4 else None
     )
+
+
+def pressure(message: Any) -> Pressure:
+    """A FluidPressure. Some drivers send hectopascals, which no flight could mistake for pascals."""
+    pascals = message.fluid_pressure * (100.0 if message.fluid_pressure < 2000.0 else 1.0)
+    if not _PRESSURES[0] < pascals < _PRESSURES[1]:
+        raise InputError("not the pressure of air at any flying height")
+    return Pressure(stamp(message), pascals)
 
 
 def odometry(message: Any) -> Odometry:

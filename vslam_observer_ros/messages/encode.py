@@ -18,6 +18,7 @@ from vslam_observer_ros.measurements import (
     GpsVelocity,
     Imu,
     Odometry,
+    Pressure,
 )
 
 Fields = dict[str, Any]
@@ -119,6 +120,11 @@ def fix(item: Fix, frame: str) -> Fields:
 def gps_velocity(item: GpsVelocity, frame: str) -> Fields:
     """A TwistStamped."""
     return {"header": header(item.stamp, frame), "twist": {"linear": vector(item.velocity)}}
+
+
+def pressure(item: Pressure, frame: str) -> Fields:
+    """A FluidPressure."""
+    return {"header": header(item.stamp, frame), "fluid_pressure": float(item.pascals)}
 
 
 def odometry(item: Odometry, frame: str, child: str) -> Fields:

@@ -36,6 +36,10 @@ class Links:
         way = frozenset(above_a.keys() ^ above_b.keys())
         return se3.inverse(above_a[common]) @ above_b[common], way
 
+    def root(self, frame: str) -> str:
+        """The frame at the top of a frame's tree."""
+        return list(self._ancestors(frame))[-1]
+
     def _ancestors(self, frame: str) -> dict[str, Array]:
         """T_ancestor_frame for the frame itself and each one above it."""
         found = {frame: np.eye(4)}

@@ -12,6 +12,7 @@ from vslam_observer_ros.measurements import (
     Measurement,
     Mount,
     Odometry,
+    Pressure,
 )
 from vslam_observer_ros.messages import encode
 from vslam_observer_ros.parameters.definition import TopicParameters
@@ -23,6 +24,7 @@ TYPES = {
     "imu": "sensor_msgs/msg/Imu",
     "gps/fix": "sensor_msgs/msg/NavSatFix",
     "gps/velocity": "geometry_msgs/msg/TwistStamped",
+    "baro": "sensor_msgs/msg/FluidPressure",
     "odometry": "nav_msgs/msg/Odometry",
     "/tf": "tf2_msgs/msg/TFMessage",
     "/tf_static": "tf2_msgs/msg/TFMessage",
@@ -38,6 +40,7 @@ def topic_names(settings: TopicParameters) -> dict[str, str]:
         "imu": settings.imu,
         "gps/fix": settings.fix,
         "gps/velocity": settings.velocity,
+        "baro": settings.baro,
         "odometry": settings.odometry,
         "/tf": "/tf",
         "/tf_static": "/tf_static",
@@ -80,6 +83,8 @@ class Encoder:
             yield "gps/fix", encode.fix(item, self._frame("gps"))
         elif isinstance(item, GpsVelocity):
             yield "gps/velocity", encode.gps_velocity(item, "map")
+        elif isinstance(item, Pressure):
+            yield "baro", encode.pressure(item, self._base)
         elif isinstance(item, Odometry):
             yield "odometry", encode.odometry(item, "odometry_origin", self._base)
 

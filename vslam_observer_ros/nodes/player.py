@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 
+from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import encode
@@ -31,7 +32,7 @@ class PlayerNode(Source):
         self._recording = open_recording(
             Path(settings.recording).expanduser(), self.settings, choices
         )
-        if not self._recording.start or self._recording.frames == 0:
+        if not self._recording.start(Clocks(self.settings)) or self._recording.frames == 0:
             raise InputError(
                 f"{settings.recording} has no images; it holds "
                 f"{', '.join(self._recording.contents)}"

@@ -15,9 +15,7 @@ def declare(node: Node) -> Parameters:
         for name, p in node.get_parameters_by_prefix("").items()
         if not is_ros_parameter(name)
     }
-    settings = updated(
-        Parameters(), {name: [] if value is None else value for name, value in given.items()}
-    )
+    settings = updated(Parameters(), given)
     for name in given:
         node.undeclare_parameter(name)
     declarations = []

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from vslam_observer_ros.geometry import geodesy, lens, se3, so3
-from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import assess
+from vslam_observer_ros.geometry import lens, se3, so3
+from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.health import Concern, assess
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion, Tie
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.observer.map import Map
+from vslam_observer_ros.observer.map_frame import MapFrame
 from vslam_observer_ros.parameters.definition import Parameters
 
 _MAX_BRIDGE = 10.0  # seconds of missing motion that landmarks, or else the last velocity, make up
@@ -29,11 +30,9 @@ class Observer:
         self._map = Map(self._settings.map_points)
         self._last: Motion | None = None
         self._measured = 0  # the stamp of the last motion that came from egomotion
-        self._origin: Array | None = None
-        self._tie = Tie.NONE  # the strongest so far
         self._T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
-        self._T_map_odom = np.eye(4)
-        self._forgone = np.zeros(3)
+        self._frame = MapFrame()
+        self._unfollowed = np.zeros(3)  # revisions that were too large to take up
         self._drift = 0.0
 
     def clear_map(self) -> None:
@@ -43,12 +42,12 @@ class Observer:
 
     def in_view(self) -> Points:
         """The landmarks in the state, in ``map``."""
-        return self.landmarks.in_view().moved(self._T_map_odom)
+        return self.landmarks.in_view().moved(self._frame.T_map_odom)
 
     def map(self) -> Points:
         """Every landmark whose depth converged, in ``map``."""
         old = self._map.points
-        new = self.landmarks.in_view(converged_only=True).moved(self._T_map_odom)
+        new = self.landmarks.in_view(converged_only=True).moved(self._frame.T_map_odom)
         return Points(
             np.concatenate([old.positions, new.positions]),
             np.concatenate([old.colours, new.colours]),
@@ -62,6 +61,9 @@ class Observer:
         last = self._last
         if motion is None:
             return self._reckon(last, bearings) if last else None
+        unscaled = Concern.NO_SCALE in motion.concerns
+        if unscaled and last and (estimate := self._reckon(last, bearings)):
+            return estimate
         if last is None or motion.stamp <= last.stamp:
             self._start(motion)
             T = np.eye(4)
@@ -69,10 +71,14 @@ class Observer:
             T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
         elif (located := reckoning.locate(self.landmarks, last, bearings)) is not None:
             T = located
+            if motion.epoch != last.epoch:
+                self._frame.restart(motion, 0.0, 0.0)
         else:
             T, bearings = self._bridge(last, motion), bearings.emptied()
+            blind = (motion.stamp - last.stamp) / SECOND
+            self._frame.restart(motion, blind, math.hypot(*last.body_twist[3:]))
         self._measured = motion.stamp
-        return self._advance(motion, T, bearings)
+        return self._advance(motion, T, bearings.emptied() if unscaled else bearings)
 
     def _reckon(self, last: Motion, bearings: Bearings) -> Estimate | None:
         # Landmarks tell where the camera is, which behind a gimbal is not where the body points.
@@ -89,14 +95,13 @@ class Observer:
             dt = (motion.stamp - last.stamp) / SECOND
             memory = reckoning.VELOCITY_MEMORY
             self._drift += 2.0 * memory * motion.U_covariance[3, 3] * min(dt, _MAX_BRIDGE)
-        directions = lens.corrected(bearings.directions, motion.lens_error)
-        bearings = replace(bearings, directions=directions)
+        bearings = replace(bearings, directions=_undistorted(bearings, motion))
         before = self.landmarks.X.A
         left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
         if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
             self.landmarks = LandmarkObserver(self._settings, before @ T)  # U alone is sound
         if left:
-            self._map.add(left.moved(self._T_map_odom))
+            self._map.add(left.moved(self._frame.T_map_odom))
 
         T_camera_body = se3.inverse(motion.T_body_camera)
         if last is None or (motion.epoch, motion.fixes) != (last.epoch, last.fixes):
@@ -104,45 +109,37 @@ class Observer:
         behind = self._follow(motion, T_camera_body, dt)
         self._last = motion
 
-        R_map_world = self._T_map_odom[:3, :3] @ self._T_world_odom[:3, :3].T
+        R_map_world = self._frame.T_map_odom[:3, :3] @ self._T_world_odom[:3, :3].T
+        covariance = se3.rotate_covariance(
+            R_map_world, motion.covariance + np.outer(behind, behind)
+        )
+        self._frame.advance(motion, covariance, dt)
+        covariance, speed = self._frame.covariance, math.hypot(*motion.body_twist[3:])
+        concerns = motion.concerns | self._frame.concerns(motion.stamp)
+        sigma = math.sqrt(abs(covariance[3:, 3:].trace()))
         return Estimate(
             stamp=motion.stamp,
             T_odom_body=self.landmarks.X.A @ T_camera_body,
-            T_map_odom=self._T_map_odom,
-            covariance=se3.rotate_covariance(
-                R_map_world, motion.covariance + np.outer(behind, behind)
-            ),
+            T_map_odom=self._frame.T_map_odom,
+            covariance=covariance,
             drift_variance=self._drift,
             body_twist=motion.body_twist,
             twist_covariance=se3.rotate_covariance(
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
-            origin=self._origin,
-            health=assess(
-                motion.concerns,
-                motion.gps,
-                1.0,
-                math.hypot(*motion.body_twist[3:]),
-                motion.speed_sigma,
-                False,
-            ),
+            origin=self._frame.origin,
+            health=assess(concerns, motion.gps, sigma, speed, motion.speed_sigma, False),
         )
 
     def _start(self, motion: Motion) -> None:
         self.landmarks.X.A = se3.pose(motion.T_world_body[:3, :3]) @ motion.T_body_camera
         self.clear_map()
-        self._last, self._origin, self._tie, self._drift = None, None, Tie.NONE, 0.0
-
-    def _T_map_world(self, motion: Motion) -> Array:
-        """A restarted egomotion chooses a new origin; ``map`` keeps the first."""
-        if motion.origin is None or self._origin is None or (motion.origin == self._origin).all():
-            return np.eye(4)
-        return geodesy.between_origins(self._origin, motion.origin)
+        self._last, self._frame, self._drift = None, MapFrame(), 0.0
 
     def _bridge(self, last: Motion, motion: Motion) -> Array:
         """The camera's motion across a gap with no landmarks: by GPS if both ends have it."""
         if last.tie is Tie.GPS and motion.tie is Tie.GPS:
-            before, after = (self._T_map_world(m) @ m.T_world_body for m in (last, motion))
+            before, after = (self._frame.T_map_world(m) @ m.T_world_body for m in (last, motion))
             T = se3.inverse(before) @ after
         else:
             # Roll and pitch are known at both ends; heading and position come from the mean rates.
@@ -161,15 +158,9 @@ class Observer:
         """
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
         self._T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
-        self._forgone = np.zeros(3)
-        if self._last and motion.tie < max(self._tie, Tie.ODOMETRY):
-            return  # a restarted egomotion knows less than the map does
-        if self._origin is None:
-            self._origin = motion.origin
-        before, self._T_map_odom = self._T_map_odom, self._T_map_world(motion) @ self._T_world_odom
-        if motion.tie > self._tie:
-            self._map.move(self._T_map_odom @ se3.inverse(before))
-            self._tie = motion.tie
+        self._unfollowed = np.zeros(3)
+        if (move := self._frame.follow(motion, self._T_world_odom, T_odom_body)) is not None:
+            self._map.move(move)
 
     def _follow(self, motion: Motion, T_camera_body: Array, dt: float) -> Array:
         """Takes up, smoothly, what egomotion has learnt about the past since the last fix.
@@ -183,7 +174,11 @@ class Observer:
         if motion.tie is Tie.NONE and shift @ shift > _MAX_REVISION**2:
             # Egomotion has only now found the scale. Following would spoil the minutes to come.
             self._T_world_odom = se3.pose(so3.I3, shift) @ self._T_world_odom
-            T[:3, 3], self._forgone, shift = T[:3, 3] + shift, self._forgone + shift, np.zeros(3)
+            T[:3, 3], self._unfollowed, shift = (
+                T[:3, 3] + shift,
+                self._unfollowed + shift,
+                np.zeros(3),
+            )
         share = 0.0
         if self._settings.follow_time:
             speed = _FOLLOW_SPEED[0] + _FOLLOW_SPEED[1] * math.hypot(*motion.body_twist[3:])
@@ -194,4 +189,11 @@ class Observer:
             R = A[:3, :3]
             R += 0.5 * (R - R @ R.T @ R)  # stay in SO(3)
             self.landmarks.X.A, shift = A, shift - step
-        return np.concatenate([(1.0 - share) * turn, shift + self._forgone])
+        return np.concatenate([(1.0 - share) * turn, shift + self._unfollowed])
+
+
+def _undistorted(bearings: Bearings, motion: Motion) -> Array:
+    """The directions without the lens's error, and without the turn during the shutter's readout."""
+    y = lens.corrected(bearings.directions, motion.lens_error)
+    sweep = so3.skew(motion.readout * motion.U[:3])
+    return unit(y + bearings.row_times[:, None] * (y @ sweep.T))

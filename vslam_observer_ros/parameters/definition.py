@@ -221,6 +221,7 @@ class TopicParameters:
     image: str = _p("image", "Image, or CompressedImage on `compressed` below it.")
     camera_info: str = _p("camera_info", "CameraInfo.")
     imu: str = _p("imu", "Imu.")
+    accel: str = _p("", "Imu with the acceleration, if `topics.imu` has only the gyro.")
     fix: str = _p("gps/fix", "NavSatFix.")
     velocity: str = _p("gps/velocity", "TwistStamped from GPS; optional.")
     baro: str = _p("baro", "FluidPressure; optional.")

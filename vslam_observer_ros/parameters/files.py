@@ -9,7 +9,7 @@ from vslam_observer_ros.files.text import read_yaml
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import nearest, updated
 
-_FILE_NAMES = ("camera.calibration", "camera.mask")
+FILE_NAMES = ("camera.calibration", "camera.mask")
 
 
 def share_folder() -> Path:
@@ -45,7 +45,7 @@ def read_values(path: Path) -> dict[str, Any]:
         updated(Parameters(), values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    for name in _FILE_NAMES:
+    for name in FILE_NAMES:
         if values.get(name):
             values[name] = str(path.resolve().parent / Path(values[name]).expanduser())
     return values

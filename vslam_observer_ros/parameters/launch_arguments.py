@@ -15,6 +15,7 @@ _SHORTCUTS = {
     "imu": "topics.imu",
     "fix": "topics.fix",
     "velocity": "topics.velocity",
+    "baro": "topics.baro",
     "odometry": "topics.odometry",
     "calibration": "camera.calibration",
     "autopilot": "output.autopilot",

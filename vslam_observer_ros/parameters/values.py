@@ -63,13 +63,17 @@ def _checked(name: str, value: Any) -> Any:
     rule, default = RULES[name], DEFAULTS[name]
     try:
         if rule.length:
+            value = () if value is None else value  # as `ros2 param dump` writes an empty list
             if not isinstance(value, str) and len(value) in (len(default), rule.length):
                 return tuple(_number(item, rule) for item in value)
         elif rule.limits:
             number = _number(value, rule)
             if isinstance(default, float) or number.is_integer():
                 return type(default)(number)
-        elif isinstance(value, type(default)) and (not rule.choices or value in rule.choices):
+        elif rule.choices:
+            if str(value).lower() in rule.choices and isinstance(value, str):
+                return value.lower()
+        elif isinstance(value, type(default)):
             return value
     except (TypeError, ValueError, OverflowError):
         pass

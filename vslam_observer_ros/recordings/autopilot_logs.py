@@ -3,6 +3,7 @@
 import heapq
 import io
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -13,35 +14,47 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import Fix, GpsVelocity, Imu, Measurement
+from vslam_observer_ros.measurements import Fix, GpsVelocity, Imu, Measurement, Pressure
+from vslam_observer_ros.recordings.log import Log
 
 _FIX_3D = 3
+_RANGE_ERROR = np.array([2.0, 2.0, 4.0])  # metres for each unit of HDOP, if no accuracy is logged
+_PX4_TOPICS = "sensor_combined", "vehicle_gps_position", "sensor_gps", "vehicle_air_data"
+_ARDUPILOT_TYPES = "IMU", "GPS", "GPS2", "GPA", "GPA2", "BARO"
 
 
 def _imu(microseconds: int, gyro: Any, accel: Any) -> Imu:
     return Imu(int(microseconds) * 1000, so3.R_FLU_FRD @ gyro, so3.R_FLU_FRD @ accel)
 
 
-class Px4Log:
-    """A .ulg. pyulog cannot stream, so the two topics that are needed are held in memory."""
+class Px4Log(Log):
+    """A .ulg. pyulog cannot stream, so the topics that are needed are held in memory."""
 
     def __init__(self, path: Path) -> None:
         from pyulog import ULog
 
         try:
             with redirect_stdout(io.StringIO()):
-                log = ULog(str(path), ["sensor_combined", "vehicle_gps_position", "sensor_gps"])
+                log = ULog(str(path), [*_PX4_TOPICS])
         except Exception as error:  # pyulog raises whatever damaged input happens to hit
             raise InputError(f"cannot read {path} as a PX4 log: {error}") from None
         topics = {topic.name: topic.data for topic in log.data_list if topic.multi_id == 0}
         if "gyro_rad[0]" not in topics.get("sensor_combined", {}):
             raise InputError(f"{path} has no sensor_combined topic, which holds the IMU")
         self._sensors = topics["sensor_combined"]
-        self._gps = topics.get("vehicle_gps_position", topics.get("sensor_gps"))
+        receivers = [topic.data for topic in log.data_list if topic.name == "sensor_gps"]
+        best = max(receivers, key=lambda data: (data["fix_type"] >= _FIX_3D).sum(), default=None)
+        self._gps, self._air = (
+            topics.get("vehicle_gps_position", best),
+            topics.get("vehicle_air_data"),
+        )
         self.description = f"{path.name} ({', '.join(sorted(topics))})"
 
     def __iter__(self) -> Iterator[Measurement]:
-        return heapq.merge(self._samples(), self._fixes(), key=lambda item: item.stamp)
+        air = self._air or {}
+        stamps = (int(microseconds) * 1000 for microseconds in air.get("timestamp", ()))
+        pressures = map(Pressure, stamps, map(float, air.get("baro_pressure_pa", ())))
+        return heapq.merge(self._samples(), self._fixes(), pressures, key=lambda item: item.stamp)
 
     def _samples(self) -> Iterator[Measurement]:
         data = self._sensors
@@ -74,28 +87,52 @@ def _columns(data: dict[str, Array], *names: str) -> Array:
     return np.column_stack([data[name] for name in names]).astype(float)
 
 
-class ArduPilotLog:
-    """A DataFlash .bin: the first IMU and the first GPS."""
+class ArduPilotLog(Log):
+    """A DataFlash .bin: the first IMU and barometer, and the receiver that was most in use."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        if not any(isinstance(item, Imu) for item in self):
+        kinds: Counter[str] = Counter()
+        use: Counter[int] = Counter()
+        for m in self._messages():
+            kinds[m.get_type()] += 1
+            if m.get_type() in ("GPS", "GPS2") and m.Status >= _FIX_3D:
+                use[_instance(m)] += 1 + getattr(m, "U", 0)
+        if not kinds["IMU"]:
             raise InputError(f"{path} has no IMU messages; set the IMU bit of LOG_BITMASK")
-        self.description = f"{path.name} (IMU, GPS)"
+        self._receiver = max(sorted(use), key=use.__getitem__, default=0)
+        self.description = (
+            f"{path.name} (IMU, GPS {self._receiver + 1}{', BARO' * bool(kinds['BARO'])})"
+        )
 
     def __iter__(self) -> Iterator[Measurement]:
+        sigma = velocity_sigma = None  # as last stated
         for m in self._messages():
-            if getattr(m, "I", 0) or not hasattr(m, "TimeUS"):
+            kind, time = m.get_type()[:3], _microseconds(m)
+            if _instance(m) != (self._receiver if kind in ("GPS", "GPA") else 0):
                 continue
-            if m.get_type() == "IMU":
-                yield _imu(m.TimeUS, (m.GyrX, m.GyrY, m.GyrZ), (m.AccX, m.AccY, m.AccZ))
+            if kind == "IMU":
+                yield _imu(time, (m.GyrX, m.GyrY, m.GyrZ), (m.AccX, m.AccY, m.AccZ))
+            elif kind == "BAR":
+                yield Pressure(time * 1000, m.Press)
+            elif kind == "GPA":
+                stated = np.array([m.HAcc, m.HAcc, m.VAcc])
+                sigma, velocity_sigma = (stated if (stated > 0).all() else None), m.SAcc or None
             elif m.Status >= _FIX_3D:
+                dilution = getattr(m, "HDop", 0.0)
+                diluted = dilution * _RANGE_ERROR if 0 < dilution < 50 else None
                 course = math.radians(m.GCrs)
-                yield Fix(m.TimeUS * 1000, np.array([m.Lat, m.Lng, m.Alt]))
-                yield GpsVelocity(
-                    m.TimeUS * 1000,
-                    np.array([m.Spd * math.sin(course), m.Spd * math.cos(course), -m.VZ]),
+                velocity = [
+                    m.Spd * math.sin(course),
+                    m.Spd * math.cos(course),
+                    -getattr(m, "VZ", 0),
+                ]
+                yield Fix(
+                    time * 1000,
+                    np.array([m.Lat, m.Lng, m.Alt]),
+                    diluted if sigma is None else sigma,
                 )
+                yield GpsVelocity(time * 1000, np.array(velocity), velocity_sigma)
 
     def _messages(self) -> Iterator[Any]:
         from pymavlink.DFReader import DFReader_binary
@@ -104,8 +141,22 @@ class ArduPilotLog:
             with self._path.open("rb") as file:
                 if file.read(2) != b"\xa3\x95":
                     raise ValueError("it does not begin like one")
-            with DFReader_binary(str(self._path), zero_time_base=True) as log:
-                while (message := log.recv_match(type=["IMU", "GPS"])) is not None:
+            # Before pymavlink 2.4.50 a reader is no context manager.
+            log = DFReader_binary(str(self._path), zero_time_base=True)
+            with log.filehandle:
+                while (message := log.recv_match(type=list(_ARDUPILOT_TYPES))) is not None:
                     yield message
         except Exception as error:  # as with pyulog
             raise InputError(f"cannot read {self._path} as an ArduPilot log: {error}") from None
+
+
+def _instance(message: Any) -> int:
+    """Which sensor of its kind. Before 4.1, the second receiver had messages of its own."""
+    return int(getattr(message, "I", message.get_type().endswith("2")))
+
+
+def _microseconds(message: Any) -> int:
+    """Since boot. Before 3.4 that is in milliseconds, which a GPS message calls T."""
+    if hasattr(message, "TimeUS"):
+        return int(message.TimeUS)
+    return 1000 * int(message.T if hasattr(message, "T") else message.TimeMS)

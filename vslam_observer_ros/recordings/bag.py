@@ -2,17 +2,20 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import read_yaml
-from vslam_observer_ros.measurements import Measurement, Mount, Sensor
+from vslam_observer_ros.measurements import SECOND, Measurement, Mount, Sensor
 from vslam_observer_ros.messages import decode
 from vslam_observer_ros.messages.links import Links
+from vslam_observer_ros.messages.streams import Receiver, SplitImu
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recordings.compressed_video import Images
 from vslam_observer_ros.recordings.recording import Arrival, Choices, Recording
 from vslam_observer_ros.recordings.storage import Storage, storage_kind
 from vslam_observer_ros.recordings.topic_choice import ROLES, choose
@@ -35,9 +38,9 @@ class Bag(Recording):
         self._storages = self._open(bag_files(path))
         counts: Counter[str] = sum((storage.counts for storage in self._storages), Counter())
         types = {topic: kind for storage in self._storages for topic, kind in storage.types.items()}
-        self.topics = topics = choose(
-            {t: kind for t, kind in types.items() if counts[t]}, choices, parameters.topics
-        )
+        filled = {topic: kind for topic, kind in types.items() if counts[topic]}
+        self.topics = topics = choose(filled, choices, parameters.topics, self._peek)
+        self.image_topic = topics.image
         roles = {getattr(topics, role): role for role in ROLES}
         self.contents = [
             f"{topic} ({kind.rsplit('/')[-1]}, {counts[topic]}{', used' if topic in roles else ''})"
@@ -45,14 +48,6 @@ class Bag(Recording):
         ]
         self.frames = counts[topics.image]
         rectified = parameters.camera.rectified_on(topics.image)
-        decoders: dict[str, Callable[[Any], Measurement]] = {
-            topics.image: decode.image,
-            topics.imu: decode.imu,
-            topics.fix: decode.fix,
-            topics.velocity: decode.gps_velocity,
-            topics.odometry: decode.odometry,
-        }
-        self._decoders = {topic: decoder for topic, decoder in decoders.items() if topic}
         self._first = self._first_messages([topic for topic in roles if topic])
 
         if topics.camera_info in self._first and not parameters.camera.calibration:
@@ -69,14 +64,47 @@ class Bag(Recording):
 
     def _stream(self) -> Iterator[Arrival]:
         links = self._static_links() if self._moving_tf else Links()
-        for topic, time, message in self._messages([*self._decoders, *self._moving_tf]):
+        decoders = self._decoders()
+        for topic, time, message in self._messages([*decoders, *self._moving_tf]):
             try:
-                if topic in self._decoders:
-                    yield time, self._decoders[topic](message)
+                if topic in decoders:
+                    self._stamp_if_zero(topic, message, time)
+                    yield from ((time, item) for item in decoders[topic](message))
                 elif mount := self._moved(links, message):
                     yield time, mount
             except InputError as error:
                 self.drops[f"{topic}: {error}"] += 1
+
+    def _decoders(self) -> dict[str, Callable[[Any], Iterable[Measurement]]]:
+        topics, receiver, split = self.topics, Receiver(), SplitImu()
+        decoders: dict[str, Callable[[Any], Iterable[Measurement]]] = {
+            topics.image: Images().frames,
+            topics.imu: split.gyro if topics.accel else lambda message: [decode.imu(message)],
+            topics.accel: split.accel,
+            topics.fix: receiver.fix,
+            topics.velocity: receiver.velocity,
+            topics.baro: lambda message: [decode.pressure(message)],
+            topics.odometry: lambda message: [decode.odometry(message)],
+        }
+        return {topic: decoder for topic, decoder in decoders.items() if topic}
+
+    def _stamp_if_zero(self, topic: str, message: Any, arrival: int) -> None:
+        """Gives the time of receipt to the messages of a topic that has no stamps."""
+        if decode.stamp(message) == 0 == decode.stamp(self._first.get(topic, message)):
+            self.note(f"{topic} has no stamps, so the times at which it was received are used")
+            stamp = message.header.stamp
+            stamp.sec, stamp.nanosec = divmod(arrival + self._recorder_offset, SECOND)
+
+    @cached_property
+    def _recorder_offset(self) -> int:
+        """From the recorder's clock to the IMU's, if they are not the same."""
+        for _, arrival, message in islice(self._messages([self.topics.imu]), 1):
+            stamp = decode.stamp(message)
+            return stamp - arrival if stamp and abs(stamp - arrival) > SECOND else 0
+        return 0
+
+    def _peek(self, topic: str) -> Iterator[Any]:
+        return (message for _, _, message in self._messages([topic]))
 
     def _open(self, files: list[Path]) -> list[Storage]:
         storages, errors = [], []
@@ -110,9 +138,7 @@ class Bag(Recording):
                 yield topic, time, message
 
     def _first_messages(self, topics: list[str]) -> dict[str, Any]:
-        return {
-            topic: message for t in topics for topic, _, message in islice(self._messages([t]), 1)
-        }
+        return {topic: message for topic in topics for message in islice(self._peek(topic), 1)}
 
     def _static_links(self) -> Links:
         links = Links()
@@ -146,7 +172,9 @@ class Bag(Recording):
                     self._moving_tf = tf
                     break
         if connected and connected[0] != base:
-            self._body = connected[0]
+            self._body, self.has_body = connected[0], connected[0] != frames.get("imu")
+            if self._body.endswith("optical_frame"):  # a depth camera's own tree
+                self._body = static.root(self._body)
             self.note(f"the body is taken to be the frame {self._body}")
         found = {sensor: static.between(self._body, frame) for sensor, frame in frames.items()}
         self.opening += [

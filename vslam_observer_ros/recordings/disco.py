@@ -11,6 +11,11 @@ from vslam_observer_ros.parrot import metadata
 from vslam_observer_ros.recordings.recording import Arrival, Recording, merged
 from vslam_observer_ros.recordings.video import Video
 
+_OTHER_TRACKS = (
+    (b"DEVC", "a GoPro video with GPMF", "gpmf-parser or Gyroflow"),
+    (b"\x06\x0e\x2b\x34", "a video with KLV (MISB 0601)", "klvdata"),
+)
+
 
 class Disco(Recording):
     """Stamps are the file's own times, moved to start at the first frame's capture time."""
@@ -39,14 +44,14 @@ class Disco(Recording):
     def _find_track(self) -> tuple[int, int, metadata.Record]:
         problem = (
             "it has no Parrot metadata track. Editing or re-encoding removes it, so use the "
-            "aircraft's own file; for other video, give a log with --telemetry"
+            "aircraft's own file; for other video, put its .srt beside it or give a log with --telemetry"
         )
         for track in self._video.data_tracks:
             for time, data in islice(self._video.samples(track), 100):
                 try:
                     return track, time, metadata.parse(data)
                 except InputError as error:
-                    problem = str(error)
+                    problem = str(error) if data[:1] == b"P" else _other_metadata(data) or problem
         raise InputError(f"{self.path}: {problem}")
 
     def _stream(self) -> Iterator[Arrival]:
@@ -63,3 +68,14 @@ class Disco(Recording):
             if record.geodetic is None:
                 self.drops["metadata: position marked invalid"] += 1
             yield from record.measurements(time + self._zero)
+
+
+def _other_metadata(sample: bytes) -> str | None:
+    """What a data track is that is not Parrot's, and what to do about it."""
+    for start, kind, tool in _OTHER_TRACKS:
+        if sample.startswith(start):
+            return (
+                f"it is {kind}, whose metadata is not read. Export that to a CSV with {tool}, and "
+                "give it with --telemetry, and the lens with --calibration"
+            )
+    return None

@@ -34,12 +34,12 @@ def open_recording(path: Path, parameters: Parameters, choices: Choices) -> Reco
 
 def _open_video(path: Path, parameters: Parameters, choices: Choices) -> Recording:
     from vslam_observer_ros.recordings.disco import Disco
-    from vslam_observer_ros.recordings.logged_video import LOG_KINDS, LoggedVideo
+    from vslam_observer_ros.recordings.logged_video import LOG_KINDS, LoggedVideo, subtitles_of
 
     if path.suffix.lower() in LOG_KINDS:
         raise InputError(
             f"{path} is a log with no images; give the video, and this with --telemetry"
         )
-    if choices.telemetry:
-        return LoggedVideo(path, choices.telemetry, parameters, choices.video_start)
+    if log := choices.telemetry or subtitles_of(path):
+        return LoggedVideo(path, log, parameters, choices.video_start)
     return Disco(path)

@@ -3,15 +3,16 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Measurement, Odometry
 
 
 def withhold_gps(
-    measurements: Iterable[Measurement], start: int, end: int
+    measurements: Iterable[Measurement], start: int, end: int, clocks: Clocks
 ) -> Iterator[Measurement]:
-    """Without positions and velocities between two stamps. Odometry keeps only its attitude."""
+    """Without positions and velocities between two times. Odometry keeps only its attitude."""
     for item in measurements:
-        if start <= item.stamp < end:
+        if start <= clocks.time(item) < end:
             if isinstance(item, Fix | GpsVelocity):
                 continue
             if isinstance(item, Odometry):

@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.measurements import Calibration, Measurement, Mount
 from vslam_observer_ros.trajectory import Trajectory
 
@@ -22,8 +22,10 @@ class Choices:
     image: str = ""
     camera_info: str = ""
     imu: str = ""
+    accel: str = ""
     fix: str = ""
     velocity: str = ""
+    baro: str = ""
     odometry: str = ""
     telemetry: Path | None = None
     video_start: float | None = None
@@ -40,6 +42,9 @@ class Recording(ABC):
         self.notes: list[str] = []  # what the user should know of how it was read
         self.drops: Counter[str] = Counter()
         self.calibration_error = ""  # why its own calibration cannot be used
+        self.image_topic = ""
+        self.shift = 0  # added to its stamps to make them positive, and taken from the results'
+        self.has_body = True  # false if a sensor's own frame has to stand for the body's
         self.reference: Trajectory | None = None  # its own truth, in any frame
 
     @abstractmethod
@@ -59,11 +64,10 @@ class Recording(ABC):
         self.drops.clear()
         return (measurement for _, measurement in self.arrivals())
 
-    @cached_property
-    def start(self) -> int:
-        """The first sensor stamp."""
+    def start(self, clocks: Clocks) -> int:
+        """When the first measurement was taken, on the common clock; zero if there is none."""
         sensed = (m for _, m in self._stream() if not isinstance(m, Mount))
-        return next((m.stamp for m in sensed if m.stamp > 0), 0)
+        return next((clocks.time(m) for m in sensed if m.stamp > 0), 0)
 
     def note(self, text: str) -> None:
         """Adds a note, once."""

@@ -23,6 +23,14 @@ from vslam_observer_ros.recordings.sqlite_salvage import salvage
 
 MAX_RECORD_BYTES = 1 << 30
 _ZSTD = b"\x28\xb5\x2f\xfd"
+_FFMPEG_PACKET = """std_msgs/Header header
+int32 width
+int32 height
+string encoding
+uint64 pts
+uint8 flags
+bool is_bigendian
+uint8[] data"""
 
 Raw = tuple[str, int, Any]  # topic, time of arrival, bytes
 
@@ -30,7 +38,11 @@ Raw = tuple[str, int, Any]  # topic, time of arrival, bytes
 @cache
 def ros2_types() -> Typestore:
     """The standard messages, whose layout is the same in every distribution."""
-    return get_typestore(Stores.ROS2_HUMBLE)
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    store.register(
+        get_types_from_msg(_FFMPEG_PACKET, "ffmpeg_image_transport_msgs/msg/FFMPEGPacket")
+    )
+    return store
 
 
 class Storage:

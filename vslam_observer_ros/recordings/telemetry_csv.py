@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.table import Table
-from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.geodesy import GRAVITY
-from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Measurement, Odometry
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Fix,
+    GpsVelocity,
+    Imu,
+    Measurement,
+    Odometry,
+    Pressure,
+)
+from vslam_observer_ros.recordings.log import Log, gimbal_mount
 
 _TIMES = {
     **dict.fromkeys(("time", "timestamp", "t", "datetime", "utc", "times", "seconds"), ""),
@@ -28,11 +38,12 @@ _FORCE = {"m/s^2": 1.0, "m/s2": 1.0, "m/s²": 1.0, "g": GRAVITY}
 _COLUMNS = {
     "gyro": [(f"gyro{axis} g{axis}", _RATE) for axis in "xyz"],
     "accel": [(f"accel{axis} acc{axis} a{axis}", _FORCE) for axis in "xyz"],
-    "position": [
-        ("latitude lat", _COORDINATE),
-        ("longitude lon lng", _COORDINATE),
-        ("altitude alt", _LENGTH),
-    ],
+    "position": [("latitude lat", _COORDINATE), ("longitude lon lng", _COORDINATE)],
+    "altitude": [("altitude alt", _LENGTH)],
+    "height": [("relalt heightabovetakeoff baroalt", _LENGTH)],
+    "pressure": [("pressure baro", {"pa": 1.0, "hpa": 100.0, "mbar": 100.0, "kpa": 1e3})],
+    "gimbal": [("gimbalpitch", _ANGLE)],
+    "filming": [("isvideo", {"": 1.0})],
     "velocity": [("veleast ve", _SPEED), ("velnorth vn", _SPEED)],
     "up": [("velup vu", _SPEED)],
     "down": [("veldown vd", _SPEED)],
@@ -42,8 +53,8 @@ MAX_RATE = 20_000
 _MAX_LEAP = 3600 * SECOND
 
 
-class TelemetryCsv:
-    """Rows of IMU samples or of attitude and velocity, with GPS where its cells are filled."""
+class TelemetryCsv(Log):
+    """Rows of IMU samples, of attitude and velocity, or of positions alone."""
 
     def __init__(self, path: Path) -> None:
         self._table = table = Table(
@@ -53,11 +64,17 @@ class TelemetryCsv:
         )
         self._time = next(k for k, name in enumerate(table.names) if name in _TIMES)
         self._time_unit = table.units[self._time] or _TIMES[table.names[self._time]]
-        self._groups = {group: found for group in _COLUMNS if (found := self._find(group))}
-        if "gyro" not in self._groups and not {"attitude", "velocity"} <= self._groups.keys():
+        # Beside a gimbal's angles, as AirData has them, the attitude is not the camera's.
+        wanted = [g for g in _COLUMNS if g != "attitude" or not self._find("gimbal")]
+        self._groups = {group: found for group in wanted if (found := self._find(group))}
+        self._is_odometry = "gyro" not in self._groups and "attitude" in self._groups
+        if not (
+            {"gyro", "position"} & self._groups.keys()
+            or {"attitude", "velocity"} <= self._groups.keys()
+        ):
             raise InputError(
-                f"{path} needs the columns gyro_x, gyro_y and gyro_z, or else roll, pitch, yaw, "
-                f"vel_east and vel_north; it has {', '.join(table.names)}"
+                f"{path} needs the columns gyro_x, gyro_y and gyro_z, or latitude and longitude, or "
+                f"else roll, pitch, yaw, vel_east and vel_north; it has {', '.join(table.names)}"
             )
         self.description = f"{path.name} ({', '.join(self._groups)})"
 
@@ -91,9 +108,22 @@ class TelemetryCsv:
         return found
 
     def __iter__(self) -> Iterator[Measurement]:
+        for stamp, values in self._rows():
+            yield from self._measurements(stamp, values)
+
+    def filming(self) -> list[tuple[int, int]]:
+        """The spans of rows that AirData marks as video."""
+        spans = []
+        for on, rows in groupby(self._rows(), lambda row: bool(row[1].get("filming", 0))):
+            stamps = [stamp for stamp, _ in rows]
+            spans += [(stamps[0], stamps[-1])] * on
+        return spans
+
+    def _rows(self) -> Iterator[tuple[int, dict[str, Array]]]:
+        """Each row's stamp, and the groups that it fills."""
         table, last, hurried = self._table, None, 0
         for row in table.rows():
-            stamp = table.stamp(row[self._time], self._time_unit) + SECOND  # zero is not a stamp
+            stamp = table.stamp(row[self._time], self._time_unit)
             if last is not None and not -SECOND < stamp - last < _MAX_LEAP:
                 raise table.error(
                     "the time goes back or leaps; sort the rows, and write dates as 2024-03-01"
@@ -110,9 +140,7 @@ class TelemetryCsv:
                 group: np.array([table.number(row[index]) * scale for index, scale in columns])
                 for group, columns in self._groups.items()
             }
-            yield from self._measurements(
-                stamp, {g: v for g, v in values.items() if np.isfinite(v).all()}
-            )
+            yield stamp, {g: v for g, v in values.items() if np.isfinite(v).all()}
 
     def _measurements(self, stamp: int, values: dict[str, Array]) -> Iterator[Measurement]:
         R = velocity = None
@@ -124,11 +152,20 @@ class TelemetryCsv:
             )
         if "gyro" in values:
             yield Imu(stamp, values["gyro"], values.get("accel"), R)
-        if "gyro" not in self._groups and R is not None:
+        if "gimbal" in values:
+            yield gimbal_mount(stamp, values["gimbal"][0])
+        if "pressure" in values and values["pressure"][0] > 0:
+            yield Pressure(stamp, values["pressure"][0])
+        elif "height" in values and abs(values["height"][0]) < 1e4:
+            yield Pressure(stamp, geodesy.standard_pressure(values["height"][0]))
+        if self._is_odometry and R is not None:
             yield Odometry(stamp, R, None, None if velocity is None else velocity @ R)
         elif velocity is not None:
             yield GpsVelocity(stamp, velocity)
         if "position" in values and values["position"][:2].any():
             if abs(values["position"][0]) > 90 or abs(values["position"][1]) > 360:
                 raise self._table.error("latitude and longitude must be in degrees")
-            yield Fix(stamp, values["position"])
+            yield Fix(
+                stamp,
+                np.append(values["position"], values.get("altitude", values.get("height", np.nan))),
+            )

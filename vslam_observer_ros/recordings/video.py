@@ -1,5 +1,6 @@
 """Video files, through PyAV."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -49,6 +50,7 @@ class Video:
                 raise InputError(f"{path} holds no video that can be decoded")
             self.size: tuple[int, int] = stream.codec_context.width, stream.codec_context.height
             self.count: int | None = stream.frames or None
+            self.duration: int = (container.duration or 0) * SECOND // av.time_base
             self.tags: dict[str, str] = dict(container.metadata)
             self.data_tracks: list[int] = [
                 track.index for track in container.streams if track.type == "data"
@@ -59,6 +61,11 @@ class Video:
             )
         if self.size[0] * self.size[1] > MAX_PIXELS:
             raise InputError(f"{path} is over the limit of {MAX_PIXELS // 10**6} megapixels")
+
+    def limit(self, pixels: int) -> None:
+        """Makes the frames a whole number of times smaller, so that they have at most so many."""
+        factor = math.ceil(math.sqrt(self.size[0] * self.size[1] / pixels))
+        self.size = self.size[0] // factor, self.size[1] // factor
 
     def frames(self) -> Iterator[Frame]:
         """The frames that can be decoded, stamped with their time in the file."""
@@ -72,7 +79,10 @@ class Video:
                 if picture.pts is not None:
                     count += 1
                     picture.time_base = packet.stream.time_base
-                    yield Frame.from_pixels(_time(picture), picture.to_ndarray(format="bgr24"))
+                    pixels = picture.reformat(
+                        *self.size, "bgr24", interpolation="AREA"
+                    ).to_ndarray()
+                    yield Frame.from_pixels(_time(picture), pixels)
         if count < (self.count or 0) - 2:
             self._note(
                 f"{self._path.name} is cut short or damaged: {count} of its "
@@ -82,11 +92,12 @@ class Video:
     def samples(self, track: int) -> Iterator[tuple[int, bytes]]:
         """The time and bytes of each sample of a data track."""
         for packet in self._packets(track):
-            if packet.size and packet.pts is not None:
-                yield _time(packet), bytes(packet)
+            if packet.size:
+                yield 0 if packet.pts is None else _time(packet), bytes(packet)
 
     def _packets(self, track: int | None) -> Iterator[Any]:
         with _opened(self._path) as container:
+            container.streams.video[0].thread_type = "AUTO"
             try:
                 yield from container.demux(
                     container.streams.video[0] if track is None else container.streams[track]

@@ -61,7 +61,9 @@ def traffic(texel: float, rng: np.random.Generator) -> list[Layer]:
     return layers
 
 
-def water(texel: float, times: Array, course: Array, reach: float, rng: np.random.Generator) -> Layer:
+def water(
+    texel: float, times: Array, course: Array, reach: float, rng: np.random.Generator
+) -> Layer:
     """Rippled water within ``reach`` of where the aircraft is at some times.
 
     Each stretch is there only around its own time, so that a route which loops crosses it once.

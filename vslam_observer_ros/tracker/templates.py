@@ -7,7 +7,7 @@ One inverse-compositional step of an affine fit a frame (Baker and Matthews, IJC
 import cv2
 import numpy as np
 
-from vslam_observer_ros.geometry.arrays import Array, median, transpose
+from vslam_observer_ros.geometry.arrays import Array, transpose
 
 _HALF = 6
 _SIDE = 2 * _HALF + 1

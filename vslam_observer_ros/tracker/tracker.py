@@ -94,7 +94,11 @@ class Tracker:
         before = self._grey if follows and interval < _SLOW else None
         if not follows:
             self._keep(np.zeros(len(self._ids), bool))
-        if len(self._ids):
+        if follows and len(self._ids) and np.array_equal(grey.full[::4], self._grey.full[::4]):
+            before = (
+                None  # a repeated image gives exactly the same bearings, for egomotion to judge
+            )
+        elif len(self._ids):
             self._follow(grey, camera, frame.stamp)
         if self._unvetted and before:
             self._vet(before, grey)

@@ -25,8 +25,9 @@ _SHORTEST = 4  # keyframes that a living track must span before it is marginalis
 _NOISE_PIXELS = (0.05, 3.0)  # limits of the tracking noise, which is measured in flight
 _USUAL_MISFIT = 0.5  # the median χ² a degree of freedom to aim for; real errors have long tails
 _GROSS = 5.0  # χ² a degree of freedom, from which a feature is taken to move
-_K=4
 _STILL_SCENE = 0.85  # the agreement of a scene in which nothing moves
+_FEW = 0.15  # a share of the features
+_ESTABLISHED = 500  # tracks
 _MEMORY = 150.0  # tracks over which the noise and the agreement are averaged
 _ENOUGH = 5  # features that fit, for a keyframe to count as having held the pose
 
@@ -42,6 +43,7 @@ _MANY_FAIL, _COHERENT = (
     0.7,
     0.4,
 )  # shares of tracks: that are still, and that a current must explain
+_DRAG_MEMORY, _DRAG_SIGMAS, _LEAST_DRAG = 15, 1.8, 0.1  # keyframes, deviations, m/s
 _ADRIFT_MEMORY = 3.0  # seconds
 
 _PARKED_PIXELS, _PARKED_KEYFRAMES, _PARKED_SIGMA = 0.15, 3, 0.01  # the last in m/s
@@ -59,13 +61,24 @@ class Vision:
         self._keyframes = keyframes
         self._window = Window()
         self._time = self._adrift = -math.inf
+        self._drag, self._fitted = np.zeros(2), 0.0
         self.expects_currents = False  # only an IMU can tell them
         self._count = self._parked = 0
 
     @property
-    def trust(self) -> float:
-        """The weight of a track that fits. Where many do not, some that do are moving too."""
-        return min(self.agreement / _STILL_SCENE, 1.0) ** _K
+    def moving(self) -> float:
+        """How much of the scene seems to move. Where much does, some that fits is moving too."""
+        return max(1.0 - self.agreement / _STILL_SCENE, 0.0)
+
+    @property
+    def established(self) -> bool:
+        """Whether so many features have fitted that the start cannot have been a false one."""
+        return self._fitted > _ESTABLISHED
+
+    @property
+    def adrift(self) -> bool:
+        """Whether the scene is taken to move as one."""
+        return self._time - self._adrift < _ADRIFT_MEMORY
 
     def is_keyframe(self, time: float, bearings: Bearings) -> bool:
         """Whether enough time has passed, or the view has changed enough."""
@@ -79,6 +92,7 @@ class Vision:
 
     def observe(self, f: Filter, bearings: Bearings, iterations: int = 1) -> None:
         """Uses the bearings of the newest keyframe."""
+        velocity = f.x[VELOCITY][:2].copy()
         chi2 = self.landmarks.observe(f, bearings, self.noise, iterations)
         if len(chi2):
             self._learn(f, chi2 < chi2_limit(2, GATE), chi2 / 2.0, 2 * len(chi2) / self._keyframes)
@@ -90,6 +104,19 @@ class Vision:
         long_enough = window.seen.sum(axis=1) >= _SHORTEST
         self.marginalise(f, ~window.seen[:, -1] | (window.seen[:, 0] & full) | (turn & long_enough))
         f.symmetrise()
+        self._watch_for_drag(f, f.x[VELOCITY][:2] - velocity)
+
+    def _watch_for_drag(self, f: Filter, change: Array) -> None:
+        """A current along our course shows only in a turn, as a steady pull on the velocity."""
+        self._drag = (1.0 - 1.0 / _DRAG_MEMORY) * self._drag + change
+        dragged = math.hypot(*self._drag) > max(_DRAG_SIGMAS * f.sigma(VELOCITY), _LEAST_DRAG)
+        if dragged and self.expects_currents and not self.adrift:
+            self._open_current(f)
+            self._adrift, self._drag = f.time, np.zeros(2)
+
+    def _open_current(self, f: Filter) -> None:
+        f.x[CURRENT] = 0.0
+        f.reset(CURRENT, _CURRENT_SIGMA)
 
     def replenish(self, f: Filter, bearings: Bearings, share: float) -> None:
         """Fills a share of the landmarks' places with features of the newest keyframe."""
@@ -132,7 +159,7 @@ class Vision:
             self._promote(f, rows, c, verdict.usable & tracks.seen[:, -1])
         moved, which = np.zeros(len(f.P)), slice(LENS.start, f.first_landmark)
         for remaining in reversed(range(iterations)):
-            information, pull = c.normal_equations(self.trust * verdict.usable)
+            information, pull = c.normal_equations(verdict.usable)
             # Hᵀ S⁻¹ from HᵀH, so that the work does not grow with the number of tracks.
             system = np.eye(len(pull)) + information @ f.P[which, which]
             solved = np.linalg.solve(system, np.column_stack([information, pull]))
@@ -156,13 +183,12 @@ class Vision:
         self, f: Filter, tracks: Tracks, still: Screening
     ) -> tuple[Constraints, Screening] | None:
         """The tracks as those of a scene that moves as one, if that explains them better."""
-        was_adrift = f.time - self._adrift < _ADRIFT_MEMORY
+        was_adrift = self.adrift
         count, fitting = len(still.still), still.still.sum()
         if not (self.expects_currents and (was_adrift or fitting < _MANY_FAIL * count)):
             return None
         if not was_adrift:
-            f.x[CURRENT] = 0.0
-            f.reset(CURRENT, _CURRENT_SIGMA)
+            self._open_current(f)
         f.P[CURRENT, CURRENT] += _CURRENT_WALK**2 * np.eye(2)
         c, moving = self._screen(f, tracks, adrift=True)
         if was_adrift:
@@ -205,12 +231,12 @@ class Vision:
         """Takes how well some features fitted, which count for as much as so many ``tracks``."""
         weight = min(tracks / _MEMORY, 0.5)
         self.agreement += weight * (fits.mean() - self.agreement)
+        self._fitted += tracks * fits.mean()
         usual = misfits[misfits < _GROSS]
-        excess = np.clip(
-            median(usual if len(usual) > 0.15 * len(misfits) else misfits) / _USUAL_MISFIT,
-            0.25,
-            16.0,
-        )
-        self.noise = float(np.clip(self.noise * excess ** (0.5 * weight), *_NOISE_PIXELS))
+        if len(usual) <= _FEW * len(misfits) and not self.established:
+            usual = misfits
+        if len(usual) > _FEW * len(misfits):
+            excess = np.clip(median(usual) / _USUAL_MISFIT, 0.25, 16.0)
+            self.noise = float(np.clip(self.noise * excess ** (0.5 * weight), *_NOISE_PIXELS))
         if fits.sum() >= min(_ENOUGH, 0.5 * len(fits)):
             self.held = f.time

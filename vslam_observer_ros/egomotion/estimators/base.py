@@ -13,12 +13,14 @@ from vslam_observer_ros.egomotion.filter.state import (
     GYRO_BIAS,
     LENS,
     READOUT,
+    SCENE,
     TIME_OFFSET,
     VELOCITY,
 )
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.sensors.barometer import Barometer
 from vslam_observer_ros.egomotion.sensors.gps import GpsFusion
+from vslam_observer_ros.egomotion.unmodelled import Unmodelled
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.geometry.arrays import Array
@@ -27,9 +29,10 @@ from vslam_observer_ros.measurements import Tie
 from vslam_observer_ros.parameters.definition import Parameters
 
 _LEAST_AGREEMENT = 0.15  # of the features, below which the estimate has left them for good
-_WITNESS_AGREEMENT = 0.3  # and from which they may bear witness against GPS
+_WITNESS_AGREEMENT = 0.45  # and from which they may bear witness against GPS
 _BLIND_AFTER = 1.5  # seconds, beyond the time between frames, without features that fit
 _COAST_TIME = 15.0  # seconds that an IMU is trusted alone
+_COAST_SIGMA = 1.0  # m/s
 _MAX_SPEED = 400.0  # m/s
 _FLOW_PIXELS = 0.25  # uncertainty of a frame's turn, from which the flow knows it better
 
@@ -42,6 +45,7 @@ class FilterEstimator(ABC):
         self.vision = Vision(parameters.egomotion.keyframes, parameters.egomotion.landmarks)
         self.gps = GpsFusion(inputs.gps, inputs.drops)
         self.barometer = Barometer(inputs.heights)
+        self.unmodelled = Unmodelled()
         self._parameters, self._inputs = parameters, inputs
         self._exposure_delay = 0.0
         self._placements = 0
@@ -66,7 +70,10 @@ class FilterEstimator(ABC):
         if self.filter is None:
             return False
         speed = np.linalg.norm(self.filter.x[VELOCITY])
-        return self.gps.lost or self.vision.agreement < _LEAST_AGREEMENT or not speed < _MAX_SPEED
+        # An IMU that still knows the velocity is right, and it is the scene that moves.
+        coasting = self.vision.established and self.filter.sigma(VELOCITY) < _COAST_SIGMA
+        disowned = self.vision.agreement < _LEAST_AGREEMENT and not coasting
+        return self.gps.lost or disowned or not speed < _MAX_SPEED
 
     def step(self, view: View) -> Step | None:
         """Advances to a view. None until there is enough to start from."""
@@ -82,9 +89,16 @@ class FilterEstimator(ABC):
             motion, sigma = self._move(self.filter, previous, view)
         interval = view.time - previous.time if previous else 0.0
         sighted = view.time - self.vision.held < _BLIND_AFTER + interval
-        self._aid(self.filter, sighted and self.vision.agreement > _WITNESS_AGREEMENT)
+        f, vision, fixes = self.filter, self.vision, self.fixes
+        self.unmodelled.advance(
+            interval, f.x[VELOCITY], f.x[SCENE], max(vision.moving, 0.5 * vision.adrift)
+        )
+        self.gps.integrity.unmodelled = self.unmodelled.speed_sigma
+        self._aid(f, sighted and vision.agreement > _WITNESS_AGREEMENT and not vision.adrift)
+        if self.fixes != fixes:
+            self.unmodelled.clear()
         self._previous = view
-        return self._result(self.filter, view, motion, sigma, sighted)
+        return self._result(f, view, motion, sigma, sighted)
 
     def finish_frame(self) -> None:
         """Updates the filter from the last view's bearings, if its step did not wait for that."""
@@ -128,9 +142,9 @@ class FilterEstimator(ABC):
             sigma=sigma,
             T_body_camera=f.mounted(view.T_body_camera),
             T_world_body=f.T_world_body,
-            covariance=f.P[:6, :6] + np.diag(self.gps.extra_variance()),
+            covariance=f.P[:6, :6] + np.diag(self.gps.extra_variance() + self.unmodelled.variance),
             body_twist=np.concatenate([f.rate, f.x[VELOCITY] @ f.R]),
-            speed_sigma=f.sigma(VELOCITY),
+            speed_sigma=math.hypot(f.sigma(VELOCITY), self.unmodelled.speed_sigma),
             gps=standing,
             concerns=concerns,
             lens_error=f.x[LENS].copy(),

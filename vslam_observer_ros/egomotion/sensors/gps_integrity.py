@@ -50,6 +50,7 @@ class Integrity:
 
     def __init__(self, refuse: bool) -> None:
         self.witness = False
+        self.unmodelled = 0.0  # m/s of drift that the filter does not know of
         self.refusing = NO_CONCERN
         self._refuse = refuse
         self._agreed = 0.0  # seconds
@@ -132,7 +133,9 @@ class Integrity:
     def _drift(self, f: Filter) -> float:
         """The fastest that the estimate is believed to drift without GPS, in m/s."""
         least = _DRIFT[0] + _DRIFT[1] * math.hypot(*f.x[VELOCITY])
-        return math.hypot(least, 2.0 * f.sigma(VELOCITY), 2.0 * math.sqrt(self._need))
+        return math.hypot(
+            least, 2.0 * f.sigma(VELOCITY), 2.0 * math.sqrt(self._need), _SIGMAS * self.unmodelled
+        )
 
     def _undo_if_misled(self, f: Filter, fix: Innovation) -> bool:
         """Holds a fix against the estimate of each checkpoint, and goes back to one if need be."""
@@ -140,6 +143,7 @@ class Integrity:
         if not (self._refuse and self.confirmed and len(valid)):
             return False
         gaps = fix.gap + (fix.H @ f.gps_influence[:CORE, valid]).T
+        self._drifts = np.maximum(self._drifts, _SIGMAS * self.unmodelled)
         drifts = self._drifts[valid] * (fix.time - self._times[valid]) + fix.slack
         far = _exceeds(gaps, fix.sigma, drifts)
         summed = self._velocity_gaps[valid]

@@ -11,7 +11,7 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.trajectory import Trajectory
 
 Fit = Literal["none", "origin", "rigid", "similarity"]
-_MAX_GAP = 1.5  # seconds between reference poses that are still interpolated across
+MAX_GAP = 1.5  # seconds between reference poses that are still interpolated across
 
 
 def rms(errors: Array) -> float:
@@ -26,7 +26,7 @@ def associate(estimate: Trajectory, reference: Trajectory) -> tuple[Trajectory, 
     after = np.clip(reference.stamps.searchsorted(estimate.stamps), 1, len(reference) - 1)
     gap = reference.stamps[after] - reference.stamps[after - 1]
     share = (estimate.stamps - reference.stamps[after - 1]) / np.maximum(gap, 1)
-    covered = (share >= 0) & (share <= 1) & (gap <= _MAX_GAP * SECOND)
+    covered = (share >= 0) & (share <= 1) & (gap <= MAX_GAP * SECOND)
     a, b, share = reference[after[covered] - 1], reference[after[covered]], share[covered]
     rotations = None
     if a.rotations is not None and b.rotations is not None:

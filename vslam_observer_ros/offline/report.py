@@ -9,8 +9,8 @@ from typing import Any
 import cv2
 from matplotlib.figure import Figure
 
-from vslam_observer_ros.evaluation import figures
-from vslam_observer_ros.evaluation.run import Run
+from vslam_observer_ros.offline import figures
+from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.parameters.values import DEFAULTS
 from vslam_observer_ros.trajectory import Trajectory
 
@@ -22,9 +22,10 @@ img { max-width: 100% } table { border-collapse: collapse } p { margin: .4rem 0 
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0;
   border-bottom: 1px solid #dde2ea }
 th { font-weight: 500 } pre { margin: .4rem 0 0; white-space: pre-wrap }
-.fault, .sound { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid #c62828;
+.fault, .good, .degraded, .lost { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid #c62828;
   background: #fdf0f0 }
-.sound { border-color: #2e7d32; background: #f0f8f0 }
+.good { border-color: #2e7d32; background: #f0f8f0 }
+.degraded { border-color: #e09b00; background: #fdf8ea }
 """
 _ERRORS = {
     "distance_m": "Distance travelled (m)",
@@ -44,6 +45,8 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
     reference, name = (run.gps, "GPS") if run.gps else (truth, "truth")
     parts = [
         f"<h1>{title}</h1>",
+        f'<div class="{run.verdict.state.value}"><b>Verdict: {run.verdict.state.value}.</b> '
+        f"{escape(' '.join(run.verdict.lines))}</div>",
         f"<p>{counts['poses']} poses from {counts['frames']} frames, "
         f"{counts['map_points']} map points, {escape(run.mode)} egomotion."
         f"{' The run was interrupted.' if run.interrupted else ''}</p>",
@@ -52,7 +55,7 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
         *_errors(summary["errors"]),
         "<h2>Map</h2><p>Each landmark has the colour of the pixel where it was first seen.</p>",
         _figure(figures.from_above(run), "The map and the tracks from above"),
-        "<h2>Position</h2>",
+        "<h2>Position and health</h2>",
         f"<p>The observer's x and y are aligned to {name} by Umeyama's method.</p>"
         if reference
         else "",
@@ -69,6 +72,11 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
     changed = [
         (key, value) for key, value in summary["parameters"].items() if value != DEFAULTS[key]
     ]
+    if run.lessons.rows:
+        parts += [
+            "<h2>What the flight taught</h2><p>learnt.yaml starts the next flight from these.</p>",
+            _table(run.lessons.rows.items()),
+        ]
     parts += [
         "<h2>Input</h2>",
         _table([*run.streams.items(), ("contents", "; ".join(run.recording.contents))]),
@@ -92,8 +100,6 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
 
 
 def _findings(run: Run) -> list[str]:
-    if not run.findings:
-        return ['<div class="sound">The checks found nothing wrong with the rig.</div>']
     return [
         f'<div class="fault"><b>{escape(finding.name)}.</b> {escape(finding.seen)}'
         + "".join(f"<pre>{escape(line)}</pre>" for line in finding.lines())

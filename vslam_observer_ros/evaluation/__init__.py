@@ -1,1 +1,0 @@
-"""Metrics, and the run of a recording with its result files."""

@@ -1,0 +1,1 @@
+"""The run of a recording, and the folder of results that it gives."""

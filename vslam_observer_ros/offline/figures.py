@@ -1,0 +1,143 @@
+"""The paper's flight figures, for a run."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from vslam_observer_ros import metrics
+from vslam_observer_ros.files.writing import rgb
+from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.health import Gps
+from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.offline.run import Run
+from vslam_observer_ros.offline.verdict import STATES
+from vslam_observer_ros.trajectory import Trajectory
+
+_OBSERVER, _REFERENCE = "#1559c4", "#d62728"
+_NO_GPS = "#f6edd2"
+_KEY = {
+    "good": "#2e9d42",
+    "degraded": "#f0ad1e",
+    "lost": "#c62828",
+    "GPS used": "#8fb4ea",
+    "GPS absent": _NO_GPS,
+    "GPS refused": "#7a1fa2",
+    "ground recognised": "#00a5a5",
+}
+_MAX_POINTS = 30_000
+
+
+def against_time(
+    run: Run, reference: Trajectory | None, name: str, truth: Trajectory | None
+) -> Figure:
+    """x and y after Umeyama alignment to a reference, and the error beside the published 3σ."""
+    figure = Figure(figsize=(9.5, 7.2))
+    figure.subplots_adjust(0.085, 0.07, 0.985, 0.915, hspace=0.08)
+    timeline, *axes = figure.subplots(4, sharex=True, gridspec_kw={"height_ratios": (2, 5, 5, 5)})
+    start, positions = run.record.start, run.in_map.positions
+    t = run.in_map.seconds(start)
+    if reference:
+        pair = metrics.associate(run.in_map, reference)
+        if len(pair[0]) >= 3:
+            positions = metrics.align(pair[0].positions, pair[1].positions, "similarity")(positions)
+    for k, ax in enumerate(axes[:2]):
+        ax.plot(t, positions[:, k], color=_OBSERVER, linewidth=2.2, label="observer")
+        if reference:
+            ax.plot(
+                *_broken(reference, start)[:, [3, k]].T,
+                "--",
+                color=_REFERENCE,
+                linewidth=1.2,
+                label=name,
+            )
+        ax.set_ylabel(f"{'xy'[k]} (m)")
+    axes[2].plot(t, 3 * run.record.health["sigma"], color="grey", label="published 3σ")
+    if truth and len((pair := metrics.associate(run.in_map, truth))[0]) >= 3:
+        fit: metrics.Fit = "rigid" if run.origin is None else "origin"
+        label = f"error against the truth, after {'a rigid' if fit == 'rigid' else 'an origin'} fit"
+        axes[2].plot(
+            pair[0].seconds(start),
+            metrics.position_errors(*pair, fit),
+            color=_OBSERVER,
+            label=label,
+        )
+    axes[2].set(xlabel="time (s)", ylabel="position (m)", xlim=(0, t[-1] + 1e-3))
+    for ax in axes:
+        for span in _without_gps(run):
+            ax.axvspan(*np.minimum(span, t[-1]), color=_NO_GPS, linewidth=0)
+        ax.grid(alpha=0.3)
+    _draw_health(timeline, run)
+    handles = axes[0].get_legend_handles_labels()[0] + [
+        Patch(color=colour, label=label) for label, colour in _KEY.items()
+    ]
+    timeline.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncol=5, frameon=False)
+    axes[2].set_ylim(0, 1.3 * axes[2].get_ylim()[1])
+    axes[2].legend(loc="upper right", ncol=2)
+    return figure
+
+
+def _draw_health(ax: Axes, run: Run) -> None:
+    record, health = run.record, run.record.health
+    bars = [(2, health["state"] == k, state.value) for k, state in enumerate(STATES)]
+    bars += [(1, health["gps"] == gps, f"GPS {gps.name.lower()}") for gps in Gps]
+    for row, which, key in [*bars, (0, health["on_map"], "ground recognised")]:
+        spans = [(a, b - a) for a, b in record.spans(which)]
+        ax.broken_barh(spans, (row + 0.08, 0.84), color=_KEY[key], linewidth=0)
+    ax.set(ylim=(0, 3), yticks=(0.5, 1.5, 2.5), yticklabels=("map", "GPS", "state"))
+
+
+def _without_gps(run: Run) -> list[tuple[float, float]]:
+    """The seconds between which GPS was withheld, or gave no fix."""
+    start = run.record.start
+    spans = (
+        [((run.outage[0] - start) / SECOND, (run.outage[1] - start) / SECOND)] if run.outage else []
+    )
+    if run.gps:
+        t = np.concatenate([[0.0], run.gps.seconds(start), run.in_map.seconds(start)[-1:]])
+        spans += [(t[k], t[k + 1]) for k in np.flatnonzero(np.diff(t) > metrics.MAX_GAP)]
+    return spans
+
+
+def _broken(track: Trajectory, start: int) -> Array:
+    """Rows of x, y, z and seconds, with NaN in each gap so that no line is drawn across it."""
+    rows = np.column_stack([track.positions, track.seconds(start)])
+    return np.insert(
+        rows, np.flatnonzero(np.diff(rows[:, 3]) > metrics.MAX_GAP) + 1, np.nan, axis=0
+    )
+
+
+def from_above(run: Run) -> Figure:
+    """The coloured map with both tracks."""
+    figure = Figure(figsize=(9.5, 7.0))
+    figure.subplots_adjust(0.085, 0.07, 0.985, 0.985)
+    draw_map(figure.subplots(), run)
+    return figure
+
+
+def draw_map(ax: Axes, run: Run) -> None:
+    """Draws the map from above, framed to leave out the few farthest points."""
+    step = len(run.points.colours) // _MAX_POINTS + 1
+    points, colours = run.points.positions[::step], rgb(run.points.colours[::step]) / 255
+    track = run.in_map.positions
+    if len(points):
+        reach = np.min([norm(points - place) for place in track[:: len(track) // 50 + 1]], axis=0)
+        near = reach < 3.0 * np.median(reach)
+        ax.scatter(points[near, 0], points[near, 1], c=colours[near], s=7, linewidths=0)
+    ax.plot(*track[:, :2].T, color=_OBSERVER, linewidth=2.2, label="observer")
+    if run.gps:
+        ax.plot(*_broken(run.gps, 0)[:, :2].T, "--", color=_REFERENCE, linewidth=1.2, label="GPS")
+    if (known := run.record.health["on_map"]).any():
+        name = "ground recognised"
+        ax.plot(
+            *np.where(known[:, None], track[:, :2], np.nan).T,
+            color=_KEY[name],
+            linewidth=7,
+            alpha=0.5,
+            label=name,
+        )
+    ax.plot(*track[0, :2], "o", color=_OBSERVER, markerfacecolor="white", label="start")
+    east, north = ("x", "y") if run.origin is None else ("east", "north")
+    ax.set(xlabel=f"{east} (m)", ylabel=f"{north} (m)", facecolor="#e3ebf3")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.legend(loc="upper right")

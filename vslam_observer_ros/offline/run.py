@@ -1,0 +1,198 @@
+"""Runs the whole system over a recording, and keeps what the result files need."""
+
+import time
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.checks.inspection import Inspection
+from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import Concern
+from vslam_observer_ros.measurements import SECOND, Estimate, Fix, Frame, Measurement
+from vslam_observer_ros.observer.landmarks import Points
+from vslam_observer_ros.offline.lessons import Lessons, lessons
+from vslam_observer_ros.offline.verdict import HEALTH, STATES, Record, Verdict, refused_spans
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.recordings.outage import withhold_gps
+from vslam_observer_ros.recordings.recording import Recording
+from vslam_observer_ros.trajectory import Trajectory
+
+Outage = tuple[float, float]
+_FOREVER = 1e9  # seconds
+
+
+@dataclass
+class Run:
+    """The outcome of a run. Its stamps are on the common clock."""
+
+    recording: Recording
+    parameters: Parameters
+    outage: tuple[int, int] | None  # stamps
+    in_map: Trajectory
+    in_odom: Trajectory
+    record: Record
+    to_image_stamps: int  # added to a stamp to get the image's own, as the user has it
+    points: Points
+    origin: Array | None
+    gps: Trajectory | None  # in map, with any fixes that were withheld
+    overlay: Array | None
+    streams: dict[str, str]
+    findings: list[Finding]
+    verdict: Verdict
+    lessons: Lessons
+    drops: Counter[str]
+    mode: str
+    frames: int
+    seconds: dict[str, float]
+    interrupted: bool
+
+
+class _Poses:
+    """Flat arrays, because a long flight has too many poses to keep as objects."""
+
+    def __init__(self) -> None:
+        self.stamps, self._poses, self._health = array("q"), array("d"), bytearray()
+
+    def add(self, stamp: int, estimate: Estimate) -> None:
+        health = estimate.health
+        row = STATES.index(health.state), health.gps, health.on_map, health.concerns, health.sigma
+        self.stamps.append(stamp)
+        self._poses.frombytes(estimate.T_map_body.tobytes() + estimate.T_odom_body.tobytes())
+        self._health += np.array(row, HEALTH).tobytes()
+
+    @property
+    def health(self) -> Array:
+        return np.frombuffer(bytes(self._health), HEALTH)
+
+    def trajectories(self) -> list[Trajectory]:
+        """In map, and in odom."""
+        both = np.array(self._poses).reshape(-1, 2, 4, 4)
+        return [Trajectory.from_poses(self.stamps, both[:, k]) for k in range(2)]
+
+
+class _Fixes:
+    """Every fix, withheld or not."""
+
+    def __init__(self) -> None:
+        self._stamps, self._places = array("q"), array("d")
+
+    def add(self, fix: Fix) -> None:
+        if fix.stamp > (self._stamps[-1] if self._stamps else 0):
+            self._stamps.append(fix.stamp)
+            self._places.extend(fix.geodetic)
+
+    def track(self, origin: Array | None) -> Trajectory | None:
+        if origin is None or not self._stamps:
+            return None
+        places = np.array(self._places).reshape(-1, 3)
+        places[np.isnan(places[:, 2]), 2] = origin[2]
+        return Trajectory(np.array(self._stamps), geodesy.to_enu(places, origin))
+
+
+def run_recording(
+    recording: Recording,
+    parameters: Parameters,
+    outage: Outage | None = None,
+    on_frame: Callable[[], bool] = lambda: True,
+) -> Run:
+    """Runs to the end, or until ``on_frame`` returns False."""
+    began, parameters = time.perf_counter(), _for_recording(parameters, recording)
+    inspection = Inspection(parameters, recording.calibration_error, recording.has_body)
+    pipeline = Pipeline(parameters, inspection.add)
+    clocks = pipeline.egomotion.clocks
+    start, poses, fixes = recording.start(clocks), _Poses(), _Fixes()
+    interrupted, origin, overlay = False, None, None
+
+    def watched() -> Iterator[Measurement]:
+        nonlocal interrupted
+        for item in recording.measurements():
+            if isinstance(item, Frame) and not on_frame():
+                interrupted = True
+                return
+            inspection.add(item)
+            if isinstance(item, Fix):
+                fixes.add(clocks.aligned(item))
+            yield item
+
+    span = None
+    if outage:
+        span = start + round(outage[0] * SECOND), start + round(min(outage[1], _FOREVER) * SECOND)
+    for estimate in pipeline.run(withhold_gps(watched(), *span, clocks) if span else watched()):
+        stamp = estimate.stamp + clocks.camera
+        if poses.stamps and stamp <= poses.stamps[-1]:
+            recording.note("time runs backward in the recording; only the last stretch is kept")
+            poses = _Poses()
+        poses.add(stamp, estimate)
+        origin = estimate.origin
+        if len(poses.stamps) in (1, (recording.frames or 200) // 2):
+            overlay = pipeline.tracker.overlay()
+
+    (in_map, in_odom), points = poses.trajectories(), pipeline.observer.map()
+    images, drops = inspection.streams.get("images"), pipeline.drops + recording.drops
+    record = Record(
+        stamps=in_map.stamps,
+        health=poses.health,
+        start=start,
+        frames=inspection.tracked,
+        duration=(images.last - images.first) / SECOND if images else 0.0,
+        restarts=max(pipeline.egomotion.starts - 1, 0),
+        map_points=len(points.colours),
+        flow=inspection.parallax(),
+        drops=drops,
+    )
+    _note_stand_ins(recording, record, pipeline)
+    # A fault of the rig explains whatever the estimate then suffers, so it is named alone.
+    findings = inspection.findings(pipeline.tracker.drops, refused_spans(record))
+    findings = findings or record.findings()
+    seconds = pipeline.seconds | {
+        "reading": time.perf_counter() - began - sum(pipeline.seconds.values())
+    }
+    return Run(
+        recording=recording,
+        parameters=parameters,
+        outage=span,
+        in_map=in_map,
+        in_odom=in_odom,
+        record=record,
+        to_image_stamps=-clocks.camera - recording.shift,
+        points=points,
+        origin=origin,
+        gps=fixes.track(origin),
+        overlay=overlay,
+        streams={name: str(stream) for name, stream in inspection.streams.items()},
+        findings=findings,
+        verdict=record.verdict(findings),
+        lessons=lessons(pipeline, parameters),
+        drops=drops,
+        mode=pipeline.egomotion.mode,
+        frames=pipeline.frames,
+        seconds=seconds,
+        interrupted=interrupted,
+    )
+
+
+def _for_recording(parameters: Parameters, recording: Recording) -> Parameters:
+    """With the bag's own image topic, which chooses among a calibration's cameras."""
+    if not (recording.image_topic and parameters.camera.calibration):
+        return parameters
+    topics = replace(parameters.topics, image=recording.image_topic.removesuffix("/compressed"))
+    return replace(parameters, topics=topics)
+
+
+def _note_stand_ins(recording: Recording, record: Record, pipeline: Pipeline) -> None:
+    if pipeline.egomotion.mode == "visual":
+        recording.note("there is no IMU or odometry, so landmarks carry the pose")
+    if pipeline.egomotion.mode in ("visual", "odometry") and (
+        alone := pipeline.egomotion.unscaled_frames
+    ):
+        recording.note(
+            f"scale was no longer held for {alone} frames, which had vision but no velocity or GPS"
+        )
+    if reckoned := record.having(Concern.NO_EGOMOTION).sum():
+        recording.note(f"{reckoned} poses come from the landmarks alone, as egomotion gave nothing")

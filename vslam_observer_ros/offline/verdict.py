@@ -1,0 +1,146 @@
+"""What a run's own health says of its estimate."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import Concern, Gps, State, reasons
+from vslam_observer_ros.measurements import SECOND
+
+STATES = list(State)
+HEALTH = np.dtype(
+    [("state", "u1"), ("gps", "u1"), ("on_map", "?"), ("concerns", "u4"), ("sigma", "f4")]
+)
+_STARTING = Concern.GPS_UNCONFIRMED | Concern.NO_HEADING | Concern.NO_SCALE
+_BRIEF = 2.0  # seconds; a concern that lasts less is in health.csv, and not in the verdict
+_START_TIME = 4.0  # seconds of frames that may have no pose
+_FEW_POSES = 0.8  # of the other frames
+_MAP_FLOW = 1.0  # radians of flow, after which there should be a map
+_FEW_POINTS = 30
+_FOUND = {
+    Concern.GPS_FROZEN: ("GPS frozen", "It repeated one position while the aircraft flew on, and was refused"),
+    Concern.GPS_DISAGREES: ("GPS refused", "It jumped or was dragged away from what the other sensors agreed on"),
+    Concern.GPS_JUMPED: ("GPS jumped", "It was followed, as nothing could overrule it. The pose is in doubt"),
+    Concern.GPS_OFF_MAP: ("GPS off the map", "It disagreed with ground that was recognised"),
+    Concern.NO_IMU: ("IMU stalled", "Its samples stopped or repeated themselves"),
+    Concern.NO_VISION: ("camera not used", "The images were blank, frozen, or at odds with the other sensors"),
+}  # fmt: skip
+_LONG = {Concern.NO_VISION: 6.0, Concern.NO_IMU: 0.5}
+
+
+@dataclass
+class Verdict:
+    """One state for the whole estimate, and the sentences behind it."""
+
+    state: State
+    lines: list[str]
+    shares: dict[str, float]  # of the poses in each state
+
+    def __str__(self) -> str:
+        return f"{self.state.value}. {' '.join(self.lines)}"
+
+
+@dataclass
+class Record:
+    """The health of every pose, and the counts that tell of what gave none."""
+
+    stamps: Array
+    health: Array  # of HEALTH
+    start: int
+    frames: int  # that the tracker took
+    duration: float  # of the images
+    restarts: int
+    map_points: int
+    flow: float  # radians by which the view moved, beyond its turning
+    drops: Counter[str]
+
+    def spans(self, which: Array) -> list[tuple[float, float]]:
+        """The seconds from the start between which some poses lie."""
+        t = (self.stamps - self.start) / SECOND
+        edges = np.flatnonzero(np.diff(which, prepend=False, append=False)).reshape(-1, 2)
+        return [(t[first], t[min(end, len(t) - 1)]) for first, end in edges]
+
+    def having(self, concern: Concern) -> Array:
+        """Which poses had a concern."""
+        return self.health["concerns"] & int(concern) != 0
+
+    def findings(self) -> list[Finding]:
+        """The faults that only the estimate can show."""
+        findings = []
+        for concern, (name, seen) in _FOUND.items():
+            spans = self.spans(self.having(concern))
+            if sum(b - a for a, b in spans) > _LONG.get(concern, _BRIEF):
+                findings.append(Finding(name, f"{seen} {_when(spans)}."))
+        if self.restarts:
+            causes = [
+                r.partition(": ")[2] for r in self.drops if r.startswith(("egomotion", "imu"))
+            ]
+            seen = f"Egomotion started again {self.restarts} times ({'; '.join(causes) or 'a stream stopped'})."
+            findings.append(
+                Finding("restarts", f"{seen} Check that all streams are of this flight.")
+            )
+        if len(self.stamps) < _FEW_POSES * self.frames * (
+            1.0 - _START_TIME / max(self.duration, 1e-3)
+        ):
+            seen = f"Only {len(self.stamps)} of {self.frames} frames have a pose."
+            findings.append(Finding("few poses", seen))
+        if self.flow > _MAP_FLOW and self.map_points < _FEW_POINTS:
+            seen = (
+                f"The view moves, but only {self.map_points} points fit the motion. The log may be "
+                "of another flight, or the calibration or the mount wrong."
+            )
+            findings.append(Finding("empty map", seen))
+        return findings
+
+    def verdict(self, findings: list[Finding]) -> Verdict:
+        """The verdict, given every finding of the run."""
+        states = self.health["state"]
+        shares = {
+            s.value: float((states == k).mean()) if len(states) else 0.0
+            for k, s in enumerate(STATES)
+        }
+        lines = [
+            "Of the poses, {good:.0%} are good, {degraded:.0%} degraded and {lost:.0%} lost.".format(
+                **shares
+            )
+        ]
+        lost = self.spans(states == STATES.index(State.LOST))
+        state = State.GOOD
+        for concern in Concern:
+            spans = self.spans(self.having(concern))
+            lasts = bool(len(states)) and self.having(concern)[-1] and self.duration > 10.0
+            if sum(b - a for a, b in spans) > _BRIEF and (concern not in _STARTING or lasts):
+                text = reasons(concern)[0]
+                lines.append(f"{text[0].upper()}{text[1:]} {_when(spans)}.")
+                state = State.DEGRADED
+        if findings:
+            lines.append(f"Found: {', '.join(finding.name for finding in findings)}.")
+            state = State.DEGRADED
+        if not self.map_points:
+            lines.append("The map is empty.")
+        if sum(b - a for a, b in lost) > _BRIEF or not len(states):
+            lines.append(f"Do not use the pose {_when(lost)}." if lost else "There is no pose.")
+            state = State.LOST
+        return Verdict(state, lines, shares)
+
+
+def _when(spans: list[tuple[float, float]]) -> str:
+    longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:3])
+    text = " and ".join(f"from {a:.0f} to {b:.0f} s" for a, b in longest)
+    return text + (f", and {len(spans) - 3} more times" if len(spans) > 3 else "")
+
+
+def refused_spans(record: Record) -> list[tuple[int, int]]:
+    """The stamps between which GPS was refused for long, with a margin for finding it out."""
+    spans = record.spans(record.health["gps"] == Gps.REFUSED)
+    return [
+        (
+            record.start + round((a - 2.0 * _BRIEF) * SECOND),
+            record.start + round((b + 1.0) * SECOND),
+        )
+        for a, b in spans
+        if b - a > 2.0 * _BRIEF
+    ]
