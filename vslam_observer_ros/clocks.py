@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import TypeVar
 
-from vslam_observer_ros.files.calibration import declared_calibration
 from vslam_observer_ros.measurements import (
     SECOND,
     Bearings,
@@ -13,6 +12,7 @@ from vslam_observer_ros.measurements import (
     Measurement,
     Pressure,
 )
+from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
 
 _M = TypeVar("_M", bound=Measurement)

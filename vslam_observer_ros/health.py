@@ -77,12 +77,13 @@ class Health:
     @property
     def reason(self) -> str:
         """Why it is not good, in words; empty if it is."""
-        return "; ".join(reasons(self.concerns))
+        return "; ".join(reasons(self.concerns, self.on_map))
 
 
-def reasons(concerns: Concern) -> list[str]:
+def reasons(concerns: Concern, on_map: bool = False) -> list[str]:
     """Each concern in words."""
-    return [text for concern, text in _REASONS.items() if concern & concerns]
+    texts = [text for concern, text in _REASONS.items() if concern & concerns]
+    return texts + ["recognised ground holds the pose"] * (on_map and bool(texts))
 
 
 def assess(
@@ -91,8 +92,10 @@ def assess(
     """The health of a pose, from what is amiss and from its uncertainty."""
     if gps is Gps.ABSENT:
         concerns |= Concern.NO_GPS
-    adrift = gps is not Gps.USED and speed_sigma > max(
-        _MAX_SPEED_SIGMA[0], _MAX_SPEED_SIGMA[1] * speed
+    adrift = (
+        gps is not Gps.USED
+        and not on_map
+        and speed_sigma > max(_MAX_SPEED_SIGMA[0], _MAX_SPEED_SIGMA[1] * speed)
     )
     if adrift or not sigma < _LARGE_SIGMA:
         concerns |= Concern.UNCERTAIN

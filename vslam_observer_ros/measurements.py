@@ -128,6 +128,15 @@ class Bearings:
         )
 
 
+@dataclass
+class Keypoints:
+    """Points of one frame, with descriptors by which they can be recognised in another."""
+
+    stamp: int
+    directions: Array  # (n, 3) unit vectors in the camera
+    descriptors: Array  # (n, 32) bytes of ORB
+
+
 class Tie(IntEnum):
     """What holds ``map`` in place, from weakest to strongest."""
 

@@ -10,6 +10,7 @@ from vslam_observer_ros.measurements import (
     Calibration,
     Estimate,
     Frame,
+    Keypoints,
     Measurement,
     Motion,
 )
@@ -29,8 +30,9 @@ class Pipeline:
         self.tracker = Tracker(parameters)
         self.egomotion = Egomotion(parameters)
         self.observer = Observer(parameters)
+        self.describe: Callable[[Motion], Keypoints | None] = self.tracker.describe
         self.frames = 0
-        self.seconds = dict.fromkeys(("tracker", "egomotion", "observer"), 0.0)
+        self.seconds = dict.fromkeys(("tracker", "egomotion", "observer", "recognition"), 0.0)
         self._pairing = Pairing(parameters)
 
     @property
@@ -42,7 +44,7 @@ class Pipeline:
         """The estimate of each frame, as soon as it is known."""
         for measurement in measurements:
             yield from self.add(measurement)
-        yield from self._observe(self.egomotion.flush())
+        yield from self._follow(self.egomotion.flush())
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         """Takes a measurement, and returns the estimates that it completes."""
@@ -62,7 +64,17 @@ class Pipeline:
         start = time.perf_counter()
         motions = self.egomotion.add(measurement)
         self.seconds["egomotion"] += time.perf_counter() - start
-        return estimates + self._observe(motions) if motions else estimates
+        return estimates + self._follow(motions)
+
+    def _follow(self, motions: list[Motion]) -> list[Estimate]:
+        """The pose of each motion comes first, and then its ground is looked for."""
+        estimates = []
+        for motion in motions:
+            estimates += self._observe([motion])
+            start = time.perf_counter()
+            self.observer.recognise(self.describe(motion))
+            self.seconds["recognition"] += time.perf_counter() - start
+        return estimates
 
     def _track(self, frame: Frame) -> Bearings | None:
         start = time.perf_counter()

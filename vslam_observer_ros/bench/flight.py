@@ -89,10 +89,11 @@ def fly(
     parameters: Parameters,
     outage: tuple[float, float] | None = None,
     truth: Trajectory | None = None,
+    pipeline: Pipeline | None = None,
 ) -> Outcome:
     """Runs the pipeline. Only what comes out of it ever meets the truth."""
     start = int(truth.stamps[0]) if truth else START
-    pipeline = Pipeline(parameters)
+    pipeline = pipeline or Pipeline(parameters)
     if outage:
         first, last = (start + round(t * SECOND) for t in outage)
         measurements = withhold_gps(measurements, first, last, pipeline.egomotion.clocks)

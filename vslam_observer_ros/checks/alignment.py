@@ -148,10 +148,16 @@ def _mount_finding(comparison: Comparison, R_correction: Array, sigma: float) ->
     T = comparison.T_body_camera
     measured = se3.pose(R_correction @ T[:3, :3], T[:3, 3])
     name = "camera mount wrong"
-    seen = f"The camera is turned {_degrees(R_correction):.0f}° ± {max(sigma, 1):.0f}° from where it is said to be."
+    seen = (
+        f"The camera is turned {_degrees(R_correction):.0f}° ± {max(sigma, 1):.0f}° from where it "
+        "is said to be."
+    )
     if not comparison.has_mount:
         name = "camera mount missing"
-        seen = f"Flow against gyro gives this rotation, ± {max(sigma, 1):.0f}°; add the position yourself."
+        seen = (
+            f"Flow against gyro gives this rotation, ± {max(sigma, 1):.0f}°; add the position "
+            "yourself."
+        )
     elif _degrees(measured[:3, :3] @ T[:3, :3]) < 2 * _MOUNT_DEGREES:
         name, seen = "camera mount inverted", f"{seen} The inverse of the given transform fits."
         measured[:3, 3] = se3.inverse(T)[:3, 3]

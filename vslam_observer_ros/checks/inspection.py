@@ -13,7 +13,6 @@ from vslam_observer_ros.checks.streams import Streams
 from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.rig import Rig
-from vslam_observer_ros.files.calibration import declared_calibration
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import median, norm
 from vslam_observer_ros.geometry.camera import HOW_TO_CALIBRATE
@@ -25,6 +24,7 @@ from vslam_observer_ros.measurements import (
     Mount,
     Pressure,
 )
+from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.tracker.tracker import WRONG_SIZE
@@ -139,7 +139,10 @@ class Inspection:
                 findings.append(Finding("no IMU", f"{seen}, and no GPS to give the scale."))
             elif "GPS velocity" in streams and self._parameters.egomotion.mode == "auto":
                 # What gives a GPS velocity is an autopilot, and it has an IMU to record.
-                seen += ", so the pose falls back on the images. Record the IMU, or say that there is none."
+                seen += (
+                    ", so the pose falls back on the images. Record the IMU, or say that there "
+                    "is none."
+                )
                 findings.append(Finding("no IMU", seen, {"egomotion.mode": "visual"}))
         return findings + streams.findings()
 

@@ -21,9 +21,11 @@ cv2.setNumThreads(1)  # on images this small, more threads cost more CPU than th
 
 def open_input(arguments: argparse.Namespace) -> tuple[Recording, Parameters]:
     """The recording and the parameters that the command line names."""
-    parameters = files.load(arguments.preset, arguments.params)
+    parameters = files.load(arguments.preset, arguments.params, arguments.namespace)
     if arguments.calibration:
         parameters = updated(parameters, {"camera.calibration": arguments.calibration})
+    if getattr(arguments, "map", None):
+        parameters = updated(parameters, {"map.load": arguments.map})
     choices = Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
     return open_recording(arguments.recording, parameters, choices), parameters
 

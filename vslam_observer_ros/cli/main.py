@@ -56,6 +56,9 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
     add("recording", type=Path, help="a bag, a KITTI drive, a EuRoC data set or a video")
     add("--params", type=Path, metavar="FILE", help="parameter file, as for the nodes")
     add("--preset", default="", metavar="NAMES", help="presets to apply first, separated by commas")
+    add(
+        "--namespace", metavar="NAME", help="whose sections to take from a file of several aircraft"
+    )
     add("--calibration", metavar="FILE", help="calibration file; sets camera.calibration")
     add(
         "--telemetry",
@@ -123,6 +126,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--gps-outage", type=_outage, metavar="FROM:TO", help="withhold GPS over these seconds"
     )
+    run.add_argument("--map", metavar="PATH", help="start with an earlier run's map; sets map.load")
     run.add_argument(
         "--truth", type=Path, metavar="FILE", help="a TUM trajectory to report errors against"
     )

@@ -11,7 +11,6 @@ from vslam_observer_ros.files.calibration_dialects import Tree, lower, read_tree
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
-from vslam_observer_ros.parameters.definition import Parameters
 
 _MODELS = {
     "radtan": "plumb_bob",
@@ -40,14 +39,6 @@ def read_calibration(path: Path, rectified: bool = False, topic: str = "") -> Ca
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
         raise InputError(f"{path}: the calibration has no {error.args[0]}") from None
-
-
-def declared_calibration(parameters: Parameters) -> CalibrationFile | None:
-    """The file that ``camera.calibration`` names, if it names one."""
-    camera = parameters.camera
-    if not camera.calibration:
-        return None
-    return read_calibration(Path(camera.calibration), camera.rectified, parameters.topics.image)
 
 
 def read_pose(entry: Any, name: str) -> Array:

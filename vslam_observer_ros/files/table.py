@@ -32,8 +32,21 @@ _MISSING = (
     "nan(ind)",
     "-nan(ind)",
 )
-_TIME_UNITS = {"": SECOND, "s": SECOND, "sec": SECOND, "seconds": SECOND, "utc": SECOND,
-               "millisecond": 10**6, "milliseconds": 10**6, "second": SECOND, "ms": 10**6, "us": 10**3, "µs": 10**3, "ns": 1}  # fmt: skip
+_TIME_UNITS = {
+    "": SECOND,
+    "s": SECOND,
+    "sec": SECOND,
+    "seconds": SECOND,
+    "utc": SECOND,
+    # Fmt: skip.
+    "millisecond": 10**6,
+    "milliseconds": 10**6,
+    "second": SECOND,
+    "ms": 10**6,
+    "us": 10**3,
+    "µs": 10**3,
+    "ns": 1,
+}
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
 

@@ -108,6 +108,24 @@ class Camera:
         rays = unit(np.column_stack([plane, np.ones(len(plane))]))
         return rays @ np.reshape(self.rectification, (3, 3)) if self.rectification else rays
 
+    def pixels(self, rays: Array) -> Array:
+        """The inverse of :meth:`bearings`. A ray far out of view gives a pixel that is too."""
+        rays = rays @ np.reshape(self.rectification, (3, 3)).T if self.rectification else rays
+        if self.model == "equidistant":
+            radius = np.hypot(rays[:, 0], rays[:, 1]) + 1e-12
+            angle = np.arctan2(radius, rays[:, 2])
+            angle = angle * np.polyval([*self.distortion[::-1], 1.0], angle**2)
+            return rays[:, :2] * (angle / radius)[:, None] * (self.fx, self.fy) + (self.cx, self.cy)
+        plane = rays / np.maximum(rays[:, 2:], 1e-3)
+        plane[:, 2] = 1.0
+        ideal = plane[:, :2] * (self.fx, self.fy) + (self.cx, self.cy)
+        if not any(self.distortion):
+            return ideal
+        # Far beyond the image, a distortion's polynomial may fold back into it.
+        near = (np.abs(ideal / (self.width, self.height) - 0.5) < 1.0).all(axis=1)
+        bent = cv2.projectPoints(plane, np.zeros(3), np.zeros(3), self.K, np.array(self.distortion))
+        return np.where(near[:, None], bent[0][:, 0], ideal)
+
     def _undistort(self, pixels: Array) -> Array:
         # OpenCV 5 folded undistortPointsIter into undistortPoints.
         undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)

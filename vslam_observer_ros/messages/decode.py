@@ -133,7 +133,7 @@ def gps_velocity(message: Any) -> GpsVelocity:
 
 
 def pressure(message: Any) -> Pressure:
-    """A FluidPressure. Some drivers send hectopascals, which no flight could mistake for pascals."""
+    """A FluidPressure. Some drivers send hectopascals, which cannot be mistaken for pascals."""
     pascals = message.fluid_pressure * (100.0 if message.fluid_pressure < 2000.0 else 1.0)
     if not _PRESSURES[0] < pascals < _PRESSURES[1]:
         raise InputError("not the pressure of air at any flying height")

@@ -8,12 +8,13 @@ import numpy as np
 from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.health import Concern, assess
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion, Tie
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Tie
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
-from vslam_observer_ros.observer.map import Map
 from vslam_observer_ros.observer.map_frame import MapFrame
+from vslam_observer_ros.observer.mapping import Mapping
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recognition.stored import StoredMap
 
 _MAX_BRIDGE = 10.0  # seconds of missing motion that landmarks, or else the last velocity, make up
 _MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
@@ -27,17 +28,17 @@ class Observer:
         self.reckoned = 0  # poses that came from the landmarks alone
         self._settings = parameters.observer
         self.landmarks = LandmarkObserver(self._settings, np.eye(4))
-        self._map = Map(self._settings.map_points)
+        self._frame = MapFrame()
+        self.mapping = Mapping(parameters, self._frame)
         self._last: Motion | None = None
         self._measured = 0  # the stamp of the last motion that came from egomotion
         self._T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
-        self._frame = MapFrame()
         self._unfollowed = np.zeros(3)  # revisions that were too large to take up
         self._drift = 0.0
 
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
-        self._map = Map(self._settings.map_points)
+        self.mapping.clear()
         self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
 
     def in_view(self) -> Points:
@@ -46,12 +47,21 @@ class Observer:
 
     def map(self) -> Points:
         """Every landmark whose depth converged, in ``map``."""
-        old = self._map.points
+        old = self.mapping.points.points
         new = self.landmarks.in_view(converged_only=True).moved(self._frame.T_map_odom)
         return Points(
             np.concatenate([old.positions, new.positions]),
             np.concatenate([old.colours, new.colours]),
         )
+
+    def stored_map(self) -> StoredMap:
+        """All that a later flight needs of this one."""
+        return self.mapping.stored(self.map())
+
+    def recognise(self, keypoints: Keypoints | None = None) -> None:
+        """Looks for a frame's ground in the map. What it finds shows from the next pose on."""
+        if keypoints or self.mapping.waiting:
+            self.mapping.take_keypoints(keypoints, self.landmarks.in_view().positions)
 
     def step(self, motion: Motion | None, bearings: Bearings) -> Estimate | None:
         """Advances to a frame. Without a motion, it goes by its landmarks for as long as it can.
@@ -72,11 +82,11 @@ class Observer:
         elif (located := reckoning.locate(self.landmarks, last, bearings)) is not None:
             T = located
             if motion.epoch != last.epoch:
-                self._frame.restart(motion, 0.0, 0.0)
+                self._frame.restart(motion.stamp, 0.0, 0.0)
         else:
             T, bearings = self._bridge(last, motion), bearings.emptied()
             blind = (motion.stamp - last.stamp) / SECOND
-            self._frame.restart(motion, blind, math.hypot(*last.body_twist[3:]))
+            self._frame.restart(motion.stamp, blind, math.hypot(*last.body_twist[3:]))
         self._measured = motion.stamp
         return self._advance(motion, T, bearings.emptied() if unscaled else bearings)
 
@@ -100,8 +110,7 @@ class Observer:
         left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
         if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
             self.landmarks = LandmarkObserver(self._settings, before @ T)  # U alone is sound
-        if left:
-            self._map.add(left.moved(self._frame.T_map_odom))
+        self.mapping.advance(motion, self.landmarks.X.A, left)
 
         T_camera_body = se3.inverse(motion.T_body_camera)
         if last is None or (motion.epoch, motion.fixes) != (last.epoch, last.fixes):
@@ -115,7 +124,12 @@ class Observer:
         )
         self._frame.advance(motion, covariance, dt)
         covariance, speed = self._frame.covariance, math.hypot(*motion.body_twist[3:])
-        concerns = motion.concerns | self._frame.concerns(motion.stamp)
+        concerns = (
+            motion.concerns
+            | self._frame.concerns(motion.stamp)
+            | self.mapping.concerns(motion.stamp)
+        )
+        on_map = self.mapping.is_held(motion.stamp)
         sigma = math.sqrt(abs(covariance[3:, 3:].trace()))
         return Estimate(
             stamp=motion.stamp,
@@ -127,14 +141,15 @@ class Observer:
             twist_covariance=se3.rotate_covariance(
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
-            origin=self._frame.origin,
-            health=assess(concerns, motion.gps, sigma, speed, motion.speed_sigma, False),
+            origin=self._frame.origin if self._frame.is_placed else None,
+            health=assess(concerns, motion.gps, sigma, speed, motion.speed_sigma, on_map),
         )
 
     def _start(self, motion: Motion) -> None:
         self.landmarks.X.A = se3.pose(motion.T_world_body[:3, :3]) @ motion.T_body_camera
         self.clear_map()
-        self._last, self._frame, self._drift = None, MapFrame(), 0.0
+        self.mapping.start()
+        self._last, self._drift = None, 0.0
 
     def _bridge(self, last: Motion, motion: Motion) -> Array:
         """The camera's motion across a gap with no landmarks: by GPS if both ends have it."""
@@ -159,8 +174,10 @@ class Observer:
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
         self._T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
         self._unfollowed = np.zeros(3)
-        if (move := self._frame.follow(motion, self._T_world_odom, T_odom_body)) is not None:
-            self._map.move(move)
+        tie, position = self._frame.tie, T_odom_body[:3, 3]
+        before = se3.transform(self._frame.T_map_odom, position)
+        if (move := self._frame.follow(motion, self._T_world_odom, position)) is not None:
+            self.mapping.moved(move, before, first=self._frame.tie > tie)
 
     def _follow(self, motion: Motion, T_camera_body: Array, dt: float) -> Array:
         """Takes up, smoothly, what egomotion has learnt about the past since the last fix.
@@ -193,7 +210,7 @@ class Observer:
 
 
 def _undistorted(bearings: Bearings, motion: Motion) -> Array:
-    """The directions without the lens's error, and without the turn during the shutter's readout."""
+    """The directions without the lens's error, or the turn during the shutter's readout."""
     y = lens.corrected(bearings.directions, motion.lens_error)
     sweep = so3.skew(motion.readout * motion.U[:3])
     return unit(y + bearings.row_times[:, None] * (y @ sweep.T))

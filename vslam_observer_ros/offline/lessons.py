@@ -30,13 +30,12 @@ def lessons(pipeline: Pipeline, parameters: Parameters) -> Lessons:
     declared = egomotion.rig.camera(egomotion.view.bearings.stamp)
     mount = se3.to_mount(f.mounted(egomotion.view.T_body_camera if declared is None else declared))
     offset = parameters.camera.time_offset + float(f.x[TIME_OFFSET])
+    shift, turn = focal * sigma[LENS][lens.CENTRE].max(), np.degrees(sigma[MOUNT].max())
     rows = {
-        "focal length (px)": f"{focal:.1f} ± {focal * sigma[LENS][lens.SCALE]:.1f}, from {camera.fx:.1f}",
-        "principal point (px)": f"{cx:.1f}, {cy:.1f} ± {focal * sigma[LENS][lens.CENTRE].max():.1f}, "
-        f"from {camera.cx:.1f}, {camera.cy:.1f}",
+        "focal length (px)": f"{focal:.1f} ± {focal * sigma[LENS.start]:.1f}, not {camera.fx:.1f}",
+        "principal point (px)": f"{cx:.1f}, {cy:.1f} ± {shift:.1f}",
         "readout (ms)": f"{1e3 * f.x[READOUT]:.1f} ± {1e3 * sigma[READOUT]:.1f}",
-        "mount: roll, pitch, yaw (°)": "{:.1f}, {:.1f}, {:.1f}".format(*mount[3:])
-        + f" ± {np.degrees(sigma[MOUNT].max()):.1f}",
+        "mount: roll, pitch, yaw (°)": "{:.1f}, {:.1f}, {:.1f} ± {:.1f}".format(*mount[3:], turn),
         "camera clock (ms)": f"{1e3 * offset:.1f} ± {1e3 * sigma[TIME_OFFSET]:.1f}",
     }
     values = {

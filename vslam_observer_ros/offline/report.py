@@ -22,7 +22,8 @@ img { max-width: 100% } table { border-collapse: collapse } p { margin: .4rem 0 
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.4rem .2rem 0;
   border-bottom: 1px solid #dde2ea }
 th { font-weight: 500 } pre { margin: .4rem 0 0; white-space: pre-wrap }
-.fault, .good, .degraded, .lost { padding: .5rem .9rem; margin: .5rem 0; border-left: 4px solid #c62828;
+.fault, .good, .degraded, .lost { padding: .5rem .9rem;
+  margin: .5rem 0; border-left: 4px solid #c62828;
   background: #fdf0f0 }
 .good { border-color: #2e7d32; background: #f0f8f0 }
 .degraded { border-color: #e09b00; background: #fdf8ea }

@@ -21,6 +21,7 @@ from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.parameters.files import FILE_NAMES
 from vslam_observer_ros.parameters.values import DEFAULTS, flatten
+from vslam_observer_ros.recognition.stored import FILE_NAME, write_map
 from vslam_observer_ros.trajectory import Trajectory
 
 FORMAT_VERSION = 2
@@ -31,6 +32,7 @@ _FILES = (
     "health.csv",
     "learnt.yaml",
     "map.ply",
+    FILE_NAME,
     "report.html",
     "track.geojson",
     "track.kml",
@@ -92,6 +94,8 @@ def summarise(run: Run, truth: Trajectory | None) -> dict[str, Any]:
             "frames": run.frames,
             "poses": len(run.in_map),
             "map_points": len(run.points.colours),
+            "places": len(run.stored.places),
+            "poses_on_known_ground": int(run.record.health["on_map"].sum()),
         },
         "dropped": dict(run.drops),
         "errors": {name: errors_against(run, track) for name, track in references.items() if track},
@@ -128,6 +132,7 @@ def write_results(folder: Path, run: Run, truth: Trajectory | None) -> dict[str,
     _write_health(folder / "health.csv", stamps, run.record.health)
     _write_learnt(folder / "learnt.yaml", run)
     write_ply(folder / "map.ply", run.points.positions, run.points.colours)
+    write_map(folder / FILE_NAME, run.stored)
     if run.origin is not None:
         positions = run.in_map.positions[:: len(run.in_map) // _TRACK_POINTS + 1]
         track = geodesy.to_geodetic(positions, run.origin)[:, [1, 0, 2]].round(8).tolist()
@@ -143,13 +148,16 @@ def _write_health(path: Path, stamps: Array, health: Array) -> None:
         stamps.tolist(), health.tolist(), strict=True
     ):
         cells = in_seconds(stamp), STATES[state].value, Gps(gps).name.lower(), f"{sigma:.3f}"
-        lines.append(f"{','.join(cells)},{int(on_map)},{'; '.join(reasons(Concern(concerns)))}\n")
+        lines.append(
+            f"{','.join(cells)},{int(on_map)},{'; '.join(reasons(Concern(concerns), on_map))}\n"
+        )
     write_text(path, "".join(lines))
 
 
 def _write_learnt(path: Path, run: Run) -> None:
     """The run's own parameters, with what the flight taught in place of what it began with."""
     values = {name: v for name, v in flatten(run.parameters).items() if v != DEFAULTS[name]}
+    values.pop("map.load", None)
     for name in FILE_NAMES:
         if name in values:
             values[name] = str(Path(values[name]).resolve())

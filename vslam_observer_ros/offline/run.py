@@ -19,6 +19,7 @@ from vslam_observer_ros.offline.lessons import Lessons, lessons
 from vslam_observer_ros.offline.verdict import HEALTH, STATES, Record, Verdict, refused_spans
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.recognition.stored import StoredMap
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.recordings.recording import Recording
 from vslam_observer_ros.trajectory import Trajectory
@@ -39,6 +40,7 @@ class Run:
     record: Record
     to_image_stamps: int  # added to a stamp to get the image's own, as the user has it
     points: Points
+    stored: StoredMap
     origin: Array | None
     gps: Trajectory | None  # in map, with any fixes that were withheld
     overlay: Array | None
@@ -134,6 +136,8 @@ def run_recording(
             overlay = pipeline.tracker.overlay()
 
     (in_map, in_odom), points = poses.trajectories(), pipeline.observer.map()
+    if parameters.map.load and origin is None:
+        recording.note("no ground of the map was recognised, so the track is not on the Earth")
     images, drops = inspection.streams.get("images"), pipeline.drops + recording.drops
     record = Record(
         stamps=in_map.stamps,
@@ -162,6 +166,7 @@ def run_recording(
         record=record,
         to_image_stamps=-clocks.camera - recording.shift,
         points=points,
+        stored=pipeline.observer.stored_map(),
         origin=origin,
         gps=fixes.track(origin),
         overlay=overlay,

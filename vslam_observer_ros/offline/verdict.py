@@ -21,13 +21,26 @@ _FEW_POSES = 0.8  # of the other frames
 _MAP_FLOW = 1.0  # radians of flow, after which there should be a map
 _FEW_POINTS = 30
 _FOUND = {
-    Concern.GPS_FROZEN: ("GPS frozen", "It repeated one position while the aircraft flew on, and was refused"),
-    Concern.GPS_DISAGREES: ("GPS refused", "It jumped or was dragged away from what the other sensors agreed on"),
-    Concern.GPS_JUMPED: ("GPS jumped", "It was followed, as nothing could overrule it. The pose is in doubt"),
+    Concern.GPS_FROZEN: (
+        "GPS frozen",
+        "It repeated one position while the aircraft flew on, and was refused",
+    ),
+    Concern.GPS_DISAGREES: (
+        "GPS refused",
+        "It jumped or was dragged away from what the other sensors agreed on",
+    ),
+    Concern.GPS_JUMPED: (
+        "GPS jumped",
+        "It was followed, as nothing could overrule it. The pose is in doubt",
+    ),
     Concern.GPS_OFF_MAP: ("GPS off the map", "It disagreed with ground that was recognised"),
     Concern.NO_IMU: ("IMU stalled", "Its samples stopped or repeated themselves"),
-    Concern.NO_VISION: ("camera not used", "The images were blank, frozen, or at odds with the other sensors"),
-}  # fmt: skip
+    Concern.NO_VISION: (
+        "camera not used",
+        "The images were blank, frozen, or at odds with the other sensors",
+    ),
+}
+_SHARES = "Of the poses, {good:.0%} are good, {degraded:.0%} degraded and {lost:.0%} lost."
 _LONG = {Concern.NO_VISION: 6.0, Concern.NO_IMU: 0.5}
 
 
@@ -78,7 +91,10 @@ class Record:
             causes = [
                 r.partition(": ")[2] for r in self.drops if r.startswith(("egomotion", "imu"))
             ]
-            seen = f"Egomotion started again {self.restarts} times ({'; '.join(causes) or 'a stream stopped'})."
+            seen = (
+                f"Egomotion started again {self.restarts} times "
+                f"({'; '.join(causes) or 'a stream stopped'})."
+            )
             findings.append(
                 Finding("restarts", f"{seen} Check that all streams are of this flight.")
             )
@@ -102,11 +118,7 @@ class Record:
             s.value: float((states == k).mean()) if len(states) else 0.0
             for k, s in enumerate(STATES)
         }
-        lines = [
-            "Of the poses, {good:.0%} are good, {degraded:.0%} degraded and {lost:.0%} lost.".format(
-                **shares
-            )
-        ]
+        lines = [_SHARES.format(**shares)]
         lost = self.spans(states == STATES.index(State.LOST))
         state = State.GOOD
         for concern in Concern:

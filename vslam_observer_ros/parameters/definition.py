@@ -215,6 +215,15 @@ class ObserverParameters:
 
 
 @dataclass(frozen=True)
+class MapParameters:
+    """Recognising ground that was seen before."""
+
+    recognise: bool = _p(True, "Keep places, and hold the pose to those that are seen again.")
+    load: str = _p("", "An earlier map: a run folder, or a file that `vslam/save_map` wrote.")
+    places: int = _p(3000, "Cap on the places, of up to 22 kB each.", "", (10, 20_000))
+
+
+@dataclass(frozen=True)
 class TopicParameters:
     """Where the nodes find the rig. In a bag with several topics of a type, these choose."""
 
@@ -282,6 +291,7 @@ class Parameters:
     tracker: TrackerParameters = TrackerParameters()
     egomotion: EgomotionParameters = EgomotionParameters()
     observer: ObserverParameters = ObserverParameters()
+    map: MapParameters = MapParameters()
     topics: TopicParameters = TopicParameters()
     frames: FrameParameters = FrameParameters()
     output: OutputParameters = OutputParameters()

@@ -1,15 +1,15 @@
 """Parameter files and presets."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import read_yaml
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.sections import select
 from vslam_observer_ros.parameters.values import nearest, updated
 
-FILE_NAMES = ("camera.calibration", "camera.mask")
+FILE_NAMES = ("camera.calibration", "camera.mask", "map.load")
 
 
 def share_folder() -> Path:
@@ -34,14 +34,14 @@ def is_ros_parameter(name: str) -> bool:
     return name.split(".")[0] in ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
-def read_values(path: Path) -> dict[str, Any]:
+def read_values(path: Path, namespace: str | None = None, node: str = "") -> dict[str, Any]:
     """The checked values in a ROS 2 parameter file, or in plain YAML with nested or dotted names.
 
     A relative file name is taken from the parameter file's folder.
     """
-    values = _dotted(read_yaml(path), "")
-    values = {name: value for name, value in values.items() if not is_ros_parameter(name)}
+    tree = read_yaml(path)
     try:
+        values = {k: v for k, v in select(tree, namespace, node).items() if not is_ros_parameter(k)}
         updated(Parameters(), values)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -51,20 +51,12 @@ def read_values(path: Path) -> dict[str, Any]:
     return values
 
 
-def load(presets: str = "", path: Path | None = None) -> Parameters:
+def load(
+    presets: str = "", path: Path | None = None, namespace: str | None = None, node: str = ""
+) -> Parameters:
     """The defaults, then the comma-separated presets in turn, then the user's file."""
     paths = [preset_file(name.strip()) for name in presets.split(",") if name.strip()]
     parameters = Parameters()
     for source in [*paths, *([path] if path else [])]:
-        parameters = updated(parameters, read_values(source))
+        parameters = updated(parameters, read_values(source, namespace, node))
     return parameters
-
-
-def _dotted(tree: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            values |= _dotted(value, "" if key == "ros__parameters" else f"{prefix}{key}.")
-        else:
-            values[f"{prefix}{key}"] = value
-    return values

@@ -18,6 +18,7 @@ _SHORTCUTS = {
     "baro": "topics.baro",
     "odometry": "topics.odometry",
     "calibration": "camera.calibration",
+    "map": "map.load",
     "autopilot": "output.autopilot",
     "tf": "output.tf",
 }

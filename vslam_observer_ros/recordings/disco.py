@@ -44,7 +44,8 @@ class Disco(Recording):
     def _find_track(self) -> tuple[int, int, metadata.Record]:
         problem = (
             "it has no Parrot metadata track. Editing or re-encoding removes it, so use the "
-            "aircraft's own file; for other video, put its .srt beside it or give a log with --telemetry"
+            "aircraft's own file; for other video, put its .srt beside it or give a log with "
+            "--telemetry"
         )
         for track in self._video.data_tracks:
             for time, data in islice(self._video.samples(track), 100):

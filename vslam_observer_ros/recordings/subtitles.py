@@ -1,4 +1,4 @@
-"""The subtitle file that a DJI aircraft writes beside its video. docs/video.md lists the layouts."""
+"""The subtitles that a DJI aircraft writes beside its video; see docs/video.md."""
 
 import math
 import re
@@ -28,7 +28,7 @@ _GPS_SIGMA = 1.5  # metres
 
 
 class Subtitles(Log):
-    """A position for each cue, with the barometer's height and the gimbal's pitch if they are there."""
+    """A position for each cue, with the height and the gimbal's pitch if they are there."""
 
     in_video_time = True
 

@@ -73,7 +73,8 @@ class TelemetryCsv(Log):
             or {"attitude", "velocity"} <= self._groups.keys()
         ):
             raise InputError(
-                f"{path} needs the columns gyro_x, gyro_y and gyro_z, or latitude and longitude, or "
+                f"{path} needs the columns gyro_x, gyro_y and gyro_z, or latitude and longitude, "
+                "or "
                 f"else roll, pitch, yaw, vel_east and vel_north; it has {', '.join(table.names)}"
             )
         self.description = f"{path.name} ({', '.join(self._groups)})"

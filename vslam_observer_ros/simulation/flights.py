@@ -11,6 +11,7 @@ from vslam_observer_ros.geometry.geodesy import GRAVITY
 _STEP = 0.02
 _MARGIN = 3.0  # seconds defined before the start and after the end, for clock offsets
 _WIND = 4.0
+LAP_TIME, TURN_HOME = 100.0, 135.0  # seconds: of a 1.5 km lap, and until 1 km out
 _TAILS = 7.0  # a Gaussian cut shorter leaves steps that show in the third derivative
 
 
@@ -29,6 +30,10 @@ class Flight:
         t = np.arange(-_MARGIN, duration + _MARGIN, _STEP)
         if kind == "fixed-wing":
             position, heading = _fixed_wing(t, height, np.radians(bank), gusts, rng)
+        elif kind == "laps":
+            position, heading = _laps(t, gusts, rng)
+        elif kind == "out-and-back":
+            position, heading = _out_and_back(t, rng)
         elif kind == "multirotor":
             position, heading = _multirotor(t, height, rng)
         else:
@@ -110,3 +115,24 @@ def _multirotor(t: Array, height: float, rng: np.random.Generator) -> tuple[Arra
     position = np.cumsum(_smooth(velocity, 1.1), axis=0) * _STEP
     heading = first + np.cumsum(_smooth(yaw_rate, 0.5)) * _STEP
     return position + 0.05 * _wander(t, 1.5, rng, 3), heading
+
+
+def _laps(t: Array, gusts: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A fixed wing on a rounded square about the origin, a little off its line each time."""
+    turning = (t + 2.0) % (LAP_TIME / 4) < 8.0
+    course = np.cumsum(_smooth(1.0 * turning, 0.7)) * _STEP * np.pi / 16
+    position = 15.0 * _STEP * np.cumsum([np.cos(course), np.sin(course), 0 * t], axis=1).T
+    position -= (170.0, 220.0, 0.0)
+    return position + gusts * _wander(t, 5.0, rng, 3) * (4.0, 4.0, 1.5), course
+
+
+def _out_and_back(t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A multirotor flies 1 km from rest, turns round as it climbs 20 m, and comes back."""
+    course, leg = rng.uniform(-np.pi, np.pi), 125.0
+    back = TURN_HOME + 10.0
+    speed = 8.0 * (1.0 * ((t > 4.0) & (t < 4.0 + leg)) - ((t > back) & (t < back + leg)))
+    turning = 1.0 * ((t > TURN_HOME) & (t < TURN_HOME + 8.0))
+    velocity = np.column_stack([speed * np.cos(course), speed * np.sin(course), 2.5 * turning])
+    position = np.cumsum(_smooth(velocity, 1.1), axis=0) * _STEP
+    heading = course + np.cumsum(_smooth(turning, 0.5)) * _STEP * np.pi / 8.0
+    return position + 0.3 * _wander(t, 2.5, rng, 3), heading

@@ -15,7 +15,13 @@ LEAST_DESCENT = 0.03  # of a ray; one that is more level is taken to have this
 class Ground:
     """A height field under a repeating texture, both sized for a flight at ``height``."""
 
-    def __init__(self, height: float, rng: np.random.Generator, photo: Path | None = None) -> None:
+    def __init__(
+        self,
+        height: float,
+        rng: np.random.Generator,
+        photo: Path | None = None,
+        side: int = _TEXTURE_SIDE,
+    ) -> None:
         self.flying_height = height
         self.texel = height / 400.0
         directions = rng.uniform(0, 2 * np.pi, 5)
@@ -23,7 +29,7 @@ class Ground:
         self._waves = 2 * np.pi / wavelengths * np.array([np.cos(directions), np.sin(directions)])
         self._phases = rng.uniform(0, 2 * np.pi, 5)
         self._amplitudes = 0.2 * height * np.array([0.5, 0.3, 0.17, 0.08, 0.04])
-        self.texture = _photograph(photo) if photo else _fields(rng)
+        self.texture = _photograph(photo) if photo else _fields(rng, side)
 
     def height(self, xy: Array) -> Array:
         """The ground's z under (..., 2) points."""
@@ -50,21 +56,25 @@ class Ground:
         return reach
 
 
-def _fields(rng: np.random.Generator) -> Array:
+def _fields(rng: np.random.Generator, side: int) -> Array:
     """Farmland: plots of colour, mottled at every scale, with bushes and roofs."""
-    side = _TEXTURE_SIDE
+    n = max(side // _TEXTURE_SIDE, 1)
     palette = np.array(
         [(60, 125, 85), (80, 150, 150), (70, 105, 125), (55, 105, 60), (105, 160, 175)]
     )
-    plots = palette[rng.integers(len(palette), size=(12, 9))].astype(np.float32)
+    plots = palette[rng.integers(len(palette), size=(12 * n, 9 * n))].astype(np.float32)
     image: Array = cv2.resize(plots, (side, side), interpolation=cv2.INTER_NEAREST)
     for cells in (16, 64, 180, 450):
-        mottle = rng.normal(0.0, 8.0, (cells, cells)).astype(np.float32)
+        mottle = rng.normal(0.0, 8.0, (n * cells,) * 2).astype(np.float32)
         image += cv2.resize(mottle, (side, side), interpolation=cv2.INTER_CUBIC)[..., None]
     picture = np.clip(image, 0, 255).astype(np.uint8)
-    for x, y, radius in rng.integers((10, 10, 2), (side - 10, side - 10, 9), (1500, 3)).tolist():
+    for x, y, radius in rng.integers(
+        (10, 10, 2), (side - 10, side - 10, 9), (1500 * n * n, 3)
+    ).tolist():
         cv2.circle(picture, (x, y), radius, (35, 50 + 4 * radius, 35), -1, cv2.LINE_AA)
-    for x, y, w, h in rng.integers((0, 0, 8, 8), (side - 40, side - 40, 36, 36), (150, 4)).tolist():
+    for x, y, w, h in rng.integers(
+        (0, 0, 8, 8), (side - 40, side - 40, 36, 36), (150 * n * n, 4)
+    ).tolist():
         cv2.rectangle(picture, (x, y), (x + w, y + h), (70 + 3 * w, 80 + 2 * w, 190), -1)
     return cv2.GaussianBlur(picture, (0, 0), 0.9)
 

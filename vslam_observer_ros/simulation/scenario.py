@@ -6,7 +6,7 @@ from typing import Any
 
 from vslam_observer_ros.errors import InputError
 
-KINDS = ("fixed-wing", "multirotor", "hover", "spin", "rest")
+KINDS = ("fixed-wing", "multirotor", "hover", "spin", "rest", "laps", "out-and-back")
 
 
 @dataclass(frozen=True)
@@ -78,3 +78,7 @@ class Scenario:
     mount_error: float = 0.0  # degrees, not declared
     gimbal: bool = False  # the camera stays level, and there is no IMU and no GPS velocity
     faults: Faults = Faults()
+    ground: tuple[int, float] | None = (
+        None  # the seed and height of another flight, to fly over its
+    )
+    texels: int = 2048  # the ground repeats after so many, each a 400th of the height

@@ -1,7 +1,7 @@
 """A simulated flight as its sensors report it."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import cv2
@@ -56,7 +56,8 @@ class Simulation:
             s.bank,
             0.0 if s.calm or s.kind == "rest" else 1.0,
         )
-        self.ground = Ground(s.height, self.rng(1), s.photo)
+        seed, level = s.ground or (s.seed, s.height)
+        self.ground = Ground(level, np.random.default_rng([seed, 1]), s.photo, s.texels)
         width, height = s.size
         focal = width * (0.47 if s.fisheye else 0.625)
         model = "equidistant" if s.fisheye else "plumb_bob"
@@ -64,7 +65,9 @@ class Simulation:
         centre = (width / 2 + 1.5, height / 2 - 2.5)
         self.camera = Camera(width, height, focal, focal, *centre, model, distortion)
         self.T_body_camera = se3.from_mount((*_MOUNT_PLACE, 0.0, s.tilt, 0.0))
-        self._shake = imu.Shake(s.faults.shake * (1 if s.kind == "fixed-wing" else 2), self.rng(7))
+        self._shake = imu.Shake(
+            s.faults.shake * (1 if s.kind in ("fixed-wing", "laps") else 2), self.rng(7)
+        )
 
     def rng(self, stream: int) -> np.random.Generator:
         """A generator of its own for each source of chance, so that none disturbs another."""
@@ -83,7 +86,7 @@ class Simulation:
     def arrivals(self, images: bool = True) -> Iterator[Arrival]:
         """Every measurement with the time at which it arrives. Bearings may stand for images."""
         yield START, Mount(START, "camera", self.T_body_camera)
-        yield START, Calibration(START, self._stated_camera())
+        yield START, Calibration(START, self.stated_camera())
         camera = self._frames() if images else self._bearings()
         streams = self._imu(), self._gps(), self._barometer(), camera
         yield from heapq.merge(*streams, key=lambda item: item[0])
@@ -99,7 +102,7 @@ class Simulation:
             return so3.exp(np.outer(np.arctan2(R[:, 1, 0], R[:, 0, 0]), so3.I3[2]))
         return R
 
-    def _stated_camera(self) -> Camera:
+    def stated_camera(self) -> Camera:
         faults, true = self.scenario.faults, self.camera
         focal, x, y = self.rng(8).choice([-1.0, 1.0], 3).tolist()
         scale, shift = 1.0 + focal * faults.focal_error, faults.centre_error * true.width / 640
@@ -191,10 +194,17 @@ class Simulation:
 
     def _bearings(self) -> Iterator[Arrival]:
         rng = self.rng(5)
-        features = Features(self.ground, self.camera, self._stated_camera(), rng)
+        features = Features(self.ground, self.camera, self.stated_camera(), rng)
         poses = self._camera_poses(rng)
         for t, arrival, stamp in self._exposures():
             yield arrival, features.see(poses, t, self.scenario.faults.readout, stamp)
+
+    def photographer(self) -> Callable[[int], Array]:
+        """A function that renders the frame of any stamp, to go with simulated bearings."""
+        s, rng = self.scenario, self.rng(5)
+        renderer = Renderer(self.ground, self.camera, False, rng, self._layers())
+        poses, times = self._camera_poses(self.rng(5)), {e[2]: e[0] for e in self._exposures()}
+        return lambda stamp: renderer.render(poses, times[stamp], s.faults.readout)
 
     def _frames(self) -> Iterator[Arrival]:
         s, faults, rng = self.scenario, self.scenario.faults, self.rng(5)

@@ -10,16 +10,17 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.calibration import declared_calibration
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
-from vslam_observer_ros.measurements import SECOND, Bearings, Frame
+from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Keypoints, Motion
+from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.stamps import StampGuard, Verdict
 from vslam_observer_ros.tracker import features, homography
 from vslam_observer_ros.tracker.background import Background
 from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.images import Picture
+from vslam_observer_ros.tracker.keypoints import Describer
 from vslam_observer_ros.tracker.templates import Templates
 
 WRONG_SIZE = "the calibration is for"
@@ -58,6 +59,7 @@ class Tracker:
         self._flow: Array = np.zeros((0, 2), np.float32)
         self._directions = np.zeros((0, 3))
         self._templates = Templates()
+        self._describer = Describer() if parameters.map.recognise else None
         self._search: Callable[[], None] | None = None
 
     def calibrate(self, camera: Camera) -> None:
@@ -110,6 +112,9 @@ class Tracker:
             self._search = partial(self._refill, before, grey, picture, camera, wanted)
             if interval >= _QUICK or not len(self._ids):  # or else the next frame is soon enough
                 self.finish_frame()
+        if self._describer and self._describer.is_due(frame.stamp):
+            shrunk = camera.scaled(1 / self._shrink, 1 / self._shrink)
+            self._describer.keep(frame.stamp, grey, shrunk, self._shrunk_mask())
         self._picture, self._grey = picture, grey
         self._stamp, self._interval = frame.stamp, interval
         pixel_angle = camera.pixel_angle * self._shrink
@@ -124,6 +129,13 @@ class Tracker:
         search, self._search = self._search, None
         if search:
             search()
+
+    def describe(self, motion: Motion) -> Keypoints | None:
+        """The keypoints of a motion's frame, about once a second."""
+        return self._describer.describe(motion) if self._describer else None
+
+    def _shrunk_mask(self) -> Array | None:
+        return None if self._mask is None else self._mask[:: self._shrink, :: self._shrink]
 
     def overlay(self) -> Array | None:
         """The last frame in BGR, with features in red and their flow in yellow as in the paper."""
@@ -237,7 +249,7 @@ class Tracker:
     def _refill(
         self, before: Grey | None, grey: Grey, picture: Picture, camera: Camera, wanted: int
     ) -> None:
-        mask = None if self._mask is None else self._mask[:: self._shrink, :: self._shrink]
+        mask = self._shrunk_mask()
         is_still = Background(before, grey).holds if before else None
         new = features.detect(grey, self._pixels, wanted, mask, self._margin, is_still)
         self._unvetted = before is None

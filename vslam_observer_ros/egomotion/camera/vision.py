@@ -153,7 +153,9 @@ class Vision:
             c, verdict = adrift
         self._learn(f, verdict.still, verdict.misfit, len(rows))
         f.has_parallax = c.parallax > _MEASURED_PIXELS
-        if c.parallax > 1.0 and f.path_uncertainty() > _NONLINEAR:
+        if c.parallax > 1.0 and f.path_sigma() > _NONLINEAR * math.dist(
+            f.keyframes.p[0], f.keyframes.p[-1]
+        ):
             iterations = max(iterations, 3)
         if iterations == 1 and f.has_parallax and not adrift:
             self._promote(f, rows, c, verdict.usable & tracks.seen[:, -1])

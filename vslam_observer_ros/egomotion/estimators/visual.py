@@ -27,6 +27,7 @@ from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.sensors import kinematics
 from vslam_observer_ros.egomotion.sensors.gimbal import Gimbal
 from vslam_observer_ros.egomotion.start import ground
+from vslam_observer_ros.egomotion.unmodelled import Unmodelled
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array, match
@@ -38,6 +39,11 @@ from vslam_observer_ros.parameters.definition import Parameters
 _LANDMARK_SHARES = 2.5, 8.0  # times egomotion.landmarks: in quick video, and in slow
 _SLOW_VIDEO = 0.15  # seconds between frames
 _ITERATIONS = 2, 4  # of an update, likewise
+_SLOW_NOISE = 0.25  # pixels at least: a hover must not make a large step look wrong
+_WALK = 0.005  # ranges that the path may stray in a range of travel, for what is not modelled
+_NO_TRACKS = 0.4  # seconds between frames, from which few features last long enough for a track
+_FEW = 35  # landmarks, below which the images alone may get the tilt wrong
+_UNMODELLED = 3.0  # times that of a rig with an IMU
 _ENOUGH = 8  # landmarks to place a frame by
 _SPEED_SIGMA = 10.0  # m/s, before anything has shown the speed
 _TILT_SIGMA = 0.02  # radians, of a body that is taken to be level
@@ -62,6 +68,7 @@ class VisualEstimator(FilterEstimator):
         self._keyframe_time = -math.inf
         self._placed = False  # whether landmarks alone gave the last frame's pose
         self._unscaled_way = 0.0  # since the last fix
+        self.unmodelled = Unmodelled(_UNMODELLED)
         if not odometry:
             self.gps.delay_sigma = _GPS_DELAY_SIGMA
 
@@ -126,7 +133,7 @@ class VisualEstimator(FilterEstimator):
         after = self._place(f, view, before, dt)
         motion = se3.inverse(before) @ after
         if not self._odometry:
-            f.R = after[:3, :3] @ f.mounted(view.T_body_camera)[:3, :3].T
+            f.R = so3.nearest(after[:3, :3] @ f.mounted(view.T_body_camera)[:3, :3].T)
             turn = mount[:3, :3] @ motion[:3, :3] @ f.mounted(view.T_body_camera)[:3, :3].T
             f.set_rate(so3.log(turn) / dt, kinematics.RATE_NOISE)
         self._placed = bool(len(f.keyframes))
@@ -173,12 +180,21 @@ class VisualEstimator(FilterEstimator):
     def _make_keyframe(self, f: Filter, view: View, dt: float) -> None:
         """Uses a frame at once, and makes landmarks of new features if tracks have made too few."""
         vision, slow = self.vision, dt > _SLOW_VIDEO
-        vision.capacity = round(self._parameters.egomotion.landmarks * _LANDMARK_SHARES[slow])
+        least, most = _LANDMARK_SHARES  # the slower the frames, the more each may cost
+        share = min(max(most * dt, least), most) if math.isfinite(dt) else least
+        vision.capacity = round(self._parameters.egomotion.landmarks * share)
+        if not self._odometry and len(match(vision.landmarks.ids, view.bearings.ids)[0]) < _FEW:
+            self._gimbal.hold(f)
+        if slow:
+            vision.noise = max(vision.noise, _SLOW_NOISE)
         vision.add_keyframe(f, view.bearings, view.T_body_camera)
         vision.observe(f, view.bearings, _ITERATIONS[slow])
+        if len(f.keyframes) > 1:
+            step = math.dist(*f.keyframes.p[-2:])
+            f.shift_world(np.zeros(3), _WALK * math.sqrt(step / max(f.x[SCENE], 1e-3)))
         if not self._odometry and (self._scaled or not view.mount_is_guessed):
             self._gimbal.apply(f, f.time - self._keyframe_time)
-        vision.replenish(f, view.bearings, 1.0 if slow else 0.7)
+        vision.replenish(f, view.bearings, 1.0 if dt > _NO_TRACKS else 0.7)
         self._T_keyframe_camera, self._keyframe_time, self._placed = np.eye(4), f.time, True
 
     def _find_scale(self, f: Filter, view: View, motion: Array) -> Array:
@@ -223,8 +239,10 @@ class VisualEstimator(FilterEstimator):
             if sighted:  # the prediction's own uncertainty is not that of a placed frame
                 newest = slice(f.first_landmark - 6, f.first_landmark)
                 covariance += f.P[newest, newest] - f.P[:6, :6]
-                step.speed_sigma = f.path_uncertainty() * math.hypot(*f.x[VELOCITY])
-                step.speed_sigma = min(step.speed_sigma, _MOST_PLACED * f.sigma(VELOCITY))
+                if (span := np.ptp(f.keyframes.times)) > 0:
+                    step.speed_sigma = math.hypot(
+                        f.path_sigma() / span, self.unmodelled.speed_sigma
+                    )
             step = replace(step, T_world_body=T_world_body, covariance=covariance)
         if not self._scaled:
             moved = math.hypot(*motion[:3, 3])
@@ -233,6 +251,3 @@ class VisualEstimator(FilterEstimator):
             step.speed_sigma = math.hypot(*f.x[VELOCITY])
             step.concerns |= Concern.NO_SCALE
         return step
-
-
-_MOST_PLACED = 0.3

@@ -273,12 +273,11 @@ class Filter:
 
     # Moves of the whole world, which no bearing can notice.
 
-    def path_uncertainty(self) -> float:
-        """The deviation of the way from the first keyframe to the last, over its length."""
+    def path_sigma(self) -> float:
+        """The deviation of the way from the first keyframe to the last."""
         first, last = slice(CORE + 3, CORE + 6), slice(self.first_landmark - 3, self.first_landmark)
         ends = self.P[first] - self.P[last]
-        way = self.keyframes.p[-1] - self.keyframes.p[0]
-        return float(np.sqrt(abs((ends[:, first] - ends[:, last]).trace()) / (way @ way + 1e-12)))
+        return float(abs((ends[:, first] - ends[:, last]).trace()) ** 0.5)
 
     def translation(self, shift: Array) -> Array:
         """The error vector that moves every position alike."""

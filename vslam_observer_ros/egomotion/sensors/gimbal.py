@@ -29,6 +29,12 @@ class Gimbal:
     def __init__(self) -> None:
         self._refused = 0.0  # the recent share of rolls that a gimbal would not have let through
 
+    def hold(self, f: Filter) -> None:
+        """Levels a predicted attitude before the images are used, if there has been a gimbal."""
+        if self._refused < 0.1 * _MAX_REFUSED:
+            tilt, H = predicted_tilt(f)
+            f.update(H, -tilt, (2.0 * _SIGMA) ** 2)
+
     def apply(self, f: Filter, interval: float) -> None:
         """Uses it, ``interval`` seconds after the last time."""
         (tilt, H), variance = predicted_tilt(f), _SIGMA**2 * max(1.0, _MEMORY / interval)

@@ -1,0 +1,209 @@
+"""Keeps the map, and holds the pose to it wherever the ground is recognised."""
+
+import math
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from vslam_observer_ros.geometry import geodesy, lens, se3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
+from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
+from vslam_observer_ros.observer.landmarks import Points
+from vslam_observer_ros.observer.map import Map
+from vslam_observer_ros.observer.map_frame import MapFrame
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recognition.places import EARLIER, Places
+from vslam_observer_ros.recognition.recogniser import Query, Recogniser, Recognition, is_within
+from vslam_observer_ros.recognition.stored import StoredMap, read_map
+
+_POSES = 60  # frames for which keypoints may come late
+_LEAST_LANDMARKS, _NEIGHBOURS = 15, 3  # that give the ground's shape, and the height of one point
+_LEAST_DESCENT = 0.3  # of a keypoint's ray
+_LEAST_KEYPOINTS = 30
+_GUESSED_HEIGHT = 50.0  # metres, without landmarks; a sighting finds the true scale
+_HELD = 4 * SECOND  # after a recognition
+_DISPUTED = 10 * SECOND
+_SURE_SCALE = 0.05  # the speed's deviation over the speed
+_REFINEMENT = 0.05  # share of its gap to GPS by which a place moves at each sighting
+
+
+class Mapping:
+    """The coloured points, which are for people, and the places, which are for the aircraft."""
+
+    def __init__(self, parameters: Parameters, frame: MapFrame) -> None:
+        self.points = Map(parameters.observer.map_points)
+        self.places = Places(parameters.map.places)
+        self.recognised: deque[Array] = deque(maxlen=2000)  # the centres of such places, lately
+        self._frame = frame
+        self._poses: deque[tuple[Motion, Array]] = deque(maxlen=_POSES)  # with T_odom_camera
+        self._early: Keypoints | None = None
+        self._way = self._anchored = 0.0  # metres flown: in all, and when last sure of the place
+        self._held = self._disputed = -(2**62)
+        self._has_earlier = bool(parameters.map.load)
+        if parameters.map.load:
+            self._load(parameters)
+        self._recogniser = Recogniser(self.places)
+
+    def _load(self, parameters: Parameters) -> None:
+        stored = read_map(Path(parameters.map.load).expanduser(), parameters.map.places)
+        assert stored.origin is not None
+        origin = np.array(parameters.gps.origin) if parameters.gps.origin else stored.origin
+        T = geodesy.between_origins(origin, stored.origin)
+        self.places, self._frame.origin = stored.places, origin
+        self.places.move(T, np.ones(len(self.places), bool))
+        self.points.add(Points(stored.positions, stored.colours).moved(T), EARLIER)
+
+    def clear(self) -> None:
+        """Forgets what this flight has mapped."""
+        self.points.forget_flight()
+        self.places.forget_flight()
+        self.recognised.clear()
+        self._recogniser = Recogniser(self.places)
+
+    def start(self) -> None:
+        """Begins a new flight, as for a looped recording."""
+        self.clear()
+        self._poses.clear()
+        self._frame.start(self._frame.origin if self._has_earlier else None)
+
+    def is_held(self, stamp: int) -> bool:
+        """Whether ground has just been recognised."""
+        return 0 <= stamp - self._held < _HELD
+
+    def concerns(self, stamp: int) -> Concern:
+        """Whether the map has lately contradicted GPS."""
+        return Concern.GPS_OFF_MAP if 0 <= stamp - self._disputed < _DISPUTED else NO_CONCERN
+
+    def stored(self, points: Points) -> StoredMap:
+        """What there is to keep, with these points."""
+        return StoredMap(self._frame.origin, self.places, points.positions, points.colours)
+
+    def advance(self, motion: Motion, T_odom_camera: Array, left: Points | None) -> None:
+        """Takes a frame's pose, and the landmarks that left its view, both in ``odom``."""
+        if self._poses:
+            self._way += math.dist(T_odom_camera[:3, 3], self._poses[-1][1][:3, 3])
+        self._poses.append((motion, T_odom_camera))
+        if left and not self.is_held(motion.stamp):  # known ground gets no second copy
+            self.points.add(left.moved(self._frame.T_map_odom), self._way)
+
+    def take_keypoints(self, keypoints: Keypoints | None, ground: Array) -> None:
+        """Uses a frame's keypoints, or else some that waited. ``ground`` is in ``odom``."""
+        keypoints, self._early = keypoints or self._early, None
+        if keypoints is None:
+            return
+        pose = next((pose for pose in self._poses if pose[0].stamp == keypoints.stamp), None)
+        if pose is None:
+            self._early = (
+                keypoints if not self._poses or keypoints.stamp > self._poses[-1][0].stamp else None
+            )
+        elif query := self._query(keypoints, *pose, ground):
+            self._use(query, pose[0], len(ground) >= _LEAST_LANDMARKS)
+
+    @property
+    def waiting(self) -> bool:
+        """Whether keypoints wait for their pose."""
+        return self._early is not None
+
+    def moved(self, T: Array, position: Array, first: bool) -> None:
+        """GPS has moved ``map -> odom`` by T at a position. The first tie moves all that is ours."""
+        if first:
+            self.points.move(T)
+            self.places.move(T, self.places.summary["way"] > EARLIER)
+            self.places.summary["variance"][self.places.summary["way"] > EARLIER] += (
+                self._frame.variance
+            )
+        else:
+            self._spread(se3.transform(T, position) - position, self._anchored)
+        self._anchored = self._way
+
+    def _query(self, keypoints: Keypoints, motion: Motion, T: Array, ground: Array) -> Query | None:
+        frame = self._frame
+        T_map_camera = frame.T_map_odom @ T
+        rays = lens.corrected(keypoints.directions, motion.lens_error) @ T_map_camera[:3, :3].T
+        steep = rays[:, 2] < -_LEAST_DESCENT
+        below = (ground - T[:3, 3]) @ frame.T_map_odom[:3, :3].T
+        below = below[below[:, 2] < 0.0]
+        if steep.sum() < _LEAST_KEYPOINTS:
+            return None
+        measured = len(below) >= _LEAST_LANDMARKS
+        slopes = rays[steep] / -rays[steep, 2:]
+        speed = math.hypot(*motion.body_twist[3:])
+        lost = self._has_earlier and not frame.is_placed
+        return Query(
+            stamp=keypoints.stamp,
+            position=T_map_camera[:3, 3],
+            rays=slopes * (_depths(slopes, below)[:, None] if measured else _GUESSED_HEIGHT),
+            descriptors=keypoints.descriptors[steep],
+            scaled=measured and motion.speed_sigma < _SURE_SCALE * max(speed, 5.0),
+            way=self._way,
+            sigma=math.inf if lost else math.sqrt(frame.variance.sum()),
+            heading_sigma=math.inf if lost else math.sqrt(abs(frame.covariance[2, 2])),
+            T_map_odom=frame.T_map_odom,
+        )
+
+    def _use(self, query: Query, motion: Motion, measured: bool) -> None:
+        frame, summary = self._frame, self.places.summary
+        if found := self._recogniser.recognise(query):
+            if not is_within(found, query, summary["variance"][found.place]):
+                self._disputed = query.stamp if motion.gps is Gps.USED else self._disputed
+                return
+            self._held = query.stamp
+            self.recognised.append(summary["centre"][found.place].copy())
+            if motion.gps is Gps.USED and not motion.concerns:
+                self._refine(found, query)
+            elif motion.gps is not Gps.USED or Concern.NO_HEADING in motion.concerns:
+                self._correct(found, query, motion)
+            return
+        unplaced = self._has_earlier and not frame.is_placed
+        doubted = self.concerns(query.stamp) or Concern.GPS_JUMPED in motion.concerns
+        fit = measured and query.scaled and not (unplaced or doubted or self.is_held(query.stamp))
+        if fit and not self.places.covers(query.centre, query.height):
+            points = query.position + query.rays
+            self.places.add(points, query.descriptors, query.height, frame.variance, self._way)
+
+    def _refine(self, found: Recognition, query: Query) -> None:
+        """GPS's error is another on each pass, so a place moves toward the mean of them."""
+        summary, own = self.places.summary, self._frame.variance
+        variance = summary["variance"][found.place]
+        share = np.maximum(_REFINEMENT, (variance - own) / (variance + own))
+        summary["centre"][found.place] += share * (query.position - found.sighting.position)
+        summary["variance"][found.place] = (1.0 - share) ** 2 * variance + share * (
+            2.0 - share
+        ) * own
+
+    def _correct(self, found: Recognition, query: Query, motion: Motion) -> None:
+        frame, place, sighting = self._frame, self.places.summary[found.place], found.sighting
+        first, before = self._has_earlier and not frame.is_placed, frame.T_map_odom
+        frame.hold(query.position, sighting, place["variance"], first, motion.gps is Gps.USED)
+        T = frame.T_map_odom @ se3.inverse(before)
+        if first:
+            self.points.move(T)
+        else:
+            shift = se3.transform(T, query.position) - query.position
+            self._spread(shift, max(self._anchored, place["way"]))
+        self._anchored = self._way
+
+    def _spread(self, shift: Array, since: float) -> None:
+        """Shares a correction out over what was mapped since the pose was last sure."""
+        if self._way - since < 1e-3 or math.hypot(*shift) < 0.2:
+            return
+
+        def share(ways: Array) -> Array:
+            return np.clip((ways - since) / (self._way - since), 0.0, 1.0)[:, None]
+
+        summary = self.places.summary
+        part, variance = share(summary["way"]), self._frame.variance
+        summary["centre"] += part * shift
+        summary["variance"] -= part * np.maximum(summary["variance"] - variance, 0.0)
+        self.points.bend(lambda ways: share(ways) * shift)
+
+
+def _depths(slopes: Array, below: Array) -> Array:
+    """How far below the camera each ray meets the ground, by the landmarks nearest to it."""
+    ours, theirs = (s[:, 0] + 1j * s[:, 1] for s in (slopes, below / -below[:, 2:]))
+    distances = np.abs(ours[:, None] - theirs)
+    nearest = np.argpartition(distances, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
+    weights = 1.0 / (np.take_along_axis(distances, nearest, 1) + 0.01) ** 2
+    return (weights * -below[nearest, 2]).sum(axis=1) / weights.sum(axis=1)

@@ -1,0 +1,83 @@
+"""The places that can be recognised: one view of the ground each, kept sparse along the route."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.geometry.arrays import Array, norm
+
+SPACING = 0.35  # heights between the centres of places
+_SAME_HEIGHT = 0.5  # the logarithm of a ratio of heights within which one place does for both
+EARLIER = -np.inf  # the ``way`` of a place from another flight
+
+SUMMARY = np.dtype(
+    [
+        ("centre", "<f8", 3),  # of its points
+        ("height", "<f8"),  # of the camera above that
+        ("variance", "<f8", 3),  # of where it is on the Earth
+        ("way", "<f8"),  # metres flown when it was made
+    ]
+)
+
+
+@dataclass
+class View:
+    """Keypoints on the ground, about their centre."""
+
+    offsets: Array  # (n, 3) float32
+    descriptors: Array  # (n, 32) bytes
+
+
+class Places:
+    """At most ``capacity``. When it is full, the place nearest to the one before it goes."""
+
+    def __init__(self, capacity: int) -> None:
+        self.summary = np.zeros(0, SUMMARY)
+        self.views: list[View] = []
+        self.capacity = capacity
+
+    def __len__(self) -> int:
+        return len(self.views)
+
+    def points(self, index: int) -> Array:
+        """Where one place's keypoints are."""
+        return self.summary["centre"][index] + self.views[index].offsets
+
+    def distances(self, centre: Array) -> Array:
+        """From a point to each place, across the ground."""
+        return np.hypot(*(self.summary["centre"] - centre)[:, :2].T)
+
+    def covers(self, centre: Array, height: float) -> bool:
+        """Whether there is a place here already, from about this height."""
+        alike = np.abs(np.log(self.summary["height"] / height)) < _SAME_HEIGHT
+        return bool((alike & (self.distances(centre) < SPACING * height)).any())
+
+    def add(
+        self, points: Array, descriptors: Array, height: float, variance: Array, way: float
+    ) -> None:
+        """Keeps a view as a place."""
+        centre = points.mean(axis=0)
+        self.summary = np.append(self.summary, np.array((centre, height, variance, way), SUMMARY))
+        self.views.append(View((points - centre).astype(np.float32), descriptors))
+        self.thin()
+
+    def thin(self) -> None:
+        """Brings it down to its capacity. The first place, which is home, always stays."""
+        while len(self) > self.capacity:
+            centres, heights = self.summary["centre"], self.summary["height"]
+            index = 1 + int((norm(centres[2:] - centres[:-2]) / heights[1:-1]).argmin())
+            self.summary = np.delete(self.summary, index)
+            del self.views[index]
+
+    def forget_flight(self) -> None:
+        """Keeps only the places that were loaded, which come first."""
+        count = int((self.summary["way"] == EARLIER).sum())
+        self.summary, self.views = self.summary[:count], self.views[:count]
+
+    def move(self, T: Array, which: Array) -> None:
+        """Moves some places as one."""
+        self.summary["centre"][which] = se3.transform(T, self.summary["centre"][which])
+        for index in np.flatnonzero(which):
+            view = self.views[index]
+            view.offsets = (view.offsets @ T[:3, :3].T).astype(np.float32)

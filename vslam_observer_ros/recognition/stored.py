@@ -1,0 +1,134 @@
+"""A map on disk: plain NumPy arrays in one .npz. docs/maps.md gives the format."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.writing import whole
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.recognition.places import EARLIER, SUMMARY, Places, View
+
+FORMAT_VERSION = 1
+FILE_NAME = "map.npz"
+MAX_BYTES = 512 << 20  # unpacked
+_DESCRIPTOR_BYTES = 32
+_FURTHEST = 1e7  # metres; no coordinate or variance of a real map comes near it
+_KEYPOINTS = 2, 5000  # of one place
+
+
+@dataclass
+class StoredMap:
+    """Places and coloured points, in the east-north-up frame at an origin."""
+
+    origin: Array | None
+    places: Places
+    positions: Array
+    colours: Array
+
+
+def write_map(path: Path, stored: StoredMap) -> None:
+    """Writes it whole, or not at all."""
+    views, summary = stored.places.views, stored.places.summary
+    with whole(path) as scratch:
+        np.savez(
+            scratch,
+            version=FORMAT_VERSION,
+            origin=np.zeros(0) if stored.origin is None else stored.origin,
+            centres=summary["centre"],
+            heights=summary["height"],
+            variances=summary["variance"],
+            counts=np.array([len(view.offsets) for view in views], np.int64),
+            offsets=np.concatenate([np.zeros((0, 3), np.float32), *(v.offsets for v in views)]),
+            descriptors=np.concatenate(
+                [np.zeros((0, _DESCRIPTOR_BYTES), np.uint8), *(v.descriptors for v in views)]
+            ),
+            positions=stored.positions.astype(np.float32),
+            colours=stored.colours,
+        )
+
+
+def read_map(path: Path, capacity: int) -> StoredMap:
+    """The map of a run folder, or one that ``vslam/save_map`` wrote, by either of its files."""
+    file = _locate(path)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise InputError(f"{file} is over the limit of {MAX_BYTES >> 20} MiB for a map")
+        with np.load(file, allow_pickle=False) as arrays:
+            if (version := int(arrays["version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{file} is a map of version {version}, and this release reads up to "
+                    f"{FORMAT_VERSION}; upgrade it"
+                )
+            stored = _checked({name: arrays[name] for name in arrays.files}, capacity)
+    except _DAMAGE as error:
+        raise InputError(f"{file} is damaged, or is not a map: {error}") from None
+    if stored.origin is None:
+        raise InputError(f"{file} was made without GPS, so it has no place on the Earth")
+    if not len(stored.places):
+        raise InputError(
+            f"{file} holds no ground to recognise: the camera did not look down, the aircraft did "
+            "not travel, or map.recognise was off"
+        )
+    return stored
+
+
+_DAMAGE = (
+    OSError, EOFError, KeyError, ValueError, TypeError, OverflowError, MemoryError, RuntimeError,
+    SyntaxError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+def _locate(path: Path) -> Path:
+    if not path.exists():
+        raise InputError(f"the map {path} does not exist")
+    file = path / FILE_NAME if path.is_dir() else path
+    file = file.with_suffix(".npz") if file.suffix.lower() == ".ply" else file
+    if file.is_file():
+        return file
+    try:
+        version = json.loads((file.parent / "summary.json").read_bytes())["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        version = None
+    if version == 1:
+        raise InputError(
+            f"{path} is from a run folder of version 1, which has no stored map; run its "
+            "recording again"
+        )
+    raise InputError(f"{path} has no stored map: there is no {file.name}")
+
+
+def _checked(arrays: dict[str, Array], capacity: int) -> StoredMap:
+    def get(name: str, *shape: int, least: float = -_FURTHEST) -> Array:
+        array = arrays[name]
+        if array.shape != shape or not ((array >= least) & (array < _FURTHEST)).all():
+            raise ValueError(f"{name} has the wrong shape, or impossible values")
+        return array
+
+    n, points = len(arrays["counts"]), len(arrays["colours"])
+    counts = get("counts", n, least=_KEYPOINTS[0]).astype(int)
+    total = int(counts.sum())
+    descriptors = arrays["descriptors"]
+    if descriptors.shape != (total, _DESCRIPTOR_BYTES) or counts.max(initial=0) > _KEYPOINTS[1]:
+        raise ValueError("the keypoints do not add up")
+    places = Places(capacity)
+    places.summary = np.zeros(n, SUMMARY)
+    places.summary["centre"], places.summary["way"] = get("centres", n, 3), EARLIER
+    places.summary["height"] = get("heights", n, least=1e-3)
+    places.summary["variance"] = get("variances", n, 3, least=0.0)
+    columns = (
+        get("offsets", total, 3).astype(np.float32, copy=False),
+        descriptors.astype(np.uint8, copy=False),
+    )
+    places.views = list(map(View, *(np.split(c, counts.cumsum())[:-1] for c in columns)))
+    places.thin()
+    origin = get("origin", 3).astype(float) if arrays["origin"].size else None
+    if origin is not None and abs(origin[0]) > 90:
+        raise ValueError("its origin is not on the Earth")
+    colours = arrays["colours"].astype(np.uint32).reshape(points)
+    return StoredMap(origin, places, get("positions", points, 3).astype(float), colours)

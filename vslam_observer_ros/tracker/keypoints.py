@@ -1,0 +1,96 @@
+"""Describes the ground in view, so that it can be recognised later.
+
+The frame is first warped onto level ground by the attitude, so that a slope of the view no longer
+matters. ORB's own orientation and pyramid then take care of heading and height.
+"""
+
+import math
+from collections import deque
+
+import cv2
+import numpy as np
+
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
+from vslam_observer_ros.tracker.features import Grey
+
+_PERIOD = SECOND * 95 // 100
+_FRAMES = 12  # that wait for their motion
+_SIDE, _CELL = 448, 16  # pixels of the warp, and between the points that are projected exactly
+_SPAN = 1.35  # the warp's side, in ranges to its centre
+_LEAST_DESCENT, _AIM_DESCENT = 0.25, 0.65  # of the optical axis; of the ray at the warp's centre
+_KEYPOINTS = 500
+_LEVELS, _LEVEL_STEP = 5, 1.3  # so heights may differ by up to about three times
+_CORNER_CONTRAST = 8  # grey levels, after equalisation
+_EDGE = 16  # pixels
+
+
+class Describer:
+    """Keeps the last few frames, and describes one about each second once its attitude is known."""
+
+    def __init__(self) -> None:
+        self._frames: deque[tuple[int, Grey, Camera, Array | None]] = deque(maxlen=_FRAMES)
+        self._stamp = 0
+        self._orb = cv2.ORB_create(  # type: ignore[attr-defined]
+            _KEYPOINTS, _LEVEL_STEP, _LEVELS, _EDGE, fastThreshold=_CORNER_CONTRAST
+        )
+        self._equaliser = cv2.createCLAHE(3.0, (8, 8))  # light and shadow then give alike
+
+    def is_due(self, stamp: int) -> bool:
+        """Whether the frame of this stamp would be described."""
+        return abs(stamp - self._stamp) >= _PERIOD
+
+    def keep(self, stamp: int, grey: Grey, camera: Camera, mask: Array | None) -> None:
+        """Takes a frame, with the camera and the mask at its size."""
+        if self.is_due(stamp):
+            self._frames.append((stamp, grey, camera, mask))
+
+    def describe(self, motion: Motion) -> Keypoints | None:
+        """The keypoints of a motion's frame, if it is due and looks at the ground."""
+        frame = next((frame for frame in self._frames if frame[0] == motion.stamp), None)
+        if frame is None:
+            return None
+        self._stamp = motion.stamp
+        self._frames.clear()
+        R_world_camera = motion.T_world_body[:3, :3] @ motion.T_body_camera[:3, :3]
+        if -R_world_camera[2, 2] < _LEAST_DESCENT:
+            return None
+        rays = _rays_of_warp(R_world_camera)
+        warp, valid = _warped(*frame[1:], rays)
+        found, descriptors = self._orb.detectAndCompute(self._equaliser.apply(warp), valid)
+        if descriptors is None:
+            return None
+        pixels = np.column_stack([cv2.KeyPoint_convert(found), np.ones(len(found))])  # type: ignore[attr-defined]
+        return Keypoints(motion.stamp, unit(pixels @ rays.T), descriptors)
+
+
+def _rays_of_warp(R_world_camera: Array) -> Array:
+    """The matrix from a pixel (x, y, 1) of the warp to its ray in the camera."""
+    axis, top = R_world_camera[:, 2], -R_world_camera[:, 1]
+    ahead = axis + top * -axis[2]
+    R_camera_level = R_world_camera.T @ so3.about_z(math.atan2(ahead[1], ahead[0]))
+    descent = max(-axis[2], _AIM_DESCENT)
+    step, forward = _SPAN / descent / _SIDE, math.sqrt(max(1.0 - descent**2, 0.0)) / descent
+    half = 0.5 * step * _SIDE
+    # Forward is up in the warp, and the ground is one unit below.
+    return R_camera_level @ np.array([[0, -step, forward + half], [-step, 0, half], [0, 0, -1.0]])
+
+
+def _warped(grey: Grey, camera: Camera, mask: Array | None, rays: Array) -> tuple[Array, Array]:
+    """The warp, and where it shows the image."""
+    knots = (np.arange(-1, _SIDE // _CELL + 1) + 0.5) * _CELL - 0.5
+    grid = np.stack([*np.meshgrid(knots, knots), np.ones((len(knots),) * 2)], axis=-1)
+    pixels = camera.pixels(unit(grid.reshape(-1, 3) @ rays.T)).reshape(*grid.shape[:2], 2)
+    full = cv2.resize(pixels.astype(np.float32), None, fx=_CELL, fy=_CELL)[
+        _CELL:-_CELL, _CELL:-_CELL
+    ]
+    x, y = cv2.split(full)
+    if 2.0 * camera.pixel_angle < _SPAN / _SIDE:  # or it would alias
+        warp = cv2.remap(grey.half, x / 2, y / 2, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    else:
+        warp = cv2.remap(grey.full, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    usable = np.full_like(grey.full, 255) if mask is None else mask
+    valid = cv2.remap(usable, x, y, cv2.INTER_NEAREST)
+    return warp, cv2.erode(valid, np.ones((_EDGE + 1,) * 2, np.uint8))
