@@ -7,3 +7,4 @@
     topics.imu: /ap/imu/experimental/data
     topics.fix: /ap/navsat
     topics.velocity: /ap/twist/filtered
+    output.route: none

@@ -4,3 +4,4 @@
     egomotion.mode: odometry
     frames.base: disco_view
     camera.mount: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
+    output.route: none

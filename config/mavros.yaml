@@ -5,3 +5,7 @@
     topics.fix: /mavros/global_position/raw/fix
     topics.velocity: /mavros/global_position/raw/gps_vel
     topics.autopilot: /mavros/odometry/out
+    topics.baro: /mavros/imu/static_pressure
+    topics.autopilot_pose: /mavros/local_position/pose
+    topics.gps_input: /mavros/gps_input/gps_input
+    topics.gps_raw: /mavros/gpsstatus/gps1/raw

@@ -25,6 +25,7 @@ class Concern(IntFlag):
 
     UNCERTAIN = auto()
     COASTING = auto()
+    UNPLACED = auto()
     GPS_FROZEN = auto()
     GPS_DISAGREES = auto()
     GPS_JUMPED = auto()
@@ -44,6 +45,7 @@ NO_CONCERN = Concern(0)
 _REASONS = {
     Concern.UNCERTAIN: "the speed or the position is too uncertain",
     Concern.COASTING: "nothing has held the position for seconds",
+    Concern.UNPLACED: "no ground of the map has been recognised yet",
     Concern.GPS_FROZEN: "GPS is frozen",
     Concern.GPS_DISAGREES: "GPS disagrees with the estimate",
     Concern.GPS_JUMPED: "GPS jumped and was followed",
@@ -99,6 +101,8 @@ def assess(
     )
     if adrift or not sigma < _LARGE_SIGMA:
         concerns |= Concern.UNCERTAIN
-    lost = adrift or not sigma < _MAX_SIGMA or Concern.COASTING in concerns
+    lost = (
+        adrift or not sigma < _MAX_SIGMA or bool(concerns & (Concern.COASTING | Concern.UNPLACED))
+    )
     state = State.LOST if lost else State.DEGRADED if concerns else State.GOOD
     return Health(state, gps, sigma, concerns, on_map)

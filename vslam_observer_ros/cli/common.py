@@ -37,7 +37,6 @@ def progress(frames: int | None, description: str) -> "tqdm[NoReturn]":
         desc=description,
         unit=" frames",
         mininterval=0.2 if sys.stderr.isatty() else 20.0,
-        delay=0.5,
     )
 
 

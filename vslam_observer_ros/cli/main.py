@@ -6,11 +6,28 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 
 from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.simulation.scenario import FAULTS, KINDS, Scenario
+
+# What the commands need beyond the nodes' own, by module.
+_NEEDED = {"dateutil": "python-dateutil"} | {
+    name: name
+    for name in [
+        "av",
+        "matplotlib",
+        "mcap",
+        "pymavlink",
+        "pyulog",
+        "rosbags",
+        "scipy",
+        "tqdm",
+        "zstandard",
+    ]
+}
 
 
 def _number(low: float, high: float) -> Callable[[str], float]:
@@ -152,7 +169,23 @@ def build_parser() -> argparse.ArgumentParser:
     paper.add_argument("--seed", type=_whole(0), default=0)
 
     bench = command("bench", "measure the figures in the docs")
-    suites = ("outage", "envelope", "disco", "real", "cost", "scaling", "length", "live")
+    suites = (
+        "outage",
+        "envelope",
+        "rough",
+        "ablation",
+        "random",
+        "integrity",
+        "visual",
+        "recognition",
+        "disco",
+        "real",
+        "cost",
+        "map_size",
+        "scaling",
+        "length",
+        "live",
+    )
     bench.add_argument("--suite", nargs="+", choices=suites, default=suites, help="all by default")
     bench.add_argument(
         "--seeds", type=_whole(1), default=5, help="flights of each kind (%(default)s)"
@@ -183,6 +216,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     except InputError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
+        return 1
+    except ModuleNotFoundError as error:
+        if not (
+            missing := [package for module, package in _NEEDED.items() if not find_spec(module)]
+        ):
+            raise
+        print(
+            f"error: {error.name} is missing; install {' '.join(missing)} as docs/install.md says",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

@@ -2,6 +2,8 @@
 
 import math
 from collections import Counter, deque
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
 from vslam_observer_ros.egomotion.estimators.inertial import InertialEstimator
 from vslam_observer_ros.egomotion.estimators.visual import VisualEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import GYRO_BIAS, TIME_OFFSET
+from vslam_observer_ros.egomotion.filter.state import GYRO_BIAS, TIME_OFFSET, VELOCITY
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.view import Step, View
@@ -73,6 +75,7 @@ class Egomotion:
         self._latency = 0.0  # seconds by which frames trail the samples
         self.view: View | None = None
         self._last: Motion | None = None
+        self._newest_step: Step | None = None  # of a frame, or of coasting without one
         self._fresh = -math.inf, np.zeros(0)  # the time and the directions of the last new image
         self._T_start_camera = np.eye(4)
 
@@ -101,6 +104,29 @@ class Egomotion:
     def waiting(self) -> bool:
         """Whether a frame waits for samples or for its mount."""
         return bool(self._pending)
+
+    def forecast(self) -> Motion | None:
+        """The last motion, carried on by the IMU to where the next frame is overdue."""
+        last, step, f, inputs = self._last, self._newest_step, self.filter, self.inputs
+        if not (last and step and f and inputs and self.view and self.mode == "inertial"):
+            return None
+        ahead, future = inputs.imu.newest - self._latency - self.view.time, f.core_copy()
+        if not 0.0 < ahead < 2.0 * _COAST_AFTER:
+            return None
+        with suppress(*_NUMERICAL):
+            inputs.imu.predict(future, f.time + ahead)
+            T_body_imu = se3.pose(so3.I3, self._lever())
+            twist = np.concatenate([future.rate, future.x[VELOCITY] @ future.R])
+            return replace(
+                last,
+                stamp=inputs.stamp(self.view.time + ahead) - self.clocks.camera,
+                T_world_body=future.T_world_body @ se3.inverse(T_body_imu),
+                body_twist=se3.adjoint(T_body_imu) @ twist,
+                speed_sigma=future.sigma(VELOCITY),
+                gps=step.gps,
+                concerns=step.concerns,
+            )
+        return None
 
     def accept_gps(self) -> None:
         """Believes the next fix, whatever the estimate says."""
@@ -278,6 +304,7 @@ class Egomotion:
         except _NUMERICAL:
             self._fail()
             return None
+        self._newest_step = step
         if step:
             self._T_start_camera = self._T_start_camera @ step.T_previous_camera
         return step

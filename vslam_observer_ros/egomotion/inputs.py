@@ -39,6 +39,10 @@ class Inputs:
         """A stamp on this clock."""
         return (stamp - self._zero) / SECOND
 
+    def stamp(self, seconds: float) -> int:
+        """The inverse of :meth:`seconds`."""
+        return self._zero + round(seconds * SECOND)
+
     def add(self, sample: Imu | Fix | GpsVelocity | Pressure | Odometry) -> None:
         """Keeps a sample that is on the common clock, or counts why not."""
         time = self.seconds(sample.stamp)

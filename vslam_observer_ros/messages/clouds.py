@@ -12,7 +12,7 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Motion, Tie
+from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion, Tie
 from vslam_observer_ros.messages import decode, encode
 
 _DATATYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4", 8: "<f8"}
@@ -22,6 +22,7 @@ _POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<f4")])
 _BEARING = np.dtype(
     [*_POINT.descr[:3], ("id", "<u4"), ("rgb", "<f4"), ("pixel_angle", "<f4"), ("row", "<f4")]
 )
+_KEYPOINT = np.dtype([*_POINT.descr[:3], ("descriptor", "u1", 32)])
 _USUAL_PIXEL_ANGLE = 1 / 400  # for bearings from another tracker
 _MOTION_ARRAYS = {
     "U": (6,),
@@ -133,6 +134,25 @@ def decode_bearings(message: Any) -> Bearings:
         float(stated) if 0 < stated < 1 else _USUAL_PIXEL_ANGLE,
         rows,
     )
+
+
+def encode_keypoints(item: Keypoints, frame: str) -> encode.Fields:
+    """Unit x, y, z and descriptor."""
+    records = np.empty(len(item.directions), _KEYPOINT)
+    records["x"], records["y"], records["z"] = item.directions.T
+    records["descriptor"] = item.descriptors
+    return _pack(item.stamp, frame, records)
+
+
+def decode_keypoints(message: Any) -> Keypoints:
+    """The inverse of :func:`encode_keypoints`."""
+    records = unpack(message, ())
+    directions = (
+        np.array([records[axis] for axis in "xyz"], float).T if records.dtype == _KEYPOINT else None
+    )
+    if directions is None or not (np.abs(norm(directions) - 1.0) < 0.01).all():
+        raise InputError("these are not keypoints from the same version of tracker_node")
+    return Keypoints(decode.stamp(message), directions, np.ascontiguousarray(records["descriptor"]))
 
 
 def encode_motion(item: Motion, frame: str) -> encode.Fields:

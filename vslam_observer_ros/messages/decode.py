@@ -19,6 +19,7 @@ from vslam_observer_ros.measurements import (
     Odometry,
     Pressure,
 )
+from vslam_observer_ros.messages import px4
 
 _MAX_SPEED = 1000.0
 _PRESSURES = 25_000.0, 115_000.0  # Pa, from 10 km up to a deep valley
@@ -44,6 +45,14 @@ def rotation(q: Any) -> Array | None:
     """A Quaternion, or None if it is not of unit length."""
     xyzw = (q.x, q.y, q.z, q.w)
     return so3.from_xyzw(xyzw) if 0.9 < math.hypot(*xyzw) < 1.1 else None
+
+
+def pose(message: Any) -> Array:
+    """A PoseStamped."""
+    R, x = rotation(message.pose.orientation), vector(message.pose.position)
+    if R is None or not np.isfinite(x).all():
+        raise InputError("it is not a valid pose")
+    return se3.pose(R, x)
 
 
 def transform(message: Any) -> Array:
@@ -89,6 +98,8 @@ def camera_info(message: Any, rectified: bool) -> Calibration:
 
 def imu(message: Any) -> Imu:
     """An Imu. ArduPilot marks valid fields as absent, so only zeros mean no acceleration."""
+    if hasattr(message, "gyro_rad"):
+        return px4.imu(message)
     a, q = message.linear_acceleration, message.orientation
     accel = vector(a) if a.x or a.y or a.z else None
     is_set = message.orientation_covariance[0] >= 0 and q.w != 1.0  # the identity is the default

@@ -1,7 +1,9 @@
 """An estimate as the fields of the observer's output messages."""
 
+from vslam_observer_ros.files.tum import in_seconds
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import Estimate, Fix
 from vslam_observer_ros.messages import encode
 from vslam_observer_ros.parameters.definition import FrameParameters
@@ -38,6 +40,28 @@ def transforms(estimate: Estimate, frames: FrameParameters) -> list[encode.Field
         encode.transform(estimate.stamp, frames.map, frames.odom, estimate.T_map_odom),
         encode.transform(estimate.stamp, frames.odom, frames.base, estimate.T_odom_body),
     ]
+
+
+def health(estimate: Estimate) -> encode.Fields:
+    """A DiagnosticStatus, whose values are the columns of health.csv."""
+    health = estimate.health
+    values = {
+        "stamp": in_seconds(estimate.stamp),
+        "state": health.state.value,
+        "gps": health.gps.name.lower(),
+        "sigma_m": f"{health.sigma:.3f}",
+        "on_map": str(int(health.on_map)),
+        "reason": health.reason,
+    }
+    return {
+        "level": bytes([list(State).index(health.state)]),  # OK, WARN or ERROR
+        "name": "vslam/health",
+        "message": f"{health.state.value}: {health.reason}"
+        if health.reason
+        else health.state.value,
+        "hardware_id": "vslam",
+        "values": [{"key": key, "value": value} for key, value in values.items()],
+    }
 
 
 def fix(estimate: Estimate, origin: Array, frames: FrameParameters) -> encode.Fields:

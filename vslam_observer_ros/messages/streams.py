@@ -1,15 +1,32 @@
 """Sensors whose messages mean something only together."""
 
 from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu
-from vslam_observer_ros.messages import decode
+from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Odometry, Pressure
+from vslam_observer_ros.messages import decode, px4
 
 _HANDOVER = 2 * SECOND  # without a fix from one receiver, after which another is taken
 _MAX_WAITING = 50  # gyro samples
+
+
+Decoder = Callable[[Any], Sequence[Imu | Fix | GpsVelocity | Pressure | Odometry]]
+
+
+def decoders(split_imu: bool) -> dict[str, Decoder]:
+    """One for each sensor but the camera, by its name in the ``topics`` parameters."""
+    receiver, split = Receiver(), SplitImu()
+    return {
+        "imu": split.gyro if split_imu else lambda message: [decode.imu(message)],
+        "accel": split.accel,
+        "odometry": lambda message: [decode.odometry(message)],
+        "fix": receiver.fix,
+        "velocity": receiver.velocity,
+        "baro": lambda message: [decode.pressure(message)],
+    }
 
 
 class Receiver:
@@ -19,8 +36,10 @@ class Receiver:
         self._name, self._stamp = "", 0
         self._has_fix = True  # until it says otherwise
 
-    def fix(self, message: Any) -> list[Fix]:
-        """A NavSatFix, unless it is another receiver's."""
+    def fix(self, message: Any) -> Sequence[Fix | GpsVelocity]:
+        """A NavSatFix, unless it is another receiver's; or PX4's SensorGps."""
+        if hasattr(message, "fix_type"):
+            return px4.gps(message)
         name, stamp = message.header.frame_id, decode.stamp(message)
         if name != self._name and abs(stamp - self._stamp) < _HANDOVER:
             return []

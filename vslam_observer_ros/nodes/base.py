@@ -13,8 +13,7 @@ from vslam_observer_ros.nodes.diagnostics import Diagnostics, Status
 from vslam_observer_ros.nodes.ports import Gate, Input
 from vslam_observer_ros.nodes.settings import declare
 
-CLOUD = "sensor_msgs/msg/PointCloud2"
-_COLLECT_PERIOD = 0.1  # seconds, for queued inputs while nothing else comes
+CLOUD, POSE = "sensor_msgs/msg/PointCloud2", "geometry_msgs/msg/PoseStamped"
 
 
 class Base(Node):
@@ -25,6 +24,7 @@ class Base(Node):
         self.settings = declare(self)
         self.inputs: dict[str, Input] = {}
         self.diagnostics = Diagnostics(self, self.inputs)
+        self.collect_period = 0.1  # seconds, for queued inputs while nothing else comes
         self._collected = time.monotonic()
         self._gate = Gate(self.waiting)
         self._spinner = SingleThreadedExecutor()
@@ -33,7 +33,7 @@ class Base(Node):
     def work(self, timeout: float = 0.2) -> bool:
         """Does what is due, waiting no longer than ``timeout``. False once the node is done."""
         self._spinner.spin_once(timeout)
-        if time.monotonic() - self._collected > _COLLECT_PERIOD:
+        if time.monotonic() - self._collected > self.collect_period:
             self._collect()
         # No timer: this needs no /clock, and falls in the pause that follows a frame.
         if self.diagnostics.due:

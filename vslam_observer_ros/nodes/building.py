@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.messages.encode import Fields
 
 
@@ -14,7 +15,18 @@ from vslam_observer_ros.messages.encode import Fields
 def message_class(name: str) -> Any:
     """The class of ``package/msg/Type`` or ``package/Type``."""
     package, *_, kind = name.split("/")
-    return getattr(importlib.import_module(f"{package}.msg"), kind)
+    try:
+        return getattr(importlib.import_module(f"{package}.msg"), kind)
+    except (ImportError, AttributeError):
+        raise InputError(
+            f"{name} is not installed; install or build {package}, and source it"
+        ) from None
+
+
+def versioned(topic: str, kind: str) -> str:
+    """From PX4 1.16, a type that has changed has its version on the end of its topics."""
+    version = getattr(message_class(kind), "MESSAGE_VERSION", 0)
+    return f"{topic}_v{version}" if version and not topic.endswith(f"_v{version}") else topic
 
 
 def fill(message: Any, fields: Fields) -> Any:

@@ -57,6 +57,20 @@ class Diagnostics:
         topic = entry.subscription.topic_name
         return [f"no {name} on {topic}: {self._cause(topic, entry.kind)}. {hint}"]
 
+    def rivals(self, *topics: str) -> list[str]:
+        """Other nodes that publish what this one does, as a bag of everything would."""
+        node, problems = self._node, []
+        for topic in map(node.resolve_topic_name, topics):
+            others = {p.node_name for p in node.get_publishers_info_by_topic(topic)} - {
+                node.get_name()
+            }
+            if others := {name for name in others if "UNKNOWN" not in name}:
+                problems.append(
+                    f"a second publisher of {topic}: {min(others)}. If it plays a bag, leave our "
+                    "outputs out, as with --exclude-regex 'vslam/|^/tf$'."
+                )
+        return problems
+
     def _cause(self, topic: str, kind: str) -> str:
         node = self._node
         kinds = {publisher.topic_type for publisher in node.get_publishers_info_by_topic(topic)}

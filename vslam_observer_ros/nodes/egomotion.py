@@ -2,21 +2,37 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from std_srvs.srv import Trigger
+
 from vslam_observer_ros.checks.in_flight import FlightChecks
 from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
+from vslam_observer_ros.egomotion.filter.state import READOUT
+from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import Mount, Sensor, Tie
-from vslam_observer_ros.messages import clouds, decode, encode
-from vslam_observer_ros.messages.topics import TYPES, topic_names
-from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.messages import clouds, decode, encode, px4, streams
+from vslam_observer_ros.messages.topics import TYPES
+from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
+from vslam_observer_ros.nodes.building import versioned
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
-from vslam_observer_ros.nodes.transforms import TF_INPUTS, Lookup
+from vslam_observer_ros.nodes.transforms import LATCHED_LAST, TF_INPUTS, Lookup
 
 _TIES = {Tie.GPS: "position and heading", Tie.GPS_POSITION: "position; the heading needs movement"}
+# By parameter: the input's name, the depth of its queue, and whose mount its frame gives.
+# The IMU's queue outlasts a stall of seconds; that of the bearings skips frames instead.
+_SENSORS: dict[str, tuple[str, int, Sensor | None]] = {
+    "imu": ("imu", 1000, "imu"),
+    "accel": ("accel", 1000, None),
+    "odometry": ("odometry", 200, None),
+    "fix": ("gps/fix", 20, "gps"),
+    "velocity": ("gps/velocity", 20, None),
+    "baro": ("baro", 50, None),
+}
+_PX4 = {"imu": px4.IMU, "fix": px4.GPS}
+_PAUSE, _FORECAST_PERIOD = 0.09, 0.033  # seconds without a frame, and between forecasts after that
 
 
 class EgomotionNode(Base):
@@ -31,7 +47,7 @@ class EgomotionNode(Base):
         self._gimbal = False
         self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
         self._fixes = 0
-        self._fixed_at = 0.0
+        self._fixed_at = self._published = 0.0
         self._velocity = Output(
             self, "vslam/velocity", "geometry_msgs/msg/TwistWithCovarianceStamped"
         )
@@ -40,21 +56,50 @@ class EgomotionNode(Base):
         for name, qos in TF_INPUTS.items():
             on_message = partial(self._on_tf, name == "/tf_static")
             self.listen(name, name, TYPES[name], qos, on_message, queued=True)
-        topics = topic_names(self.settings.topics)
-        # The IMU's queue outlasts a stall of seconds; that of the bearings skips frames instead.
-        sensors: list[tuple[str, int, Sensor | None, Callable[[Any], Input]]] = [
-            ("imu", 1000, "imu", decode.imu),
-            ("odometry", 200, None, decode.odometry),
-            ("gps/fix", 20, "gps", decode.fix),
-            ("gps/velocity", 20, None, decode.gps_velocity),
-        ]
-        for name, depth, sensor, decoder in sensors:
-            on_message = partial(self._on_sensor, sensor, decoder)
-            self.listen(name, topics[name], TYPES[name], depth, on_message, queued=True)
+        self._listen_to_sensors()
         self.listen("bearings", "vslam/bearings", CLOUD, 10, self._on_bearings)
         self.listen(
             "restart", "vslam/restart", "std_msgs/msg/Empty", 1, lambda _: self._egomotion.restart()
         )
+
+        self.create_service(Trigger, "vslam/accept_gps", self._on_accept_gps)
+        self._forecast = None
+        if self.settings.output.autopilot:
+            self.collect_period = _FORECAST_PERIOD
+            self._forecast = Output(self, "vslam/forecast", CLOUD, 2)
+            # The observer's tie to the autopilot is kept here, for when it starts again.
+            kept = Output(self, "vslam/kept_anchor", POSE, LATCHED_LAST)
+            self.listen("anchor", "vslam/anchor", POSE, 1, kept.relay, queued=True)
+
+    def _listen_to_sensors(self) -> None:
+        topics = self.settings.topics
+        decoders = streams.decoders(split_imu=bool(topics.accel))
+        for role, (name, depth, sensor) in _SENSORS.items():
+            topic, kind = getattr(topics, role), TYPES["imu" if role == "accel" else name]
+            on_message = partial(self._on_sensor, sensor, decoders[role])
+            if topics.types == "px4" and role in _PX4:
+                topic, kind = versioned(topic, _PX4[role]), _PX4[role]
+                on_message = partial(self._on_sensor, None, decoders[role])
+            if topic:
+                self.listen(name, topic, kind, depth, on_message, queued=True)
+
+    def work(self, timeout: float = 0.2) -> bool:
+        """For an autopilot, also goes on from the IMU whenever the frames pause."""
+        if self._forecast is None:
+            return super().work(timeout)
+        super().work(_FORECAST_PERIOD)
+        if time.monotonic() - self._published > _PAUSE and (motion := self._egomotion.forecast()):
+            self._published = time.monotonic() - _PAUSE + _FORECAST_PERIOD
+            self._forecast.send(clouds.encode_motion(motion, ""))
+        return True
+
+    def _on_accept_gps(self, _: Any, response: Any) -> Any:
+        response.success = self._egomotion.gps is not Gps.ABSENT
+        response.message = (
+            "the next fix will be believed" if response.success else "no fixes are coming"
+        )
+        self._egomotion.accept_gps()
+        return response
 
     def waiting(self) -> bool:
         """Whether a frame has come before its samples or its mount."""
@@ -66,13 +111,12 @@ class EgomotionNode(Base):
             self._find_mounts()
         self._place_gimbal()
 
-    def _on_sensor(
-        self, sensor: Sensor | None, decoder: Callable[[Any], Input], message: Any
-    ) -> None:
+    def _on_sensor(self, sensor: Sensor | None, decoder: streams.Decoder, message: Any) -> None:
         if sensor and sensor not in self._frames:
             self._frames[sensor] = decode.frame_name(message.header.frame_id)
             self._find_mounts()
-        self._add(decoder(message))
+        for measurement in decoder(message):
+            self._add(measurement)
 
     def _on_bearings(self, message: Any) -> None:
         bearings = clouds.decode_bearings(message)
@@ -118,6 +162,7 @@ class EgomotionNode(Base):
                 )
             if motion.fixes != self._fixes:
                 self._fixes, self._fixed_at = motion.fixes, time.monotonic()
+            self._published = time.monotonic()
             self.diagnostics.finished_frame(motion.stamp)
         self._egomotion.finish_frame()
 
@@ -128,7 +173,7 @@ class EgomotionNode(Base):
         problems = self.diagnostics.missing(
             "bearings", "Is the tracker running, and does it get images?"
         )
-        if inputs["odometry"].silent:
+        if inputs["odometry"].silent and self.settings.egomotion.mode != "visual":
             problems += self.diagnostics.missing(
                 "imu", "Check topics.imu or topics.odometry, and the autopilot's stream rates."
             )
@@ -139,10 +184,11 @@ class EgomotionNode(Base):
         if not egomotion.holds_scale:
             problems.append("scale is no longer held: there is no velocity or GPS, only vision.")
         problems += map(str, self._checks.findings())
+        problems += self.diagnostics.rivals("vslam/motion")
 
         gps = _TIES.get(egomotion.estimator.tie if egomotion.estimator else Tie.NONE, "not tied")
         if gps != "not tied" and (age := time.monotonic() - self._fixed_at) > 2.5:
-            gps = f"no fix for {age:.0f} s"
+            gps = f"{'refused' if egomotion.gps is Gps.REFUSED else 'no fix'} for {age:.0f} s"
         bias, offset = egomotion.corrections()
         figures = {
             "mode": egomotion.mode,
@@ -150,6 +196,8 @@ class EgomotionNode(Base):
             "gyro bias (rad/s)": bias.round(4),
             "clock offset (ms)": round(1e3 * offset, 1),
         }
+        if (f := egomotion.filter) is not None:
+            figures["readout (ms)"] = round(1e3 * f.x[READOUT], 1)
         return problems, figures, egomotion.drops
 
     def _why_waiting(self) -> list[str]:
@@ -158,7 +206,8 @@ class EgomotionNode(Base):
             base, frame = self.settings.frames.base, self._frames.get("camera")
             return [
                 f"no mount: TF has no way from {base} to the image's frame {frame!r}. "
-                "Publish it, or set camera.mount."
+                "Publish it, or set camera.mount. A bag played from an offset skips /tf_static: "
+                "play that topic from the start as well."
             ]
         if waiting == "imu or odometry" and not (
             self.inputs["imu"].silent and self.inputs["odometry"].silent

@@ -1,14 +1,24 @@
 """What the launch files share. This is the only module that imports launch."""
 
+from pathlib import Path
 from typing import Any
 
+from ament_index_python.packages import PackageNotFoundError, get_package_prefix
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.parameters import files
-from vslam_observer_ros.parameters.launch_arguments import ARGUMENTS, environment, parameters_from
+from vslam_observer_ros.parameters.launch_arguments import (
+    ARGUMENTS,
+    environment,
+    misspelt,
+    parameters_from,
+    switch,
+    uses_sim_time,
+)
 
 _PACKAGE = "vslam_observer_ros"
 _STAGES = ("tracker", "egomotion", "observer")
@@ -24,50 +34,26 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
 
     def nodes(context: Any) -> list[Any]:
         given = {name: context.launch_configurations[name] for name in declared}
-        values = {
-            name: ParameterValue(value, value_type=str) if isinstance(value, str) else value
-            for name, value in parameters_from(given).items()
-        }
-        sim_time = {"use_sim_time": given["use_sim_time"].lower() == "true"}
-        common = {
-            "namespace": given["namespace"],
-            "output": "screen",
-            "additional_env": environment(),
-        }
         stages = [name.strip() for name in given["nodes"].split(",") if name.strip()]
         if unknown := set(stages) - set(_STAGES):
-            raise ValueError(
+            raise InputError(
                 f"nodes: there is no {min(unknown)!r}; choose from {', '.join(_STAGES)}"
             )
-        actions = [
-            Node(
-                package=_PACKAGE,
-                executable=f"{name}_node",
-                parameters=[values | sim_time],
-                **common,
-            )
-            for name in stages
-        ]
+        # All that can be wrong is found before anything starts, so that nothing is left running.
+        if rviz := switch("rviz", given["rviz"]):
+            _check_rviz()
+        if source == "player" and not Path(given["recording"]).expanduser().exists():
+            raise InputError(f"recording:={given['recording']} does not exist")
+        actions = [LogInfo(msg=warning) for warning in misspelt(context.launch_configurations)]
+        actions += [_stage(name, given, uses_sim_time(given, name)) for name in stages]
         if source:
-            actions.append(
-                Node(
-                    package=_PACKAGE,
-                    executable=f"{source}_node",
-                    parameters=[values | {"use_sim_time": False}],
-                    **common,
-                )
-            )
-        if given["rviz"].lower() == "true":
+            # With RViz open, the result stays to be looked at.
+            ending = {} if rviz else {"on_exit": Shutdown(reason=f"{source}_node has ended")}
+            actions.append(_stage(source, given, False, **ending))
+        if rviz:
             layout = str(files.share_folder() / "rviz" / "vslam.rviz")
-            actions.append(
-                Node(
-                    package="rviz2",
-                    executable="rviz2",
-                    arguments=["-d", layout],
-                    parameters=[sim_time],
-                    **common,
-                )
-            )
+            values = {"use_sim_time": uses_sim_time(given, "observer")}
+            actions.append(_node("rviz2", "rviz2", given, values, arguments=["-d", layout]))
         return actions
 
     arguments = [
@@ -75,3 +61,32 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
         for name, (default, text) in declared.items()
     ]
     return LaunchDescription([*arguments, OpaqueFunction(function=nodes)])
+
+
+def _stage(name: str, given: dict[str, str], sim_time: bool, **more: Any) -> Node:
+    values = {
+        key: ParameterValue(value, value_type=str) if isinstance(value, str) else value
+        for key, value in parameters_from(given, name).items()
+    }
+    return _node(_PACKAGE, f"{name}_node", given, values | {"use_sim_time": sim_time}, **more)
+
+
+def _node(
+    package: str, executable: str, given: dict[str, str], values: dict[str, Any], **more: Any
+) -> Node:
+    return Node(
+        package=package,
+        executable=executable,
+        namespace=given["namespace"],
+        parameters=[values],
+        output="screen",
+        additional_env=environment(),
+        **more,
+    )
+
+
+def _check_rviz() -> None:
+    try:
+        get_package_prefix("rviz2")
+    except PackageNotFoundError:
+        raise InputError("rviz:=true needs RViz: sudo apt install ros-$ROS_DISTRO-rviz2") from None

@@ -1,29 +1,30 @@
 """``observer_node``: bearings and motions to pose, TF, landmarks and the map."""
 
+import math
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from geometry_msgs.msg import PoseStamped
 from std_srvs.srv import Trigger
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import write_ply
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Motion
-from vslam_observer_ros.messages import clouds, encode, estimates
-from vslam_observer_ros.nodes.base import CLOUD, Base
-from vslam_observer_ros.nodes.building import fill
+from vslam_observer_ros.health import Concern, Gps, Health, State
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion
+from vslam_observer_ros.messages import clouds, estimates
+from vslam_observer_ros.nodes.autopilot import AutopilotLink
+from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
 from vslam_observer_ros.nodes.diagnostics import Status
+from vslam_observer_ros.nodes.drawing import Drawing
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
-from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.observer.pairing import Pairing
+from vslam_observer_ros.recognition.stored import write_map
 
-MAX_PATH = 500
-_ODOMETRY = "nav_msgs/msg/Odometry"
+_NO_POSES = Health(State.LOST, Gps.ABSENT, math.inf, Concern.NO_EGOMOTION)
 _LEAST_EXCITATION = 0.003  # rad/s
 
 
@@ -35,22 +36,20 @@ class ObserverNode(Base):
         settings = self.settings
         self._observer, self._pairing = Observer(settings), Pairing(settings)
         self._last: Estimate | None = None
-        self._map_stamp = self._log_stamp = self._reckoned = 0
-        self._path: list[Any] = []  # estimates, each replaced by its message once one is needed
-        self._path_stamp, self._path_period = 0, SECOND // 5
-
-        self._pose = Output(self, "vslam/pose", "geometry_msgs/msg/PoseStamped")
-        self._odometry = [Output(self, "vslam/odometry", _ODOMETRY)]
-        if settings.output.autopilot:
-            self._odometry.append(Output(self, settings.topics.autopilot, _ODOMETRY))
+        self._log_stamp = self._reckoned = self._reported = 0
+        self._pose = Output(self, "vslam/pose", POSE)
+        self._odometry = Output(self, "vslam/odometry", "nav_msgs/msg/Odometry")
+        self._health = Output(self, "vslam/health", "diagnostic_msgs/msg/DiagnosticStatus")
         self._fix = Output(self, "vslam/fix", "sensor_msgs/msg/NavSatFix")
-        self._landmarks = Output(self, "vslam/landmarks", CLOUD, 1)
-        self._map = Output(self, "vslam/map", CLOUD, 1)
-        self._track = Output(self, "vslam/path", "nav_msgs/msg/Path", 1)
+        self._drawing = Drawing(self, self._observer)
+        self._autopilot = AutopilotLink(self, self._observer) if settings.output.autopilot else None
         self._restart = Output(self, "vslam/restart", "std_msgs/msg/Empty", 1)
         self._tf = Broadcaster(self) if settings.output.tf else None
         self.listen("bearings", "vslam/bearings", CLOUD, 30, self._on_bearings, queued=True)
         self.listen("motion", "vslam/motion", CLOUD, 10, self._on_motion)
+        self._keypoints: Keypoints | None = None
+        if settings.map.recognise:
+            self.listen("keypoints", "vslam/keypoints", CLOUD, 2, self._on_keypoints, queued=True)
         self.create_service(Trigger, "vslam/reset", self._on_reset)
         self.create_service(Trigger, "vslam/save_map", self._on_save_map)
 
@@ -63,51 +62,36 @@ class ObserverNode(Base):
 
     def _on_motion(self, message: Any) -> None:
         self._add(clouds.decode_motion(message))
+        keypoints, self._keypoints = self._keypoints, None
+        self._observer.recognise(keypoints)  # after the pose is out
+
+    def _on_keypoints(self, message: Any) -> None:
+        self._keypoints = clouds.decode_keypoints(message)
 
     def _add(self, item: Bearings | Motion) -> None:
         for pair in self._pairing.add(item):
             if (estimate := self._observer.step(*pair)) is None:
                 continue
-            if self._last and estimate.stamp <= self._last.stamp:
-                self._clear_path()
             self._last = estimate
             self._publish(estimate)
             self.diagnostics.finished_frame(estimate.stamp)
-            self._draw(estimate)
+            self._drawing.draw(estimate)
             self._log(estimate)
 
     def _publish(self, estimate: Estimate) -> None:
         frames = self.settings.frames
+        if self._autopilot:
+            self._autopilot.send(estimate)
         if self._pose.wanted:
             self._pose.send(estimates.pose(estimate, frames))
-        for output in self._odometry:
-            if output.wanted:
-                output.send(estimates.odometry(estimate, frames))
+        if self._odometry.wanted:
+            self._odometry.send(estimates.odometry(estimate, frames))
+        if self._health.wanted:
+            self._health.send(estimates.health(estimate))
         if self._tf:
             self._tf.send(estimates.transforms(estimate, frames))
         if estimate.origin is not None and self._fix.wanted:
             self._fix.send(estimates.fix(estimate, estimate.origin, frames))
-
-    def _draw(self, estimate: Estimate) -> None:
-        stamp, frames = estimate.stamp, self.settings.frames
-        if self._landmarks.wanted:
-            self._landmarks.send(self._cloud(stamp, self._observer.in_view()))
-        if stamp - self._path_stamp >= self._path_period:
-            self._path_stamp = stamp
-            self._path.append(estimate)
-            if len(self._path) > MAX_PATH:
-                self._path, self._path_period = self._path[::2], 2 * self._path_period
-        if 0 <= stamp - self._map_stamp < self.settings.output.map_period * SECOND:
-            return
-        self._map_stamp = stamp
-        if self._map.wanted:
-            self._map.send(self._cloud(stamp, self._observer.map()))
-        if self._track.wanted:
-            self._path = [
-                fill(PoseStamped(), estimates.pose(e, frames)) if isinstance(e, Estimate) else e
-                for e in self._path
-            ]
-            self._track.send({"header": encode.header(stamp, frames.map), "poses": self._path})
 
     def _log(self, estimate: Estimate) -> None:
         if 0 < self.settings.output.log_period * SECOND <= abs(estimate.stamp - self._log_stamp):
@@ -116,18 +100,9 @@ class ObserverNode(Base):
             count = len(self._observer.landmarks)
             self.get_logger().info(f"x {x:8.1f} m  y {y:8.1f} m  z {z:6.1f} m  {count} landmarks")
 
-    def _cloud(self, stamp: int, points: Points) -> encode.Fields:
-        step = max(1, -(-len(points.colours) // self.settings.output.map_points))
-        return clouds.encode_points(
-            stamp, self.settings.frames.map, points.positions[::step], points.colours[::step]
-        )
-
-    def _clear_path(self) -> None:
-        self._path, self._path_stamp, self._path_period = [], 0, SECOND // 5
-
     def _on_reset(self, _: Any, response: Any) -> Any:
         self._observer.clear_map()
-        self._clear_path()
+        self._drawing.clear()
         self._restart.send({})
         response.success = True
         response.message = "the map is cleared and egomotion starts again; odom goes on"
@@ -143,6 +118,7 @@ class ObserverNode(Base):
         try:
             if not len(points.colours):
                 raise InputError("the map is empty: no landmark has had enough parallax yet")
+            write_map(path.with_suffix(".npz"), self._observer.stored_map())
             write_ply(path, points.positions, points.colours)
             response.success, response.message = True, str(path)
         except InputError as error:
@@ -159,8 +135,15 @@ class ObserverNode(Base):
         if self._observer.reckoned > self._reckoned:
             self._reckoned = self._observer.reckoned
             problems.append("egomotion is away: going by the landmarks alone, for a few seconds.")
+        problems += self.diagnostics.rivals("vslam/pose")
+        problems += self._autopilot.problems() if self._autopilot else []
+        self._drawing.greet()
+        if self._last and self.inputs["motion"].silent and self._last.stamp == self._reported:
+            self._health.send(estimates.health(replace(self._last, health=_NO_POSES)))
+        self._reported = self._last.stamp if self._last else 0
         excitation = landmarks.excitation
         figures: dict[str, Any] = {
+            "places": len(self._observer.mapping.places),
             "landmarks": len(landmarks),
             "outliers": landmarks.outliers,
             "excitation (rad/s)": round(excitation, 4),
@@ -169,9 +152,13 @@ class ObserverNode(Base):
             else "held: too little parallax",
         }
         if self._last:
-            figures["position deviation (m)"] = round(
-                float(np.sqrt(self._last.covariance[3:, 3:].trace())), 2
+            health = self._last.health
+            figures["position deviation (m)"], figures["health"] = (
+                round(health.sigma, 2),
+                health.state.value,
             )
+            if health.state is State.LOST or health.gps is Gps.REFUSED:
+                problems.append(f"the pose is {health.state.value}: {health.reason}.")
         return (
             problems,
             figures,

@@ -89,7 +89,7 @@ class Output:
     """A reliable publisher, which suits reliable and best-effort subscribers alike."""
 
     def __init__(self, node: Node, topic: str, kind: str, qos: QoSProfile | int = 10) -> None:
-        self._class = message_class(kind)
+        self._class, self._listeners = message_class(kind), 0
         try:
             self._publisher = node.create_publisher(
                 self._class,
@@ -105,6 +105,15 @@ class Output:
         """Whether anybody listens."""
         return bool(self._publisher.get_subscription_count())
 
+    def has_newcomer(self) -> bool:
+        """Whether more listen than when this was last asked."""
+        before, self._listeners = self._listeners, self._publisher.get_subscription_count()
+        return bool(self._listeners > before)
+
     def send(self, fields: Fields) -> None:
         """Publishes a message."""
         self._publisher.publish(fill(self._class(), fields))
+
+    def relay(self, message: Any) -> None:
+        """Publishes a message that is already made."""
+        self._publisher.publish(message)

@@ -4,6 +4,7 @@ from typing import Any
 
 import cv2
 
+from vslam_observer_ros.checks.sensors import check_intrinsics
 from vslam_observer_ros.measurements import Frame
 from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.messages.topics import TYPES, topic_names
@@ -32,6 +33,10 @@ class TrackerNode(Base):
         if self._tracker.camera is None:
             name = "camera_info"
             self.listen(name, topics[name], TYPES[name], 1, self._on_camera_info, queued=True)
+        self._motions: list[Any] = []  # messages, decoded only when a description is due
+        if self.settings.map.recognise:
+            self._keypoints = Output(self, "vslam/keypoints", CLOUD, 2)
+            self.listen("motion", "vslam/motion", CLOUD, 2, self._on_motion, queued=True)
         for name in _IMAGES:  # a short queue, so that overload skips frames
             self.listen(name, topics[name], TYPES[name], 3, self._on_image)
 
@@ -58,6 +63,19 @@ class TrackerNode(Base):
         if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
             self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
         self._tracker.finish_frame()
+        self._describe(frame_id)
+
+    def _on_motion(self, message: Any) -> None:
+        self._motions = [message]
+
+    def _describe(self, frame_id: str) -> None:
+        """After the bearings are out, so that no pose waits for it."""
+        motions, self._motions = self._motions, []
+        for message in motions:
+            if self._tracker.describes(decode.stamp(message)) and (
+                keypoints := self._tracker.describe(clouds.decode_motion(message))
+            ):
+                self._keypoints.send(clouds.encode_keypoints(keypoints, frame_id))
 
     def status(self) -> Status:
         """Missing inputs, and a scene too bare to track."""
@@ -66,7 +84,10 @@ class TrackerNode(Base):
         problems = self.diagnostics.missing(names[0], hint)
         if not problems and self._tracks is not None and self._tracks < _FEW_TRACKS:
             problems.append(f"too little texture: {self._tracks} tracks. Check focus and exposure.")
-        if self._tracker.camera is None:
+        problems += self.diagnostics.rivals("vslam/bearings")
+        if self._tracker.camera is not None:
+            problems += map(str, check_intrinsics(self._tracker.camera))
+        else:
             problems += self.diagnostics.missing(
                 "camera_info", "Check topics.camera_info, or set camera.calibration."
             )

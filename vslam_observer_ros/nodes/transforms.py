@@ -28,6 +28,7 @@ except ImportError:
 _AUTHORITY = "a publisher of /tf"  # tf2 names it in its warnings
 HAS_TF = TFMessage is not None
 LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+LATCHED_LAST = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # The topics that a Lookup can use here, each with its QoS.
 TF_INPUTS: dict[str, QoSProfile | int] = {"/tf_static": LATCHED} if HAS_TF else {}
 if tf2_ros:

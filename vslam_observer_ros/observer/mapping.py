@@ -68,12 +68,18 @@ class Mapping:
         self._poses.clear()
         self._frame.start(self._frame.origin if self._has_earlier else None)
 
+    @property
+    def _unplaced(self) -> bool:
+        return self._has_earlier and not self._frame.is_placed
+
     def is_held(self, stamp: int) -> bool:
         """Whether ground has just been recognised."""
         return 0 <= stamp - self._held < _HELD
 
     def concerns(self, stamp: int) -> Concern:
-        """Whether the map has lately contradicted GPS."""
+        """Whether the map has lately contradicted GPS, or the pose is not on it yet."""
+        if self._unplaced:
+            return Concern.UNPLACED
         return Concern.GPS_OFF_MAP if 0 <= stamp - self._disputed < _DISPUTED else NO_CONCERN
 
     def stored(self, points: Points) -> StoredMap:
@@ -107,7 +113,7 @@ class Mapping:
         return self._early is not None
 
     def moved(self, T: Array, position: Array, first: bool) -> None:
-        """GPS has moved ``map -> odom`` by T at a position. The first tie moves all that is ours."""
+        """GPS has moved ``map -> odom`` by T at a position. The first time, our map moves too."""
         if first:
             self.points.move(T)
             self.places.move(T, self.places.summary["way"] > EARLIER)
@@ -130,7 +136,7 @@ class Mapping:
         measured = len(below) >= _LEAST_LANDMARKS
         slopes = rays[steep] / -rays[steep, 2:]
         speed = math.hypot(*motion.body_twist[3:])
-        lost = self._has_earlier and not frame.is_placed
+        lost = self._unplaced
         return Query(
             stamp=keypoints.stamp,
             position=T_map_camera[:3, 3],
@@ -156,9 +162,8 @@ class Mapping:
             elif motion.gps is not Gps.USED or Concern.NO_HEADING in motion.concerns:
                 self._correct(found, query, motion)
             return
-        unplaced = self._has_earlier and not frame.is_placed
         doubted = self.concerns(query.stamp) or Concern.GPS_JUMPED in motion.concerns
-        fit = measured and query.scaled and not (unplaced or doubted or self.is_held(query.stamp))
+        fit = measured and query.scaled and not (doubted or self.is_held(query.stamp))
         if fit and not self.places.covers(query.centre, query.height):
             points = query.position + query.rays
             self.places.add(points, query.descriptors, query.height, frame.variance, self._way)
@@ -175,7 +180,7 @@ class Mapping:
 
     def _correct(self, found: Recognition, query: Query, motion: Motion) -> None:
         frame, place, sighting = self._frame, self.places.summary[found.place], found.sighting
-        first, before = self._has_earlier and not frame.is_placed, frame.T_map_odom
+        first, before = self._unplaced, frame.T_map_odom
         frame.hold(query.position, sighting, place["variance"], first, motion.gps is Gps.USED)
         T = frame.T_map_odom @ se3.inverse(before)
         if first:

@@ -32,7 +32,7 @@ class Observer:
         self.mapping = Mapping(parameters, self._frame)
         self._last: Motion | None = None
         self._measured = 0  # the stamp of the last motion that came from egomotion
-        self._T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
+        self.T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
         self._unfollowed = np.zeros(3)  # revisions that were too large to take up
         self._drift = 0.0
 
@@ -57,6 +57,17 @@ class Observer:
     def stored_map(self) -> StoredMap:
         """All that a later flight needs of this one."""
         return self.mapping.stored(self.map())
+
+    @property
+    def epoch(self) -> int:
+        """That of the last motion."""
+        return self._last.epoch if self._last else 0
+
+    def forecast(self, motion: Motion) -> Estimate | None:
+        """The estimate for a motion that has no frame. It changes nothing."""
+        if not (self._last and motion.epoch == self.epoch and motion.stamp > self._last.stamp):
+            return None
+        return self._estimate(motion, se3.inverse(self.T_world_odom) @ motion.T_world_body)
 
     def recognise(self, keypoints: Keypoints | None = None) -> None:
         """Looks for a frame's ground in the map. What it finds shows from the next pose on."""
@@ -118,11 +129,14 @@ class Observer:
         behind = self._follow(motion, T_camera_body, dt)
         self._last = motion
 
-        R_map_world = self._frame.T_map_odom[:3, :3] @ self._T_world_odom[:3, :3].T
+        R_map_world = self._frame.T_map_odom[:3, :3] @ self.T_world_odom[:3, :3].T
         covariance = se3.rotate_covariance(
             R_map_world, motion.covariance + np.outer(behind, behind)
         )
         self._frame.advance(motion, covariance, dt)
+        return self._estimate(motion, self.landmarks.X.A @ T_camera_body)
+
+    def _estimate(self, motion: Motion, T_odom_body: Array) -> Estimate:
         covariance, speed = self._frame.covariance, math.hypot(*motion.body_twist[3:])
         concerns = (
             motion.concerns
@@ -133,7 +147,7 @@ class Observer:
         sigma = math.sqrt(abs(covariance[3:, 3:].trace()))
         return Estimate(
             stamp=motion.stamp,
-            T_odom_body=self.landmarks.X.A @ T_camera_body,
+            T_odom_body=T_odom_body,
             T_map_odom=self._frame.T_map_odom,
             covariance=covariance,
             drift_variance=self._drift,
@@ -172,11 +186,11 @@ class Observer:
         Both frames stay level.
         """
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
-        self._T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
+        self.T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
         self._unfollowed = np.zeros(3)
         tie, position = self._frame.tie, T_odom_body[:3, 3]
         before = se3.transform(self._frame.T_map_odom, position)
-        if (move := self._frame.follow(motion, self._T_world_odom, position)) is not None:
+        if (move := self._frame.follow(motion, self.T_world_odom, position)) is not None:
             self.mapping.moved(move, before, first=self._frame.tie > tie)
 
     def _follow(self, motion: Motion, T_camera_body: Array, dt: float) -> Array:
@@ -185,12 +199,12 @@ class Observer:
         This moves pose and landmarks as one, so it is part of Δ and leaves their errors alone.
         Returns what is still to take up, as (δθ, δp) in the world.
         """
-        T = self._T_world_odom @ self.landmarks.X.A @ T_camera_body
+        T = self.T_world_odom @ self.landmarks.X.A @ T_camera_body
         turn = so3.log(motion.T_world_body[:3, :3] @ T[:3, :3].T)
         shift = motion.T_world_body[:3, 3] - T[:3, 3]
         if motion.tie is Tie.NONE and shift @ shift > _MAX_REVISION**2:
             # Egomotion has only now found the scale. Following would spoil the minutes to come.
-            self._T_world_odom = se3.pose(so3.I3, shift) @ self._T_world_odom
+            self.T_world_odom = se3.pose(so3.I3, shift) @ self.T_world_odom
             T[:3, 3], self._unfollowed, shift = (
                 T[:3, 3] + shift,
                 self._unfollowed + shift,
@@ -202,7 +216,7 @@ class Observer:
             share = min(dt / self._settings.follow_time, 1.0)
             step = shift * min(share, speed * min(dt, 0.2) / (math.hypot(*shift) + 1e-12))
             T = se3.pose(so3.exp(share * turn) @ T[:3, :3], T[:3, 3] + step)
-            A = se3.inverse(self._T_world_odom) @ T @ motion.T_body_camera
+            A = se3.inverse(self.T_world_odom) @ T @ motion.T_body_camera
             R = A[:3, :3]
             R += 0.5 * (R - R @ R.T @ R)  # stay in SO(3)
             self.landmarks.X.A, shift = A, shift - step

@@ -14,7 +14,7 @@ STATES = list(State)
 HEALTH = np.dtype(
     [("state", "u1"), ("gps", "u1"), ("on_map", "?"), ("concerns", "u4"), ("sigma", "f4")]
 )
-_STARTING = Concern.GPS_UNCONFIRMED | Concern.NO_HEADING | Concern.NO_SCALE
+_STARTING = Concern.UNPLACED | Concern.GPS_UNCONFIRMED | Concern.NO_HEADING | Concern.NO_SCALE
 _BRIEF = 2.0  # seconds; a concern that lasts less is in health.csv, and not in the verdict
 _START_TIME = 4.0  # seconds of frames that may have no pose
 _FEW_POSES = 0.8  # of the other frames

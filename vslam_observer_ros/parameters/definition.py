@@ -235,7 +235,18 @@ class TopicParameters:
     velocity: str = _p("gps/velocity", "TwistStamped from GPS; optional.")
     baro: str = _p("baro", "FluidPressure; optional.")
     odometry: str = _p("odometry", "Odometry, in place of the IMU.")
-    autopilot: str = _p("mavros/odometry/out", "Where `output.autopilot` sends Odometry.")
+    autopilot: str = _p("mavros/odometry/out", "Where `output.autopilot` sends odometry.")
+    autopilot_pose: str = _p(
+        "mavros/local_position/pose",
+        "The autopilot's own PoseStamped, from which its frame is learnt.",
+    )
+    gps_input: str = _p("mavros/gps_input/gps_input", "Where the `gps_input` route sends GPSINPUT.")
+    gps_raw: str = _p("mavros/gpsstatus/gps1/raw", "GPSRAW, which gives that route the sea level.")
+    types: str = _p(
+        "standard",
+        "With `px4`, the IMU, the fix and both autopilot topics are px4_msgs.",
+        choices=("standard", "px4"),
+    )
 
 
 @dataclass(frozen=True)
@@ -252,8 +263,13 @@ class OutputParameters:
     """What the observer node publishes."""
 
     tf: bool = _p(True, "Broadcast map -> odom -> base_link.")
-    autopilot: bool = _p(False, "Also publish odometry for an autopilot, on `topics.autopilot`.")
-    map_period: float = _p(2.0, "Time between messages of the map and the path.", "s", (0.1, 600.0))
+    autopilot: bool = _p(False, "Send the pose to an autopilot, in its own frame.")
+    route: str = _p(
+        "odometry",
+        "How: as `odometry`, or as ArduPilot's second receiver. A preset that cannot says `none`.",
+        choices=("odometry", "gps_input", "none"),
+    )
+    map_period: float = _p(2.0, "Time between messages of the map.", "s", (0.1, 600.0))
     map_points: int = _p(50_000, "Most points in one message of the map.", "", (100, 2_000_000))
     log_period: float = _p(0.0, "Time between poses in the log; 0 logs none.", "s", (0.0, 3600.0))
     map_folder: str = _p(".", "Where the `vslam/save_map` service writes.")

@@ -1,13 +1,20 @@
 """The launch files' arguments, and the parameters that they amount to."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import read_yaml
 from vslam_observer_ros.parameters import files
+from vslam_observer_ros.parameters.sections import select
 from vslam_observer_ros.parameters.values import DEFAULTS, RULES, flatten, updated
 
+_SWITCH = dict.fromkeys(("true", "1", "yes", "on"), True) | dict.fromkeys(
+    ("false", "0", "no", "off"), False
+)
 # These set one parameter each, over the presets and the file. Empty leaves it alone.
 _SHORTCUTS = {
     "image": "topics.image",
@@ -18,6 +25,7 @@ _SHORTCUTS = {
     "baro": "topics.baro",
     "odometry": "topics.odometry",
     "calibration": "camera.calibration",
+    "route": "output.route",
     "map": "map.load",
     "autopilot": "output.autopilot",
     "tf": "output.tf",
@@ -43,22 +51,47 @@ ARGUMENTS: dict[str, tuple[str | None, str]] = {
     },
     "namespace": ("", "Namespace of the nodes and of their relative topics."),
     "nodes": ("tracker,egomotion,observer", "Which of the three to start on this machine."),
-    "use_sim_time": ("false", "Take the time from /clock."),
+    "use_sim_time": ("", "Take the time from /clock. If empty, as the parameter file says."),
     "rviz": ("false", "Start RViz."),
 }
 
 
-def parameters_from(arguments: Mapping[str, str]) -> dict[str, Any]:
-    """The checked parameters that differ from the defaults."""
-    path = Path(arguments["params"]).expanduser() if arguments["params"] else None
+def switch(name: str, text: str) -> bool:
+    """An argument that is on or off."""
+    if text.lower() not in _SWITCH:
+        raise InputError(f"{name}:={text} is neither true nor false")
+    return _SWITCH[text.lower()]
+
+
+def misspelt(given: Iterable[str]) -> list[str]:
+    """A warning for each argument that is not ours but looks it. Others may be a parent's."""
+    return [
+        f"{name}:= is not an argument, and is ignored; did you mean {close[0]}:=?"
+        for name in given
+        if name not in ARGUMENTS and (close := get_close_matches(name, ARGUMENTS, 1, 0.7))
+    ]
+
+
+def uses_sim_time(arguments: Mapping[str, str], node: str) -> bool:
+    """By the argument, or else by the parameter file."""
+    if text := arguments.get("use_sim_time"):
+        return switch("use_sim_time", text)
+    tree = read_yaml(path) if (path := _file(arguments)) else {}
+    return select(tree, arguments.get("namespace"), node).get("use_sim_time") is True
+
+
+def _file(arguments: Mapping[str, str]) -> Path | None:
+    return Path(arguments["params"]).expanduser() if arguments["params"] else None
+
+
+def parameters_from(arguments: Mapping[str, str], node: str = "") -> dict[str, Any]:
+    """The checked parameters of a node that differ from the defaults."""
     values: dict[str, Any] = {}
     for name, target in (_SHORTCUTS | _SOURCE_SHORTCUTS).items():
         if text := arguments.get(name):
-            is_flag = isinstance(DEFAULTS[target], bool)
-            values[target] = (
-                {"true": True, "false": False}.get(text.lower(), text) if is_flag else text
-            )
-    values = flatten(updated(files.load(arguments["preset"], path), values))
+            values[target] = switch(name, text) if isinstance(DEFAULTS[target], bool) else text
+    loaded = files.load(arguments["preset"], _file(arguments), arguments.get("namespace"), node)
+    values = flatten(updated(loaded, values))
     return {name: value for name, value in values.items() if value != DEFAULTS[name]}
 
 

@@ -22,6 +22,7 @@ def flatten(parameters: Parameters) -> dict[str, Any]:
 
 
 DEFAULTS = flatten(Parameters())
+_NO_ROUTE = ("none", "standard"), ("none", "px4"), ("gps_input", "px4")
 
 
 def updated(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
@@ -36,6 +37,12 @@ def updated(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
         parameters = replace(parameters, **{group: changed})
     if parameters.gps.origin and abs(parameters.gps.origin[0]) > 90:
         raise InputError("parameter gps.origin must start with a latitude, from -90 to 90")
+    output = parameters.output
+    if output.autopilot and (output.route, parameters.topics.types) in _NO_ROUTE:
+        raise InputError(
+            f"output.autopilot cannot reach this autopilot by the route `{output.route}`; "
+            "use the mavros preset, or px4 with `odometry`"
+        )
     return parameters
 
 

@@ -146,7 +146,7 @@ class Recogniser:
 
 
 def is_within(recognition: Recognition, query: Query, variance: Array) -> bool:
-    """Whether the pose's uncertainty, with a place's ``variance``, covers the move to a sighting."""
+    """Whether the pose's uncertainty and a place's ``variance`` cover the move to a sighting."""
     sighting = recognition.sighting
     spread = math.sqrt(query.sigma**2 + variance.sum() + 3.0 * sighting.sigma**2)
     return math.dist(sighting.position, query.position) < _GATE * spread

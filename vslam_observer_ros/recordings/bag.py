@@ -11,9 +11,8 @@ from typing import Any
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import read_yaml
 from vslam_observer_ros.measurements import SECOND, Measurement, Mount, Sensor
-from vslam_observer_ros.messages import decode
+from vslam_observer_ros.messages import decode, streams
 from vslam_observer_ros.messages.links import Links
-from vslam_observer_ros.messages.streams import Receiver, SplitImu
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.compressed_video import Images
 from vslam_observer_ros.recordings.recording import Arrival, Choices, Recording
@@ -76,17 +75,12 @@ class Bag(Recording):
                 self.drops[f"{topic}: {error}"] += 1
 
     def _decoders(self) -> dict[str, Callable[[Any], Iterable[Measurement]]]:
-        topics, receiver, split = self.topics, Receiver(), SplitImu()
-        decoders: dict[str, Callable[[Any], Iterable[Measurement]]] = {
-            topics.image: Images().frames,
-            topics.imu: split.gyro if topics.accel else lambda message: [decode.imu(message)],
-            topics.accel: split.accel,
-            topics.fix: receiver.fix,
-            topics.velocity: receiver.velocity,
-            topics.baro: lambda message: [decode.pressure(message)],
-            topics.odometry: lambda message: [decode.odometry(message)],
+        found = streams.decoders(split_imu=bool(self.topics.accel)) | {"image": Images().frames}
+        return {
+            topic: decoder
+            for role, decoder in found.items()
+            if (topic := getattr(self.topics, role))
         }
-        return {topic: decoder for topic, decoder in decoders.items() if topic}
 
     def _stamp_if_zero(self, topic: str, message: Any, arrival: int) -> None:
         """Gives the time of receipt to the messages of a topic that has no stamps."""

@@ -19,6 +19,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.messages import px4
 from vslam_observer_ros.recordings.sqlite_salvage import salvage
 
 MAX_RECORD_BYTES = 1 << 30
@@ -69,6 +70,8 @@ class Storage:
         """A message, which the recorder may have compressed by itself."""
         if raw[:4] == _ZSTD:
             raw = zstandard.ZstdDecompressor().stream_reader(raw).read(MAX_RECORD_BYTES)
+        if self.types[topic] in (px4.IMU, px4.GPS):
+            return px4.deserialise(self.types[topic], raw)
         return ros2_types().deserialize_cdr(raw, self.types[topic])
 
     def _cut_short(self) -> None:

@@ -10,15 +10,16 @@ from typing import Any
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.messages import decode
+from vslam_observer_ros.messages.streams import Receiver
 from vslam_observer_ros.parameters.definition import TopicParameters
 from vslam_observer_ros.recordings.recording import Choices
 
 _TYPES = {
     "image": ("Image", "CompressedImage", "FFMPEGPacket"),
     "camera_info": ("CameraInfo",),
-    "imu": ("Imu",),
+    "imu": ("Imu", "SensorCombined"),
     "accel": ("Imu",),
-    "fix": ("NavSatFix",),
+    "fix": ("NavSatFix", "SensorGps"),
     "velocity": ("TwistStamped", "TwistWithCovarianceStamped"),
     "baro": ("FluidPressure",),
     "odometry": ("Odometry",),
@@ -89,7 +90,7 @@ def _by_content(role: str, found: list[str], chosen: dict[str, str], peek: Peek)
         return (
             having(lambda m: getattr(m, "encoding", "") not in ("16UC1", "32FC1"), found) or found
         )
-    return (having(decode.fix, found) or found) if role == "fix" else found
+    return (having(lambda m: Receiver().fix(m), found) or found) if role == "fix" else found
 
 
 def _by_name(role: str, found: list[str], chosen: dict[str, str]) -> list[str]:

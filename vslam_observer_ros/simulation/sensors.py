@@ -103,6 +103,7 @@ class Simulation:
         return R
 
     def stated_camera(self) -> Camera:
+        """The calibration that the system is given."""
         faults, true = self.scenario.faults, self.camera
         focal, x, y = self.rng(8).choice([-1.0, 1.0], 3).tolist()
         scale, shift = 1.0 + focal * faults.focal_error, faults.centre_error * true.width / 640

@@ -130,6 +130,10 @@ class Tracker:
         if search:
             search()
 
+    def describes(self, stamp: int) -> bool:
+        """Whether :meth:`describe` may have something to say of this frame."""
+        return bool(self._describer and self._describer.is_due(stamp))
+
     def describe(self, motion: Motion) -> Keypoints | None:
         """The keypoints of a motion's frame, about once a second."""
         return self._describer.describe(motion) if self._describer else None

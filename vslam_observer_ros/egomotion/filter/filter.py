@@ -75,6 +75,12 @@ class Filter:
         """Where the landmarks' states begin, and the keyframes' end."""
         return CORE + 6 * len(self.keyframes)
 
+    def core_copy(self) -> "Filter":
+        """A filter with the core states alone, to predict with and throw away."""
+        copy = Filter(self.time, self.R, self.x[VELOCITY])
+        copy.x, copy.P = self.x.copy(), self.P[:CORE, :CORE].copy()
+        return copy
+
     def sigma(self, which: slice) -> float:
         """The root of the summed variances of some states."""
         return float(abs(self.P[which, which].trace()) ** 0.5)

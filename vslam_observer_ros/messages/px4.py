@@ -1,0 +1,82 @@
+"""PX4's own messages, from 1.14 on. Its axes are forward-right-down and north-east-down."""
+
+import struct
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu
+
+IMU, GPS, ODOMETRY = (
+    f"px4_msgs/msg/{n}" for n in ("SensorCombined", "SensorGps", "VehicleOdometry")
+)
+POSE_FRAME_NED, VELOCITY_FRAME_BODY = 1, 3
+_FIX_3D = 3
+# The leading fields as CDR lays them out, which every release so far has kept.
+_IMU = struct.Struct("<Q3f8x3f")
+_GPS_TAIL = "f4xB3xff28xfff4x?"
+_GPS = struct.Struct(f"<Q16xdd8xd{_GPS_TAIL}")
+_GPS_1_14 = struct.Struct(f"<Q12xii4xi{_GPS_TAIL}")
+_GPS_FIELDS = "s_variance_m_s fix_type eph epv vel_n_m_s vel_e_m_s vel_d_m_s vel_ned_valid"
+_LONGEST_1_14 = 152  # bytes
+_CDR = 4  # bytes of its header
+
+
+def deserialise(kind: str, raw: Any) -> Any:
+    """A recorded SensorCombined or SensorGps, with no need of px4_msgs."""
+    if kind == IMU:
+        timestamp, *values = _IMU.unpack_from(raw, _CDR)
+        fields: dict[str, Any] = {"gyro_rad": values[:3], "accelerometer_m_s2": values[3:]}
+    else:
+        old = len(raw) <= _LONGEST_1_14
+        timestamp, *values = (_GPS_1_14 if old else _GPS).unpack_from(raw, _CDR)
+        place = (
+            "lat lon alt_ellipsoid" if old else "latitude_deg longitude_deg altitude_ellipsoid_m"
+        )
+        fields = dict(zip(f"{place} {_GPS_FIELDS}".split(), values, strict=True))
+    sec, nanosec = divmod(1000 * timestamp, SECOND)
+    header = SimpleNamespace(stamp=SimpleNamespace(sec=sec, nanosec=nanosec), frame_id="")
+    return SimpleNamespace(timestamp=timestamp, header=header, **fields)
+
+
+def imu(message: Any) -> Imu:
+    """A SensorCombined."""
+    gyro, accel = (so3.R_FLU_FRD @ v for v in (message.gyro_rad, message.accelerometer_m_s2))
+    return Imu(1000 * message.timestamp, gyro, accel)
+
+
+def gps(message: Any) -> list[Fix | GpsVelocity]:
+    """A SensorGps."""
+    m, stamp = message, 1000 * message.timestamp
+    if m.fix_type < _FIX_3D:
+        raise InputError("no fix")
+    if hasattr(m, "latitude_deg"):
+        place = np.array([m.latitude_deg, m.longitude_deg, m.altitude_ellipsoid_m])
+    else:
+        place = np.array([m.lat, m.lon, m.alt_ellipsoid]) * (1e-7, 1e-7, 1e-3)
+    if not (np.abs(place) < (90.0, 360.0, 1e5)).all():
+        raise InputError("position is NaN or out of range")
+    sigma, velocity = (
+        np.array([m.eph, m.eph, m.epv]),
+        np.array([m.vel_e_m_s, m.vel_n_m_s, -m.vel_d_m_s]),
+    )
+    items: list[Fix | GpsVelocity] = [Fix(stamp, place, sigma if (sigma > 0).all() else None)]
+    if m.vel_ned_valid and np.isfinite(velocity).all():
+        # Its "variance" is a deviation.
+        items.append(
+            GpsVelocity(stamp, velocity, m.s_variance_m_s if m.s_variance_m_s > 0 else None)
+        )
+    return items
+
+
+def pose(message: Any) -> tuple[int, Array]:
+    """The stamp and the pose of a VehicleOdometry, in our axes."""
+    (w, *xyz), position = map(float, message.q), np.array(message.position, float)
+    if message.pose_frame != POSE_FRAME_NED or not np.isfinite(w + position.sum()):
+        raise InputError("it is not a valid north-east-down pose")
+    R = so3.R_ENU_NED @ so3.from_xyzw([*xyz, w]) @ so3.R_FLU_FRD
+    return 1000 * message.timestamp, se3.pose(R, so3.R_ENU_NED @ position)
