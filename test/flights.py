@@ -12,7 +12,7 @@ from vslam_observer_ros.measurements import SECOND, GpsVelocity
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.bag_writer import write_bag
-from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import START, Simulation
 
 SMALL = Scenario(seed=11, duration=40.0, rate=15.0, size=(320, 240), colour=False)
@@ -35,6 +35,13 @@ def measurements(**changes):
 @cache
 def tracked(**changes):
     return bench.tracked(measurements(**changes), Parameters())
+
+
+@cache
+def synthetic(names="", **changes):
+    """A flight with some faults, and its measurements with bearings that need no rendering."""
+    flight = Simulation(replace(SMALL, size=(640, 480), faults=faults(names), **changes))
+    return flight, list(flight.measurements(images=False))
 
 
 def fly(items=None, values=None, outage=None, **changes):

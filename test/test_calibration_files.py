@@ -46,7 +46,7 @@ def test_each_format_gives_the_same_camera(tmp_path, kind, encoding):
 def test_kalibr_gives_the_mount_and_the_clock(tmp_path):
     (tmp_path / "c.yaml").write_text(KALIBR)
     rig = Rig(updated(Parameters(), {"camera.calibration": str(tmp_path / "c.yaml")}))
-    assert rig.time_offset == 20_000_000
+    assert rig.clocks.camera == 20_000_000
     assert np.allclose(rig.camera(0)[:3, 2:], [[1, 0.2], [0, 0], [0, 0]])
 
 

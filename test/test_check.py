@@ -75,8 +75,13 @@ def faults(printed):
     return [line[6:].partition(":")[0] for line in printed.splitlines() if line.startswith("FAULT")]
 
 
-@pytest.mark.parametrize("fault", MENDABLE)
-@pytest.mark.slow
+ONE_OF_EACH_CHECK = ("g", "ned", "late", "tilted", "resized")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [pytest.param(f, marks=() if f in ONE_OF_EACH_CHECK else pytest.mark.slow) for f in MENDABLE],
+)
 def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     name, spoil = MENDABLE[fault]
     bag = save_bag(tmp_path / "bag", spoil(measurements(**FLIGHT)))

@@ -77,7 +77,7 @@ def test_the_errors_agree_with_evo(result):
 def test_the_files_hold_what_the_summary_says(result):
     out = result / "out"
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["format_version"] == 1 and summary["gps_outage_s"] == [10, 99]
+    assert summary["format_version"] == 2 and summary["gps_outage_s"] == [10, 99]
     assert len(np.loadtxt(out / "odometry.tum")) == summary["counts"]["poses"] > 270
     header, _, body = (out / "map.ply").read_bytes().partition(b"end_header\n")
     count = summary["counts"]["map_points"]

@@ -297,7 +297,7 @@ def test_noisy_slow_gps_with_a_lasting_jump_leaves_odom_smooth():
         Fix,
         lambda f: None if f.stamp % SECOND else moved(f, rng.normal(size=3)),
     )
-    outcome = fly(edited(items, Fix, lambda f: moved(f, (0, 20, 0)), 20))
+    outcome = fly(edited(items, Fix, lambda f: moved(f, (0, 20, 0)), 20), {"gps.refuse": False})
     assert odom_steps(outcome)[150:].max() < 0.2
     assert (outcome.estimate.positions - outcome.truth.positions)[-1, 1] == pytest.approx(20, abs=5)
 

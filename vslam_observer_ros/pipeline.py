@@ -32,6 +32,7 @@ class Pipeline:
         self.observer = Observer(parameters)
         self.describe: Callable[[Motion], Keypoints | None] = self.tracker.describe
         self.frames = 0
+        self.estimating = True  # or else it only tracks
         self.seconds = dict.fromkeys(("tracker", "egomotion", "observer", "recognition"), 0.0)
         self._pairing = Pairing(parameters)
 
@@ -61,6 +62,8 @@ class Pipeline:
             if self._on_bearings:
                 self._on_bearings(bearings)
             measurement = bearings
+        if not self.estimating:
+            return estimates
         start = time.perf_counter()
         motions = self.egomotion.add(measurement)
         self.seconds["egomotion"] += time.perf_counter() - start

@@ -32,7 +32,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(cell, line))} |\n" for line in lines)
 
 
-def in_parallel(function: Callable[[Any], _T], jobs: Sequence[Any]) -> list[_T]:
-    """The results in order, computed on every core."""
+def in_parallel(function: Callable[[Any], _T], jobs: Sequence[Any], together: int = 1) -> list[_T]:
+    """The results in order, computed on every core. So many jobs in a row stay ``together``."""
     with multiprocessing.get_context("spawn").Pool() as pool:
-        return list(tqdm(pool.imap(function, jobs), total=len(jobs), unit=" flights", disable=None))
+        return list(
+            tqdm(
+                pool.imap(function, jobs, together), total=len(jobs), unit=" flights", disable=None
+            )
+        )

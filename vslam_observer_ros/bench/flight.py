@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -13,6 +14,7 @@ from vslam_observer_ros.measurements import SECOND, Calibration, Estimate, Frame
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import withhold_gps
+from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
 from vslam_observer_ros.tracker.tracker import Tracker
 from vslam_observer_ros.trajectory import Trajectory
@@ -31,6 +33,13 @@ def tracked(measurements: Iterable[Measurement], parameters: Parameters) -> list
         elif kept := (tracker.track(item) if isinstance(item, Frame) else item):
             result.append(kept)
     return result
+
+
+@lru_cache(maxsize=1)
+def tracked_flight(scenario: Scenario) -> tuple[Simulation, list[Measurement]]:
+    """A flight rendered and tracked with the defaults. The last one is kept."""
+    simulation = Simulation(scenario)
+    return simulation, tracked(simulation.measurements(), Parameters())
 
 
 @dataclass

@@ -1,21 +1,24 @@
 """Accuracy on the real recordings."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import scipy.io
 from scipy.integrate import cumulative_trapezoid
 
 from vslam_observer_ros import metrics
-from vslam_observer_ros.bench.common import Setup, table
+from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu, Mount
 from vslam_observer_ros.offline.run import Outage, Run, run_recording
+from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.trajectory import Trajectory
@@ -98,6 +101,55 @@ def fixed_wing_attitude(path: Path) -> Array:
     return np.degrees(np.sqrt((np.angle(turns / turns.mean(axis=0)) ** 2).mean(axis=0)))
 
 
+def _against_gps(run: Run) -> tuple[Array, float]:
+    """Each pose's distance from GPS with nothing fitted, and the drift in the outage in percent."""
+    assert run.gps
+    pair = metrics.associate(run.in_map, run.gps)
+    worst, distance = metrics.drift(*pair, *(run.outage or (0, 1)))
+    return norm(pair[0].positions - pair[1].positions), 100 * worst / distance
+
+
+def karma(folder: Path, outage: Outage | None = None) -> Run:
+    """The GoPro Karma's clip."""
+    values = {"camera.calibration": str(folder / "camera.yaml")}
+    parameters = updated(files.load("", folder / "rig.yaml"), values)
+    choices = Choices(telemetry=folder / "telemetry.csv")
+    return run_recording(
+        open_recording(folder / "karma.mp4", parameters, choices), parameters, outage
+    )
+
+
+def _dji(job: tuple[Path, Outage, str]) -> list[float]:
+    """The drift, the share of poses inside 3σ and within 5 m, and the error at the end."""
+    folder, outage, stored = job
+    parameters = updated(files.load("", folder / "rig.yaml"), {"map.load": stored})
+    run = run_recording(
+        open_recording(folder / "low.MP4", parameters, Choices()), parameters, outage
+    )
+    errors, drift = _against_gps(run)
+    inside = errors < 3.0 * run.record.health["sigma"][: len(errors)]
+    return [drift, 100 * float(inside.mean()), 100 * float((errors < 5.0).mean()), errors[-1]]
+
+
+def _dji_rows(folder: Path) -> list[list[str]]:
+    with TemporaryDirectory() as scratch:
+        write_map(stored := Path(scratch, "map.npz"), _run(folder / "high.MP4").stored)
+        jobs = [(folder, (start, start + 60.0), "") for start in (25.0, 35.0, 45.0, 55.0)]
+        jobs += [(folder, (25.0, 999.0), path) for path in ("", str(stored))]
+        *outages, alone, mapped = in_parallel(_dji, jobs)
+    name = "DJI Air 3, 50 m, 1 Hz, no IMU"
+    return [
+        [
+            name,
+            "Drift in 60 s from 25, 35, 45 and 55 s",
+            ", ".join(f"{o[0]:.1f}" for o in outages) + " %",
+        ],
+        [name, "Poses inside 3σ, in the worst of those", f"{min(o[1] for o in outages):.0f} %"],
+        [name, "Error at the end, with no GPS from 25 s", f"{alone[3]:.1f} m"],
+        [name, "The same with the high flight's map: poses within 5 m", f"{mapped[2]:.0f} %"],
+    ]
+
+
 def real(setup: Setup) -> str:
     """Every real recording that is there, with default parameters."""
     data, rows = setup.data, []
@@ -109,6 +161,18 @@ def real(setup: Setup) -> str:
         )
         rows.append([name, "Drift with `--gps-outage 5:999`", f"{ours:.1f} %"])
         rows.append([name, "The same for OXTS's own velocity, integrated", f"{theirs:.1f} %"])
+    if (folder := data / "karma").exists():
+        drifts = (_against_gps(karma(folder, (start, 999.0)))[1] for start in (5.0, 3.0))
+        rows.append(
+            [
+                "GoPro Karma, 12 s",
+                "Drift with no GPS from 5 s, and from 3 s",
+                "{:.1f} %, {:.1f} %".format(*drifts),
+            ]
+        )
+        rows.append(["GoPro Karma, 12 s", "Map points", str(len(karma(folder).points.colours))])
+    if (folder := data / "dji").exists():
+        rows += _dji_rows(folder)
     if (folder := data / "euroc_mh01").exists():
         rows.append(["EuRoC MH01, 25 s", "No GPS, rigid fit", f"{euroc(folder):.3f} m RMS"])
     if (bag := data / "ardrone").exists():

@@ -13,6 +13,7 @@ from vslam_observer_ros.measurements import Keypoints, Motion
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.recognition.places import Places
 from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
 from vslam_observer_ros.simulation.scenario import Scenario, faults
@@ -25,19 +26,18 @@ _BASE = Scenario(rate=5.0, colour=False, faults=faults(RIG), texels=4096)
 LAPS = replace(_BASE, kind="laps", height=70.0, duration=LAP_TIME + 600.0)
 _RETURN = replace(_BASE, kind="out-and-back", height=40.0, tilt=80.0, duration=275.0)
 _NEVER = 1e6
+_MOST_PLACES = 20_000
 
 
-def fly_described(
-    scenario: Scenario, outage: float, stored: Path | None = None, recognise: bool = True
-) -> Outcome:
+def fly_described(scenario: Scenario, outage: float, stored: Path | None = None) -> Outcome:
     """A flight that has no GPS from a time on, and may start with a stored map."""
     simulation = Simulation(scenario)
-    values = {"map.load": str(stored or ""), "map.recognise": recognise}
+    values = {"map.load": str(stored or ""), "map.places": _MOST_PLACES}
     pipeline = Pipeline(parameters := updated(Parameters(), values))
     photograph, describer = simulation.photographer(), Describer()
 
     def describe(motion: Motion) -> Keypoints | None:
-        if recognise and describer.is_due(motion.stamp):
+        if describer.is_due(motion.stamp):
             describer.keep(
                 motion.stamp, Grey(photograph(motion.stamp)), simulation.stated_camera(), None
             )
@@ -95,3 +95,24 @@ def recognition(setup: Setup) -> str:
     )
     rows = zip(names, *np.percentile(results, [50, 0, 100], axis=0).tolist(), strict=True)
     return table(["", "Median", "Least", "Most"], rows)
+
+
+def map_size(setup: Setup) -> str:
+    """A lap over known ground, with places from elsewhere added to make the map longer."""
+    scenario = replace(LAPS, seed=setup.seeds[0], duration=40.0)
+    stored = fly_described(scenario, _NEVER).pipeline.observer.stored_map()
+    own, rows = stored.places, []
+    spacing = float(np.median(norm(np.diff(own.summary["centre"], axis=0))))
+    for kilometres in (1, 100):
+        places, count = Places(_MOST_PLACES), round(1e3 * kilometres / spacing)
+        places.summary = np.resize(own.summary, count)
+        places.summary["centre"][:, 0] += 1e3 * (np.arange(count) // len(own))
+        places.views = [own.views[k % len(own)] for k in range(count)]
+        with TemporaryDirectory() as folder:
+            write_map(path := Path(folder, "map.npz"), replace(stored, places=places))
+            pipeline = fly_described(scenario, 10.0, path).pipeline
+            cost = 1e3 * sum(pipeline.seconds.values()) / pipeline.frames
+            rows.append(
+                [kilometres, len(pipeline.observer.mapping.places), path.stat().st_size / 1e6, cost]
+            )
+    return table(["Kilometres", "Places", "File (MB)", "ms for each frame, drawing included"], rows)

@@ -216,15 +216,15 @@ def envelope(setup: Setup) -> str:
 
 
 def _disco_flight(seed: int) -> list[float]:
-    simulation = Simulation(Scenario(seed=seed, duration=50.0, size=(856, 480), tilt=45.0))
+    simulation = Simulation(Scenario(seed=seed, duration=90.0, size=(856, 480), tilt=45.0))
     flight = DiscoFlight(simulation)
     with TemporaryDirectory() as folder:
         flight.write(Path(folder, "flight.mp4"))
         items = tracked(Disco(Path(folder, "flight.mp4")).measurements(), Parameters())
     whole, cut = (
-        fly(simulation, items, Parameters(), gap, flight.truth()) for gap in (None, (30.0, 50.0))
+        fly(simulation, items, Parameters(), gap, flight.truth()) for gap in (None, _OUTAGE)
     )
-    worst, distance = cut.drift(30.0, 50.0)
+    worst, distance = cut.drift(*_OUTAGE)
     return [
         whole.position_rms(),
         100 * float(np.median(whole.map_errors())),
@@ -233,9 +233,9 @@ def _disco_flight(seed: int) -> list[float]:
 
 
 def disco(setup: Setup) -> str:
-    """50 s in a Disco's MP4, with and without position and velocity for the last 20 s."""
+    """90 s in a Disco's MP4, with and without position and velocity for the last 60 s."""
     results = np.array(in_parallel(_disco_flight, list(setup.seeds)))
-    header = ["", "Position (m RMS)", "Map, median (%)", "Drift in 20 s by vision (%)"]
+    header = ["", "Position (m RMS)", "Map, median (%)", "Drift in 60 s by vision (%)"]
     return table(
         header,
         [

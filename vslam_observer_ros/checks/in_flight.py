@@ -6,7 +6,6 @@ from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.rotation import check_agreement
 from vslam_observer_ros.checks.streams import Streams
 from vslam_observer_ros.egomotion.egomotion import Egomotion
-from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Bearings, Measurement, Mount
 from vslam_observer_ros.parameters.definition import Parameters
 
@@ -28,7 +27,7 @@ class FlightChecks:
         if not isinstance(measurement, Mount):
             self._evidence.add(measurement)
             self._streams.add(measurement, "images" if isinstance(measurement, Bearings) else "")
-            self._refused |= self._egomotion.gps is Gps.REFUSED
+            self._refused |= self._egomotion.overrules_gps
 
     def findings(self) -> list[Finding]:
         """What was wrong in the last stretch."""

@@ -2,7 +2,7 @@
 
 import argparse
 
-from vslam_observer_ros.bench import cost, live, real, simulated
+from vslam_observer_ros.bench import cost, integrity, live, real, recognition, rough, simulated
 from vslam_observer_ros.bench.common import Setup
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import write_text
@@ -12,9 +12,16 @@ _SUITES = {
     for suite in (
         simulated.outage,
         simulated.envelope,
+        rough.rough,
+        rough.ablation,
+        rough.random,
+        integrity.integrity,
+        rough.visual,
+        recognition.recognition,
         simulated.disco,
         real.real,
         cost.cost,
+        recognition.map_size,
         cost.scaling,
         cost.length,
         live.live,

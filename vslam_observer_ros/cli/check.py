@@ -1,16 +1,23 @@
 """``check``: says whether a recording is usable, and what to change."""
 
 import argparse
+import math
 
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
-from vslam_observer_ros.offline.run import run_recording
+from vslam_observer_ros.offline.run import failures, run_recording
+
+_FAILURES = 2
 
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command. Some faults show only in the estimate, so it makes one."""
     recording, parameters = open_input(arguments)
-    with progress(recording.frames, "checking") as bar:
-        run = run_recording(recording, parameters, on_frame=lambda: bar.update() or True)
+    # A faulty rig makes the estimator fail again and again, which is slow and tells no more.
+    for most in (_FAILURES, math.inf):
+        with progress(recording.frames, "checking") as bar:
+            run = run_recording(recording, parameters, None, lambda: bar.update() or True, most)
+        if not run.rig_is_sound or failures(run.drops) < most:
+            break
 
     say(f"{recording.path} holds")
     for line in recording.contents:

@@ -3,7 +3,8 @@
 import argparse
 import sys
 from dataclasses import fields
-from typing import NoReturn
+from inspect import signature
+from typing import Any, NoReturn
 
 import cv2
 from tqdm import tqdm
@@ -17,6 +18,10 @@ from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices, Recording
 
 cv2.setNumThreads(1)  # on images this small, more threads cost more CPU than they save time
+# So that an early error stands alone. Ubuntu 22.04 has a tqdm that cannot do this.
+_QUIET_START: dict[str, Any] = (
+    {"delay": 0.5} if "delay" in signature(tqdm.__init__).parameters else {}
+)
 
 
 def open_input(arguments: argparse.Namespace) -> tuple[Recording, Parameters]:
@@ -36,6 +41,7 @@ def progress(frames: int | None, description: str) -> "tqdm[NoReturn]":
         total=frames,
         desc=description,
         unit=" frames",
+        **_QUIET_START,
         mininterval=0.2 if sys.stderr.isatty() else 20.0,
     )
 

@@ -139,6 +139,13 @@ class Egomotion:
         return self._last.gps if self._last else Gps.ABSENT
 
     @property
+    def overrules_gps(self) -> bool:
+        """Whether GPS is refused by an estimate that had agreed with it for long."""
+        return self.gps is Gps.REFUSED and not (
+            self._last and Concern.GPS_UNCONFIRMED in self._last.concerns
+        )
+
+    @property
     def filter(self) -> Filter | None:
         """The filter, in a mode that has one and once it has started."""
         return self.estimator.filter if isinstance(self.estimator, FilterEstimator) else None

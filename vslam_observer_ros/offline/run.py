@@ -1,5 +1,6 @@
 """Runs the whole system over a recording, and keeps what the result files need."""
 
+import math
 import time
 from array import array
 from collections import Counter
@@ -46,6 +47,7 @@ class Run:
     overlay: Array | None
     streams: dict[str, str]
     findings: list[Finding]
+    rig_is_sound: bool  # whether they are all of the estimate
     verdict: Verdict
     lessons: Lessons
     drops: Counter[str]
@@ -102,8 +104,12 @@ def run_recording(
     parameters: Parameters,
     outage: Outage | None = None,
     on_frame: Callable[[], bool] = lambda: True,
+    max_failures: float = math.inf,
 ) -> Run:
-    """Runs to the end, or until ``on_frame`` returns False."""
+    """Runs to the end, or until ``on_frame`` returns False.
+
+    After so many failures of egomotion it only tracks, which is all that the rig's checks need.
+    """
     began, parameters = time.perf_counter(), _for_recording(parameters, recording)
     inspection = Inspection(parameters, recording.calibration_error, recording.has_body)
     pipeline = Pipeline(parameters, inspection.add)
@@ -117,6 +123,8 @@ def run_recording(
             if isinstance(item, Frame) and not on_frame():
                 interrupted = True
                 return
+            if isinstance(item, Frame) and failures(pipeline.egomotion.drops) >= max_failures:
+                pipeline.estimating = False
             inspection.add(item)
             if isinstance(item, Fix):
                 fixes.add(clocks.aligned(item))
@@ -153,7 +161,7 @@ def run_recording(
     _note_stand_ins(recording, record, pipeline)
     # A fault of the rig explains whatever the estimate then suffers, so it is named alone.
     findings = inspection.findings(pipeline.tracker.drops, refused_spans(record))
-    findings = findings or record.findings()
+    rig_is_sound, findings = not findings, findings or record.findings()
     seconds = pipeline.seconds | {
         "reading": time.perf_counter() - began - sum(pipeline.seconds.values())
     }
@@ -172,6 +180,7 @@ def run_recording(
         overlay=overlay,
         streams={name: str(stream) for name, stream in inspection.streams.items()},
         findings=findings,
+        rig_is_sound=rig_is_sound,
         verdict=record.verdict(findings),
         lessons=lessons(pipeline, parameters),
         drops=drops,
@@ -180,6 +189,11 @@ def run_recording(
         seconds=seconds,
         interrupted=interrupted,
     )
+
+
+def failures(drops: Counter[str]) -> int:
+    """How often egomotion could not start, or had to start again."""
+    return sum(count for reason, count in drops.items() if reason.startswith("egomotion"))
 
 
 def _for_recording(parameters: Parameters, recording: Recording) -> Parameters:

@@ -220,7 +220,7 @@ class MapParameters:
 
     recognise: bool = _p(True, "Keep places, and hold the pose to those that are seen again.")
     load: str = _p("", "An earlier map: a run folder, or a file that `vslam/save_map` wrote.")
-    places: int = _p(3000, "Cap on the places, of up to 22 kB each.", "", (10, 20_000))
+    places: int = _p(3000, "Cap on the places, of 22 kB each in quick video.", "", (10, 20_000))
 
 
 @dataclass(frozen=True)

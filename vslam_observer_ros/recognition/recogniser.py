@@ -16,7 +16,7 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.recognition.matching import Sighting, match
 from vslam_observer_ros.recognition.places import Places
 
-_TRIED = 3, 20  # places for each view: with the pose known, and in a search
+_TRIED = 4, 20  # places for each view: with the pose known, and in a search
 _OVERLAP = 0.9  # heights between centres, within which two views share ground
 _RECENT = 4.0  # heights of travel, within which a place is this same pass and tells nothing
 _GATE = 4.0  # deviations

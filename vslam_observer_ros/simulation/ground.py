@@ -36,7 +36,8 @@ class Ground:
         return np.sin(xy @ self._waves + self._phases) @ self._amplitudes
 
     def distance(self, eyes: Array, rays: Array, guess: Array | None = None) -> Array:
-        """How far unit rays (n, 3) run from ``eyes`` (n or 1, 3) to the ground."""
+        """How far unit rays (n, 3) run from ``eyes`` (n, 3), or one, to the ground."""
+        eyes = np.atleast_2d(eyes)
         rays = np.ascontiguousarray(rays.T, np.float32)
         descent, z = np.maximum(-rays[2], LEAST_DESCENT), eyes[:, 2].astype(np.float32)
         phases = ((eyes[:, :2] @ self._waves + self._phases) % (2 * np.pi)).T.astype(

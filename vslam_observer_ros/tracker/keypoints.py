@@ -21,7 +21,8 @@ _FRAMES = 12  # that wait for their motion
 _SIDE, _CELL = 448, 16  # pixels of the warp, and between the points that are projected exactly
 _SPAN = 1.35  # the warp's side, in ranges to its centre
 _LEAST_DESCENT, _AIM_DESCENT = 0.25, 0.65  # of the optical axis; of the ray at the warp's centre
-_KEYPOINTS = 500
+_KEYPOINTS = 500, 1300  # in quick video, and in video slow enough to leave time for more
+_SLOW = SECOND // 3
 _LEVELS, _LEVEL_STEP = 5, 1.3  # so heights may differ by up to about three times
 _CORNER_CONTRAST = 8  # grey levels, after equalisation
 _EDGE = 16  # pixels
@@ -32,9 +33,9 @@ class Describer:
 
     def __init__(self) -> None:
         self._frames: deque[tuple[int, Grey, Camera, Array | None]] = deque(maxlen=_FRAMES)
-        self._stamp = 0
+        self._stamp = self._interval = 0
         self._orb = cv2.ORB_create(  # type: ignore[attr-defined]
-            _KEYPOINTS, _LEVEL_STEP, _LEVELS, _EDGE, fastThreshold=_CORNER_CONTRAST
+            _KEYPOINTS[0], _LEVEL_STEP, _LEVELS, _EDGE, fastThreshold=_CORNER_CONTRAST
         )
         self._equaliser = cv2.createCLAHE(3.0, (8, 8))  # light and shadow then give alike
 
@@ -42,8 +43,11 @@ class Describer:
         """Whether the frame of this stamp would be described."""
         return abs(stamp - self._stamp) >= _PERIOD
 
-    def keep(self, stamp: int, grey: Grey, camera: Camera, mask: Array | None) -> None:
-        """Takes a frame, with the camera and the mask at its size."""
+    def keep(
+        self, stamp: int, grey: Grey, camera: Camera, mask: Array | None, interval: int = 0
+    ) -> None:
+        """Takes a frame, the camera and the mask at its size, and the time since the last."""
+        self._interval = interval
         if self.is_due(stamp):
             self._frames.append((stamp, grey, camera, mask))
 
@@ -52,6 +56,7 @@ class Describer:
         frame = next((frame for frame in self._frames if frame[0] == motion.stamp), None)
         if frame is None:
             return None
+        self._orb.setMaxFeatures(_KEYPOINTS[self._interval > _SLOW])
         self._stamp = motion.stamp
         self._frames.clear()
         R_world_camera = motion.T_world_body[:3, :3] @ motion.T_body_camera[:3, :3]

@@ -114,7 +114,7 @@ class Tracker:
                 self.finish_frame()
         if self._describer and self._describer.is_due(frame.stamp):
             shrunk = camera.scaled(1 / self._shrink, 1 / self._shrink)
-            self._describer.keep(frame.stamp, grey, shrunk, self._shrunk_mask())
+            self._describer.keep(frame.stamp, grey, shrunk, self._shrunk_mask(), interval)
         self._picture, self._grey = picture, grey
         self._stamp, self._interval = frame.stamp, interval
         pixel_angle = camera.pixel_angle * self._shrink

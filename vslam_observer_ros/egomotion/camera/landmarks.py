@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.camera.terrain import Terrain
 from vslam_observer_ros.egomotion.camera.tracks import SLIDE, Constraints
 from vslam_observer_ros.egomotion.filter.filter import Evidence, Filter, chi2_limit
 from vslam_observer_ros.egomotion.filter.state import CORE, LENS, READOUT, SCENE
@@ -18,6 +19,7 @@ from vslam_observer_ros.geometry.arrays import (
     cross,
     dot,
     match,
+    median,
     norm,
     tangents,
     transpose,
@@ -27,7 +29,9 @@ from vslam_observer_ros.measurements import Bearings
 
 _GATE = 3.0  # deviations
 _LEAST_DESCENT = 0.15  # of a ray; level ground would put one nearer the horizon at any range
-_RELIEF = 0.12, 0.3  # shares of the inverse range: of all new ground, and of each feature on it
+# Shares of the inverse range by which a guess may be wrong: on new ground, and on remembered.
+_NEW_GROUND, _RELIEF = (0.12, 0.03), (0.3, 0.15)  # for all features together, and for each
+_FAMILIAR, _MISREMEMBERED, _MEASURED = 0.15, 0.7, 0.1  # of the features; a logarithm; a deviation
 
 
 @dataclass
@@ -82,6 +86,7 @@ class Landmarks:
 
     def __init__(self) -> None:
         self.ids = np.zeros(0, np.uint32)
+        self._terrain: Terrain | None = None  # kept once a landmark has had to be guessed
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -92,13 +97,15 @@ class Landmarks:
         Those that are out of view or do not fit leave. Returns the χ² of each that was in view.
         """
         found, index = match(self.ids, bearings.ids)
-        self._keep(f, np.isin(np.arange(len(self)), found))
+        in_view = np.isin(np.arange(len(self)), found)
+        self._remember(f, ~in_view)
+        self._keep(f, in_view)
         if not len(self):
             return np.zeros(0)
         sigma, moved = noise * bearings.pixel_angle, np.zeros(len(f.P))
         which = slice(LENS.start, None)
         for remaining in reversed(range(iterations)):
-            H, residual = _linearise(f, bearings, index)
+            H, residual = linearise(f, bearings, index)
             H, residual = H / sigma, residual / sigma
             S = H @ f.P[which, which] @ H.T + np.eye(len(H))
             S_inverse, chi2 = _without_outliers(S, residual + H @ moved[which])
@@ -119,18 +126,26 @@ class Landmarks:
     def add_on_ground(self, f: Filter, bearings: Bearings, index: Array, noise: float) -> None:
         """Makes landmarks of features that are seen for the first time.
 
-        They are taken to lie roughly on level ground, as high as the other landmarks.
+        They are taken to lie where landmarks have been before, or else on roughly level ground as
+        high as the other landmarks.
         """
         directions, up = lens.corrected(bearings.directions, f.x[LENS]), f.keyframes.R[-1, 2]
         descent = np.maximum(-directions @ up, _LEAST_DESCENT)
         self._measure_scene(f, descent.mean())
         share = descent[index] / descent.mean()
-        rho = f.x[SCENE] * share
+        self._terrain = self._terrain or Terrain()
+        rays = directions[index] @ f.keyframes.R[-1].T
+        rho = self._terrain.inverse_ranges(f.keyframes.p[-1], rays)
+        known = np.abs(np.log(np.nan_to_num(rho, nan=1e-9) / (f.x[SCENE] * share))) < _MISREMEMBERED
+        if familiar := known.sum() >= max(5, _FAMILIAR * len(known)):
+            f.x[SCENE] = median(rho[known] / share[known])
+        f.P[SCENE, SCENE] += (_NEW_GROUND[int(familiar)] * f.x[SCENE]) ** 2
+        rho = np.where(known, rho, f.x[SCENE] * share)
         y, to_camera = measure(f, bearings, index, directions[index], rho)
         J = np.zeros((len(index), 3, CORE))
         J[:, :2, LENS.start : READOUT + 1], J[:, 2, SCENE] = to_camera, share
         variances = np.full((len(index), 3), (noise * bearings.pixel_angle) ** 2)
-        variances[:, 2] = (_RELIEF[1] * np.maximum(rho, f.x[SCENE])) ** 2
+        variances[:, 2] = (np.where(known, *_RELIEF[::-1]) * np.maximum(rho, f.x[SCENE])) ** 2
         f.add_landmarks(y, rho, J.reshape(-1, CORE), variances[:, :, None] * so3.I3)
         self.ids = np.concatenate([self.ids, bearings.ids[index]])
 
@@ -142,7 +157,14 @@ class Landmarks:
             J[0, f.first_landmark + 2 :: 3] = weight = mean_descent / descent.sum()
             f.x[SCENE] = abs(weight * f.inverse_ranges.sum())
             f.substitute(slice(SCENE, SCENE + 1), J)
-        f.P[SCENE, SCENE] += (_RELIEF[0] * f.x[SCENE]) ** 2
+
+    def _remember(self, f: Filter, leaving: Array) -> None:
+        """Keeps the place of those that were measured. They are anchored one keyframe back."""
+        if self._terrain and leaving.any():
+            sigma = np.sqrt(np.abs(f.P.diagonal()[f.first_landmark + 2 :: 3]))
+            leaving = leaving & (sigma < _MEASURED * f.inverse_ranges)
+            sights = f.bearings[leaving] / f.inverse_ranges[leaving, None]
+            self._terrain.add(f.keyframes.p[-2] + sights @ f.keyframes.R[-2].T)
 
     def _anchor(self, f: Filter, sigma: float, pixel_angle: float) -> None:
         moved, first = transfer(f), f.first_landmark
@@ -157,7 +179,7 @@ class Landmarks:
         self.ids = self.ids[keep]
 
 
-def _linearise(f: Filter, bearings: Bearings, index: Array) -> tuple[Array, Array]:
+def linearise(f: Filter, bearings: Bearings, index: Array) -> tuple[Array, Array]:
     """The Jacobian to the states from the lens on, and the residual."""
     moved = transfer(f)
     y, to_camera = measure(f, bearings, index, moved.bearings, moved.inverse_ranges)

@@ -58,6 +58,8 @@ class InertialEstimator(FilterEstimator):
             found = start.from_bearings(views, imu, speed)
             if found and found.plausible:
                 return self._replay(found, views) if found.sure or span >= latest else None
+        if found:
+            self._inputs.drops["egomotion: a start did not fit the images"] += 1
         if speed and span >= (latest if found else 0.6 * latest):
             blind = start.blind(views[0].time, view.time, imu, speed)
             return self._replay(blind, views[:1] + [view])

@@ -26,6 +26,7 @@ from vslam_observer_ros.egomotion.filter.state import (
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.sensors import kinematics
 from vslam_observer_ros.egomotion.sensors.gimbal import Gimbal
+from vslam_observer_ros.egomotion.sensors.gps_history import newest
 from vslam_observer_ros.egomotion.start import ground
 from vslam_observer_ros.egomotion.unmodelled import Unmodelled
 from vslam_observer_ros.egomotion.view import Step, View
@@ -84,7 +85,11 @@ class VisualEstimator(FilterEstimator):
 
     def _start(self, view: View) -> Filter | None:
         if self._odometry is None:
-            if len(view.bearings.ids) < flow.MIN_PAIRS:
+            gps = self._inputs.gps
+            early = gps.fixes and newest(gps.fixes, -math.inf, view.time) is None
+            if len(view.bearings.ids) < flow.MIN_PAIRS or (
+                early and gps.fixes[0][0] > view.time - 1.0
+            ):
                 return None
             f = self._level_filter(view, ground.Ground(0.0, _GUESSED_HEIGHT, 0.0))
         else:

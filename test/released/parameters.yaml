@@ -1,0 +1,60 @@
+# Every parameter of release 261352a.
+/**:
+  ros__parameters:
+    camera.calibration: ''
+    camera.mask: ''
+    camera.mount: [0.1, 0.0, -0.05, 0.0, 60.0, 0.0]
+    camera.rectified: false
+    camera.rescale: false
+    camera.time_offset: -0.02
+    disco.address: 0.0.0.0
+    disco.field_of_view: [78.0, 49.0]
+    disco.port: 55004
+    egomotion.keyframes: 16
+    egomotion.max_wait: 0.3
+    egomotion.mode: flow
+    frames.base: base_link
+    frames.map: map
+    frames.odom: odom
+    gps.origin: []
+    gps.position_noise: 1.5
+    gps.velocity_frame: enu
+    gps.velocity_noise: 0.12
+    imu.accel_noise: 0.003
+    imu.accel_scale: 1.0
+    imu.accel_walk: 0.0008
+    imu.axes: frd
+    imu.gyro_noise: 0.0002
+    imu.gyro_scale: 1.0
+    imu.gyro_walk: 3.0e-05
+    imu.world: enu
+    observer.alpha: 0.5
+    observer.birth_parallax: 12.0
+    observer.follow_time: 1.0
+    observer.gains: riccati
+    observer.integration: exact
+    observer.k: 5.0
+    observer.map_points: 200000
+    observer.pose_correction: weighted
+    observer.velocity: egomotion
+    output.autopilot: true
+    output.log_period: 0.0
+    output.map_folder: .
+    output.map_period: 2.0
+    output.map_points: 50000
+    output.tf: true
+    player.loop: false
+    player.rate: 1.0
+    player.recording: ''
+    player.telemetry: ''
+    topics.autopilot: mavros/odometry/out
+    topics.camera_info: camera_info
+    topics.fix: gps/fix
+    topics.image: image
+    topics.imu: imu
+    topics.odometry: odometry
+    topics.velocity: gps/velocity
+    tracker.features: 150
+    tracker.max_pixels: 600000
+    tracker.max_rate: 1000.0
+    tracker.window: 16

@@ -1,0 +1,160 @@
+"""GPS is a sensor that can be wrong, and so can the estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flights import edited, seconds, synthetic, without
+
+from vslam_observer_ros.bench.flight import fly
+from vslam_observer_ros.health import Concern, Gps, State
+from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu, Pressure
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
+
+GPS = (Fix, GpsVelocity)
+FLIGHT = {"duration": 40.0, "rate": 5.0}
+
+
+def flown(spoil, values=None, names="", pipeline=None, **changes):
+    simulation, items = synthetic(names, **FLIGHT | changes)
+    parameters = updated(Parameters(), values or {})
+    outcome = fly(simulation, spoil(items), parameters, pipeline=pipeline)
+    return outcome, np.linalg.norm(outcome.estimate.positions - outcome.truth.positions, axis=1)
+
+
+def standings(outcome, start, end=np.inf):
+    inside = (outcome.seconds > start) & (outcome.seconds < end)
+    return {e.health.gps for e, taken in zip(outcome.estimates, inside, strict=True) if taken}
+
+
+def assert_never_silently_wrong(outcome, errors):
+    for estimate, error in zip(outcome.estimates, errors, strict=True):
+        assert estimate.health.state is not State.GOOD or error < max(10, 3 * estimate.health.sigma)
+
+
+FAULTS = {
+    "frozen": lambda m: frozen(m, 15, 32),
+    "a jump of 300 m": lambda m: jumped(m, (300, 0, 0), 15, 32),
+    "a jump upward": lambda m: jumped(m, (0, 0, 40), 15, 32),
+    "dragged at 1 m/s": lambda m: dragged(m, (0.6, -0.8), 15, 32),
+    "dragged at 4 m/s": lambda m: dragged(m, (0.0, 4.0), 15, 32),
+    "dragged, with no velocity": lambda m: dragged(without(m, GpsVelocity), (1.0, 0.0), 15, 32),
+}
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind"),
+    [
+        *((fault, "fixed-wing") for fault in FAULTS),
+        ("a jump of 300 m", "hover"),
+        ("dragged at 1 m/s", "hover"),
+    ],
+)
+def test_a_bad_receiver_is_refused_and_taken_back(fault, kind):
+    outcome, errors = flown(FAULTS[fault], kind=kind)
+    assert errors[outcome.seconds > 3].max() < 5.0
+    assert standings(outcome, 3, 15) == standings(outcome, 35) == {Gps.USED}
+    assert standings(outcome, 24, 32) == {Gps.REFUSED}
+    reason = outcome.estimates[outcome.seconds.searchsorted(28)].health.reason
+    assert ("frozen" if fault == "frozen" else "disagrees") in reason
+    assert outcome.pipeline.egomotion.starts == 1
+    assert_never_silently_wrong(outcome, errors)
+
+
+def test_what_a_drag_did_before_it_was_found_is_undone():
+    sound, _ = flown(lambda m: without(m, GPS, 15))
+    misled, _ = flown(lambda m: dragged(without(m, GpsVelocity, 15), (0.8, 0.0), 15))
+    east = (misled.estimate.positions - sound.estimate.positions)[:, 0]
+    assert east.max() > 1.5 and abs(east[misled.seconds.searchsorted(26)]) < 0.5 * east.max()
+
+
+def test_first_fixes_that_were_wrong_lose():
+    outcome, errors = flown(lambda m: jumped(m, (40, 30, 0), 0, 3), duration=16.0)
+    assert standings(outcome, 6) == {Gps.USED} and errors[outcome.seconds > 6].max() < 5.0
+    assert outcome.estimates[-1].health.state is State.GOOD
+    assert_never_silently_wrong(outcome, errors)
+
+
+def test_gps_wins_after_an_outage_that_drifted_more_than_was_known():
+    outcome, _ = flown(lambda m: jumped(without(m, GPS, 10, 30), (0, 11, 0), 30))
+    assert standings(outcome, 12, 30) == {Gps.ABSENT} and standings(outcome, 34) == {Gps.USED}
+
+
+def test_gps_wins_over_a_blind_estimate_but_the_pose_is_not_called_good():
+    outcome, errors = flown(
+        lambda m: jumped(edited(m, Bearings, Bearings.emptied, 12, 25), (80, 0, 0), 18),
+        duration=30.0,
+    )
+    assert standings(outcome, 23) == {Gps.USED} and errors[-1] > 70
+    assert Concern.GPS_JUMPED in outcome.estimates[-1].health.concerns
+    assert_never_silently_wrong(outcome, errors)
+
+
+def test_a_parameter_follows_a_receiver_that_insists():
+    outcome, errors = flown(
+        lambda m: jumped(m, (300, 0, 0), 15), {"gps.refuse": False}, duration=24.0
+    )
+    assert errors[outcome.seconds.searchsorted(19)] < 5.0 and errors[-1] == pytest.approx(
+        300, abs=5
+    )
+
+
+def test_the_operator_can_accept_gps():
+    pipeline = Pipeline(Parameters())
+
+    def overruled(items):
+        for item in jumped(items, (300, 0, 0), 12):
+            if isinstance(item, Imu) and seconds(item) == 20:
+                pipeline.egomotion.accept_gps()
+            yield item
+
+    outcome, errors = flown(overruled, pipeline=pipeline, duration=24.0)
+    assert standings(outcome, 13, 20) == {Gps.REFUSED} and standings(outcome, 21) == {Gps.USED}
+    assert (
+        errors[-1] == pytest.approx(300, abs=5) and outcome.estimates[-1].health.state is State.GOOD
+    )
+
+
+def test_a_velocity_that_outlives_its_fix_is_not_used():
+    def wander(sample):
+        return replace(sample, velocity=sample.velocity + (0.02 * (seconds(sample) - 15), 0, 0))
+
+    outcome, _ = flown(lambda m: edited(without(m, Fix, 15), GpsVelocity, wander, 15))
+    assert outcome.drift(15, 40)[0] < 2.0
+
+
+def test_with_nothing_to_hold_it_the_pose_is_lost():
+    outcome, errors = flown(lambda m: edited(without(m, GPS, 10), Bearings, Bearings.emptied, 10))
+    states = [estimate.health.state for estimate in outcome.estimates]
+    assert [states[outcome.seconds.searchsorted(t)] for t in (9, 14, 35)] == list(State)
+    assert_never_silently_wrong(outcome, errors)
+
+
+def test_a_frozen_camera_and_a_stuck_imu_are_not_believed():
+    def stuck(kind):
+        def spoil(items):
+            last = next(m for m in items if isinstance(m, kind) and seconds(m) >= 12)
+            return edited(items, kind, lambda m: replace(last, stamp=m.stamp), 12, 17)
+
+        outcome, errors = flown(spoil, duration=24.0)
+        assert_never_silently_wrong(outcome, errors)
+        return outcome.estimates[outcome.seconds.searchsorted(15.5)].health, errors[-1]
+
+    (camera, after_camera), (imu, after_imu) = stuck(Bearings), stuck(Imu)
+    assert Concern.NO_VISION in camera.concerns and Concern.NO_EGOMOTION in imu.concerns
+    assert max(after_camera, after_imu) < 5.0
+
+
+def test_a_barometer_holds_the_height_when_the_camera_cannot():
+    def height_error(items):
+        outcome, _ = flown(
+            lambda m: items(edited(without(m, GPS, 10), Bearings, Bearings.emptied, 10)),
+            names="imu,barometer",
+        )
+        errors = (outcome.estimate.positions - outcome.truth.positions)[:, 2]
+        return abs(errors[-1] - errors[outcome.seconds.searchsorted(10)])
+
+    assert height_error(lambda m: m) < 1.5 < height_error(lambda m: without(m, Pressure))

@@ -1,0 +1,130 @@
+"""Ground that was seen before."""
+
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from vslam_observer_ros.bench.recognition import LAPS, errors_on_earth, fly_described
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.health import Concern, State
+from vslam_observer_ros.recognition import stored
+from vslam_observer_ros.recognition.matching import match
+from vslam_observer_ros.recognition.places import Places
+from vslam_observer_ros.simulation.scenario import faults
+
+FIRST = replace(LAPS, seed=3, duration=24.0, texels=2048)
+SECOND_FLIGHT = replace(
+    FIRST, seed=4, height=100.0, ground=(FIRST.seed, FIRST.height), faults=faults("imu,shadows")
+)
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    path = tmp_path_factory.mktemp("map") / stored.FILE_NAME
+    stored.write_map(path, fly_described(FIRST, 99.0).pipeline.observer.stored_map())
+    return path
+
+
+def test_a_second_flight_with_no_gps_finds_itself_on_the_earth(first):
+    outcome = fly_described(SECOND_FLIGHT, 0.0, first.parent)
+    assert errors_on_earth(outcome, 14.0) < 6.0 and outcome.estimates[-1].health.on_map
+    start = outcome.estimates[0]
+    assert start.origin is None and start.health.state is State.LOST
+    odom = np.array([estimate.T_odom_body[:3, 3] for estimate in outcome.estimates])
+    assert np.linalg.norm(np.diff(odom, axis=0), axis=1).max() < 6.0  # a frame's flight is 3 m
+    assert (
+        len(outcome.pipeline.observer.mapping.places) <= len(stored.read_map(first, 99).places) + 3
+    )
+
+
+def test_a_map_of_other_ground_changes_nothing(first):
+    other = replace(SECOND_FLIGHT, ground=None, duration=14.0)
+    given, alone = (fly_described(other, 8.0, path) for path in (first, None))
+    assert not any(estimate.health.on_map for estimate in given.estimates)
+    assert np.allclose(given.estimate.positions[5:], alone.estimate.positions[5:], atol=0.05)
+
+
+def test_a_map_that_contradicts_gps_is_a_witness_and_moves_nothing(first, tmp_path):
+    moved = stored.read_map(first, 99)
+    moved.places.summary["centre"] += (25.0, 0.0, 0.0)
+    stored.write_map(tmp_path / "moved.npz", moved)
+    outcome = fly_described(replace(SECOND_FLIGHT, duration=14.0), 99.0, tmp_path / "moved.npz")
+    assert Concern.GPS_OFF_MAP in outcome.estimates[-1].health.concerns
+    assert errors_on_earth(outcome, 5.0) < 5.0
+
+
+@pytest.mark.slow
+def test_a_loop_that_was_mapped_without_gps_closes_and_the_map_stops_growing():
+    outcome = fly_described(replace(FIRST, duration=135.0, texels=4096), 15.0)
+    sigma = np.array([estimate.health.sigma for estimate in outcome.estimates])
+    assert outcome.estimates[-1].health.on_map and sigma[-1] < 0.8 * sigma.max()
+    assert errors_on_earth(outcome, 115.0) < 5.0
+    assert (outcome.pipeline.observer.mapping.places.summary["way"] > 1600).sum() <= 2
+
+
+def ground(count=200):
+    rng = np.random.default_rng(0)
+    return rng.uniform((-30, -30, -2), (30, 30, 2), (count, 3)), rng.integers(
+        256, size=(count, 32), dtype=np.uint8
+    )
+
+
+def test_a_view_gives_the_cameras_place_at_any_heading_and_scale():
+    points, descriptors = ground()
+    camera = np.array([5.0, -8.0, 60.0])
+    sighting = match(
+        0.5 * (points - camera) @ so3.about_z(2.0), descriptors, points, descriptors, 60.0
+    )
+    assert [*sighting.position, sighting.turn, sighting.scale] == pytest.approx(
+        [*camera, 2.0, 2.0], abs=1e-3
+    )
+
+
+def test_ground_that_fits_in_two_ways_is_not_recognised():
+    points, descriptors = ground()
+    rays = points - (0.0, 0.0, 60.0)
+    rays[::2, 0] += 15.0  # half the roofs match those of the next row
+    assert match(rays, descriptors, points, descriptors, 60.0) is None
+
+
+def test_a_full_map_keeps_home_and_thins_evenly():
+    points, descriptors = ground(20)
+    places = Places(10)
+    for k in range(40):
+        places.add(points + (20.0 * k, 0, 0), descriptors, 60.0, np.ones(3), 20.0 * k)
+    assert (
+        len(places) == 10
+        and places.summary["way"][0] == 0
+        and np.diff(places.summary["way"]).max() <= 160
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"version": 2}, "version 2"),
+        ({"centres": np.full((1, 3), np.nan)}, "damaged"),
+        ({"counts": np.array([10**9])}, "damaged"),
+        ({"descriptors": np.array([print], object)}, "damaged"),
+        ({"origin": np.zeros(0)}, "without GPS"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else next(iter(value)),
+)
+def test_a_map_that_cannot_be_used_says_why(first, tmp_path, changes, cause):
+    np.savez(tmp_path / "m.npz", **dict(np.load(first)) | changes)
+    with pytest.raises(InputError, match=cause):
+        stored.read_map(tmp_path / "m.npz", 99)
+
+
+def test_a_map_that_is_cut_short_or_huge_says_so(first, tmp_path, monkeypatch):
+    (tmp_path / "m.npz").write_bytes(first.read_bytes()[:5000])
+    with pytest.raises(InputError, match="damaged"):
+        stored.read_map(tmp_path / "m.npz", 99)
+    monkeypatch.setattr(stored, "MAX_BYTES", 1 << 20)
+    with zipfile.ZipFile(tmp_path / "m.npz", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("offsets.npy", bytes(2 << 20))
+    with pytest.raises(InputError, match="over the limit"):
+        stored.read_map(tmp_path / "m.npz", 99)

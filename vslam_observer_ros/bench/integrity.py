@@ -1,0 +1,61 @@
+"""How soon a lying receiver is refused, and how far it has moved the pose by then."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from vslam_observer_ros.bench.common import Setup, in_parallel, table
+from vslam_observer_ros.bench.flight import fly
+from vslam_observer_ros.geometry.arrays import norm
+from vslam_observer_ros.health import Gps
+from vslam_observer_ros.measurements import Measurement
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.simulation.bad_gps import Items, dragged, frozen, jumped
+from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.sensors import Simulation
+
+_START, _END = 30.0, 90.0
+_FLIGHT = Scenario(duration=100.0, rate=5.0)
+_FAULTS: dict[str, Callable[[Items, np.ndarray], list[Measurement]]] = {
+    "Frozen": lambda items, _: frozen(items, _START, _END),
+    "A jump of 300 m": lambda items, way: jumped(items, [*300.0 * way, 0.0], _START, _END),
+    **{
+        f"Dragged at {rate:g} m/s": lambda items, way, rate=rate: dragged(
+            items, rate * way, _START, _END
+        )  # type: ignore[misc]
+        for rate in (4.0, 1.0, 0.5, 0.3)
+    },
+}
+
+
+def _flight(seed: int) -> list[list[float]]:
+    rotor = replace(_FLIGHT, kind="multirotor", height=40.0)
+    simulation = Simulation(replace(rotor if seed % 2 else _FLIGHT, seed=seed))
+    items, rows = list(simulation.measurements(images=False)), []
+    angle = simulation.rng(20).uniform(0.0, 2.0 * np.pi)
+    for spoil in _FAULTS.values():
+        outcome = fly(
+            simulation, spoil(items, np.array([np.cos(angle), np.sin(angle)])), Parameters()
+        )
+        t, during = outcome.seconds, (outcome.seconds > _START) & (outcome.seconds < _END)
+        refused = np.array([estimate.health.gps is Gps.REFUSED for estimate in outcome.estimates])
+        errors = norm(outcome.estimate.positions - outcome.truth.positions)[during]
+        found, back = t[refused].min(initial=np.inf) - _START, t[refused].max(initial=_END) - _END
+        rows.append([found, 100 * refused[during].mean(), errors.max(), max(back, 0.0)])
+    return rows
+
+
+def integrity(setup: Setup) -> str:
+    """GPS lies from 30 s to 90 s. Each figure is that of the worst seed."""
+    results = np.array(in_parallel(_flight, list(setup.seeds)))
+    worst = results.max(axis=0)
+    worst[:, 1] = results[:, :, 1].min(axis=0)
+    header = [
+        "GPS",
+        "Refused after (s)",
+        "Refused (% of the time)",
+        "Error (m)",
+        "Used again after (s)",
+    ]
+    return table(header, ([name, *row] for name, row in zip(_FAULTS, worst.tolist(), strict=True)))

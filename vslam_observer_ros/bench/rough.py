@@ -1,0 +1,192 @@
+"""Accuracy on rough rigs and moving scenes, what each part of the filter buys, and random rigs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from vslam_observer_ros.bench.common import Setup, in_parallel, table
+from vslam_observer_ros.bench.flight import Outcome, fly, tracked_flight
+from vslam_observer_ros.egomotion.camera import priors, vision
+from vslam_observer_ros.egomotion.sensors import barometer, cadence, imu
+from vslam_observer_ros.geometry.arrays import norm
+from vslam_observer_ros.health import Gps, State
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.simulation.scenario import Faults, Scenario, faults
+from vslam_observer_ros.simulation.sensors import Simulation
+
+_GPS_TIME, _NEVER = 30.0, 1e6
+_WING = Scenario(duration=90.0, colour=False)
+_ROTOR = replace(_WING, kind="multirotor", height=40.0, tilt=80.0)
+CASES = {
+    "Hobby rig, fixed wing at 60 m": replace(_WING, faults=faults("hobby")),
+    "Hobby rig, multirotor at 40 m": replace(_ROTOR, faults=faults("hobby")),
+    "Multirotor over traffic and shadows": replace(_ROTOR, faults=faults("traffic,shadows")),
+    "Fixed wing over water and shadows": replace(_WING, faults=faults("water,shadows")),
+    "Straight cruise of 300 s at 100 m": replace(
+        _WING, duration=330.0, height=100.0, bank=0.0, rate=15.0,
+        faults=faults("imu,stamps,calibration,barometer"),
+    ),
+    "Clean rig, fixed wing at 60 m": _WING,
+    "Clean rig, multirotor at 40 m": _ROTOR,
+}  # fmt: skip
+_TINY = 1e-7
+# Each part is taken out by making the filter sure that there is nothing to find.
+_PARTS: dict[str, list[tuple[Any, str, Any]]] = {
+    "Nothing": [],
+    "The shutter's readout": [(priors, "_READOUT_SIGMA", _TINY)],
+    "The lens": [(priors, "_LENS_SIGMAS", _TINY)],
+    "The IMU's axes and warm-up": [(imu, "_AXES_SIGMA", _TINY), (imu, "_WARM_UP_SIGMAS", _TINY)],
+    "Regular stamps": [(cadence, "_JITTER", (1.0, 0.0))],
+    "The barometer": [(barometer, "_NOISE", 1e4)],
+    "Landmarks": [(vision, "_PROMOTED", np.inf)],
+    "The current": [(vision, "_MANY_FAIL", 0.0), (vision, "_LEAST_DRAG", np.inf)],
+}
+_RANDOM_FLIGHTS, _BAD_DRIFT = 100, 3.0  # the last in percent
+
+
+def figures(outcome: Outcome, start: float = _GPS_TIME) -> list[float]:
+    """Drift in percent and metres, poses inside 3σ, 3σ over the worst error, and GPS's use."""
+    worst, distance = outcome.drift(start, _NEVER)
+    errors = norm(outcome.estimate.positions - outcome.truth.positions)[outcome.seconds > 5.0]
+    health = [estimate.health for estimate in outcome.estimates]
+    used = [h.gps is Gps.USED for h, t in zip(health, outcome.seconds, strict=True) if t < start]
+    ratio = 3.0 * max(h.sigma for h in health[-len(errors) :]) / errors.max()
+    return [
+        100 * worst / distance,
+        worst,
+        100 * outcome.consistency()[0],
+        ratio,
+        100 * float(np.mean(used)),
+    ]
+
+
+def _rough_flight(scenario: Scenario) -> list[float]:
+    return figures(fly(*tracked_flight(scenario), Parameters(), (_GPS_TIME, _NEVER)))
+
+
+def rough(setup: Setup) -> str:
+    """GPS for 30 s and then none, with no fault declared."""
+    jobs = [replace(scenario, seed=seed) for scenario in CASES.values() for seed in setup.seeds]
+    results = np.reshape(in_parallel(_rough_flight, jobs), (len(CASES), len(setup.seeds), -1))
+    rows = []
+    for name, flights in zip(CASES, results, strict=True):
+        drift, metres, inside, ratio, _ = np.median(flights, axis=0).tolist()
+        least = flights.min(axis=0).tolist()
+        rows.append(
+            [name, drift, float(flights[:, 0].max()), metres, inside, least[2], ratio, least[4]]
+        )
+    header = ["Flight", "Drift (%)", "Worst seed", "Drift (m)", "Inside 3σ (%)", "Worst seed"]
+    return table([*header, "3σ / worst error", "GPS used, worst seed (%)"], rows)
+
+
+@contextmanager
+def _without(part: str) -> Iterator[None]:
+    patches = [patch.object(*change) for change in _PARTS[part]]
+    try:
+        for change in patches:
+            change.start()
+        yield
+    finally:
+        patch.stopall()
+
+
+def _ablated_flight(job: tuple[Scenario, str]) -> float:
+    simulation, items = tracked_flight(job[0])
+    with _without(job[1]):
+        return figures(fly(simulation, items, Parameters(), (_GPS_TIME, _NEVER)))[0]
+
+
+def ablation(setup: Setup) -> str:
+    """Drift in percent with one part taken out, as the geometric mean over the seeds."""
+    cases, cells = list(CASES.items()), {}
+    for column, parts in ((0, list(_PARTS)[:-1]), (3, ["Nothing", "The current"])):
+        jobs = [(replace(cases[column][1], seed=seed), p) for seed in setup.seeds for p in parts]
+        drifts = np.reshape(in_parallel(_ablated_flight, jobs, len(parts)), (-1, len(parts)))
+        cells[cases[column][0]] = dict(
+            zip(parts, np.exp(np.log(drifts).mean(axis=0)).tolist(), strict=True)
+        )
+    rows = ([part, *(column.get(part, "") for column in cells.values())] for part in _PARTS)
+    return table(["Taken out", *cells], rows)
+
+
+def random_scenario(seed: int) -> Scenario:
+    """Any route, height and view, with up to one and a half times each fault of the hobby rig."""
+    rng, hobby = np.random.default_rng([seed, 99]), faults("hobby")
+    sizes = {
+        name: getattr(hobby, name) * rng.uniform(0.0, 1.5)
+        for name in [
+            "readout",
+            "camera_lateness",
+            "focal_error",
+            "centre_error",
+            "shake",
+            "imu_lateness",
+            "imu_scale",
+            "warm_up",
+        ]
+    }
+    either = rng.random(3) < 0.5
+    rig = Faults(
+        imu_rate=float(rng.choice([50, 100, 200])), attitude=either[0], barometer=either[1], **sizes
+    )
+    return Scenario(
+        kind="fixed-wing" if either[2] else "multirotor",
+        seed=seed,
+        duration=60.0,
+        height=float(np.exp(rng.uniform(np.log(40.0 if either[2] else 10.0), np.log(250.0)))),
+        bank=rng.uniform(0.0, 40.0),
+        rate=float(rng.choice([10, 15])),
+        tilt=rng.uniform(35.0, 90.0),
+        clock_error=rng.uniform(-0.03, 0.03),
+        mount_error=rng.uniform(0.0, 2.0),
+        faults=rig,
+    )
+
+
+def _random_flight(seed: int) -> list[float]:
+    simulation = Simulation(random_scenario(seed))
+    outcome = fly(
+        simulation, simulation.measurements(images=False), Parameters(), (_GPS_TIME, _NEVER)
+    )
+    result, last = figures(outcome), outcome.estimates[-1].health
+    owned = last.state is State.LOST or result[1] < 3.0 * last.sigma
+    return [*result, result[0] > _BAD_DRIFT and not owned]
+
+
+def random(setup: Setup) -> str:
+    """100 random rigs and routes with simulated bearings: 30 s with GPS, and 30 s without."""
+    seeds = range(setup.seeds[0], setup.seeds[0] + _RANDOM_FLIGHTS)
+    results = np.array(in_parallel(_random_flight, list(seeds)))
+    rows = zip(
+        ("Drift (%)", "Drift (m)", "Inside 3σ (%)", "GPS used (%)"),
+        *np.percentile(results[:, [0, 1, 2, 4]], [0, 10, 50, 90, 100], axis=0).tolist(),
+        strict=True,
+    )
+    return (
+        f"{table(['', 'Least', '10th', 'Median', '90th', 'Most'], rows)}\n"
+        f"Over {_BAD_DRIFT:g} %: {(results[:, 0] > _BAD_DRIFT).sum()}. Of those, neither lost nor "
+        f"inside 3σ: {results[:, 5].sum():.0f}.\n"
+    )
+
+
+def _visual_flight(job: tuple[Scenario, int]) -> float:
+    parameters = updated(Parameters(), {"egomotion.landmarks": job[1]})
+    outcome = fly(*tracked_flight(job[0]), parameters, (_GPS_TIME, _NEVER))
+    return figures(outcome)[0] if len(outcome.during(_GPS_TIME)[0]) > 1 else np.nan
+
+
+def visual(setup: Setup) -> str:
+    """A multirotor with hovers and a gimbal 45° down: no IMU, and no GPS for 60 s."""
+    default, rows = Parameters().egomotion.landmarks, []
+    for rate in (5.0, 30.0):
+        scenario = replace(_ROTOR, gimbal=True, tilt=45.0, rate=rate)
+        jobs = [(replace(scenario, seed=seed), n) for seed in setup.seeds for n in (default, 0)]
+        drifts = np.reshape(in_parallel(_visual_flight, jobs, 2), (-1, 2))
+        middle = np.median(drifts, axis=0).tolist()
+        rows.append([f"{rate:g} Hz", middle[0], float(drifts[:, 0].max()), middle[1]])
+    return table(["Frames", "Drift (%)", "Worst seed", "With no landmarks"], rows)
