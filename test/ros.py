@@ -18,6 +18,7 @@ keep_on_this_machine(20 + os.getpid() % 60)
 pytest.importorskip("rclpy")
 
 from vslam_observer_ros.nodes.building import message_class  # noqa: E402
+from vslam_observer_ros.nodes.ports import Output  # noqa: E402, F401
 from vslam_observer_ros.nodes.probe import Probe, ros_context  # noqa: E402
 
 

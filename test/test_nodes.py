@@ -17,19 +17,22 @@ import numpy as np
 import pytest
 import yaml
 from flights import arrivals, fly, measurements, seconds, simulation
-from ros import Rig
+from ros import Output, Rig, message_class
 
 from vslam_observer_ros.bench.live import STAGES
-from vslam_observer_ros.geometry import se3
-from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Imu, Mount
-from vslam_observer_ros.messages import clouds, decode
+from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, GpsVelocity, Imu, Mount
+from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.bag_writer import write_bag
-from vslam_observer_ros.simulation.sensors import START
+from vslam_observer_ros.simulation.bad_gps import jumped
+from vslam_observer_ros.simulation.scenario import Faults
+from vslam_observer_ros.simulation.sensors import ORIGIN, START
 
 FLIGHT = {"duration": 10.0, "colour": True}
 ODOMETRY, DIAGNOSTICS = "nav_msgs/Odometry", "diagnostic_msgs/DiagnosticArray"
+HEALTH = "diagnostic_msgs/DiagnosticStatus"
 DISPLAYS = {
     "Path": "nav_msgs/Path",
     "Pose": "geometry_msgs/PoseStamped",
@@ -75,7 +78,8 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
         )
         rig.hear(display["Topic"]["Value"], DISPLAYS[display["Class"].split("/")[1]])
     drawn = list(rig.heard)
-    tf, odometry = rig.hear("/tf", "tf2_msgs/TFMessage"), rig.hear("mavros/odometry/out", ODOMETRY)
+    tf, odometry = rig.hear("/tf", "tf2_msgs/TFMessage"), rig.hear("vslam/odometry", ODOMETRY)
+    health, sent = rig.hear("vslam/health", HEALTH), rig.hear("mavros/odometry/out", ODOMETRY)
     fixes, diagnostics = (
         rig.hear("vslam/fix", "sensor_msgs/NavSatFix"),
         rig.hear("/diagnostics", DIAGNOSTICS),
@@ -132,7 +136,7 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     assert fixes[-1].latitude == pytest.approx(-35.3, abs=0.01)
 
     assert (
-        len(drawn) == 5
+        len(drawn) == 6
         and all(rig.heard[topic] for topic in drawn)
         and layout["Global Options"]["Fixed Frame"] == "map"
     )
@@ -152,8 +156,12 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     }
     assert figures >= {"imu rate (Hz)", "delay (ms)", "tracks", "excitation (rad/s)", "gps"}
     assert all(
-        any(status.message == "OK" for status in said(diagnostics, node)[4:]) for node in STAGES
+        any(status.message == "OK" for status in said(diagnostics, node)[4:]) for node in STAGES[:2]
     )
+    # Without the autopilot's pose its frame is not known, so it is sent nothing.
+    assert not sent and "nothing is sent to the autopilot: its own pose" in rig.log("observer")
+    states = {value.value for status in health for value in status.values if value.key == "state"}
+    assert states == {"degraded", "good"} and health[len(poses) - 1].message == "good"
 
 
 def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
@@ -161,7 +169,6 @@ def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     from rclpy.qos import qos_profile_sensor_data
 
     from vslam_observer_ros.messages.topics import TYPES
-    from vslam_observer_ros.nodes.ports import Output
 
     for key in ("image/compressed", "camera_info", "imu", "gps/fix", "gps/velocity"):
         rig.probe.outputs[key] = Output(rig.probe, key, TYPES[key], qos_profile_sensor_data)
@@ -319,6 +326,95 @@ def test_a_bad_parameter_stops_the_start(rig, node, values, words):
     rig.start(node, values=values)
     assert rig.processes.pop(node).wait(30) == 1
     assert words in rig.log(node) and "Traceback" not in rig.log(node)
+
+
+def test_a_second_publisher_is_named_and_a_late_subscriber_gets_the_map(rig):
+    rig.start(*STAGES)
+    rig.probe.connect()
+    rig.probe.play([(t, m) for t, m in arrivals(**FLIGHT) if seconds(m) < 3])
+    late = rig.hear("vslam/map", "sensor_msgs/PointCloud2")
+    rig.probe.create_publisher(message_class("sensor_msgs/PointCloud2"), "vslam/motion", 1)
+    rig.until(lambda: late and "a second publisher of /vslam/motion" in rig.log("egomotion"))
+    assert late[0].width > 50
+
+
+def test_a_jump_of_gps_is_refused_until_the_operator_accepts_it(rig):
+    health, items = rig.hear("vslam/health", HEALTH), arrivals(**FLIGHT)
+    items = list(
+        zip((t for t, _ in items), jumped([m for _, m in items], (300, 0, 0), 7.5), strict=True)
+    )
+    rig.start(*STAGES)
+    rig.probe.connect()
+    rig.probe.play([(t, m) for t, m in items if t < START + 9 * SECOND])
+    assert health[-1].message == "degraded: GPS disagrees with the estimate"
+    accepted = rig.call("vslam/accept_gps")
+    rig.probe.play([(t, m) for t, m in items if t >= START + 9 * SECOND], linger=0.3)
+    assert accepted.result().success and health[-1].message == "good"
+
+
+def test_a_saved_map_puts_a_flight_without_gps_on_the_earth(rig, tmp_path):
+    flight = {"duration": 9.0, "size": (640, 480), "rate": 10.0}
+    rig.start(*STAGES, values={"output.map_folder": str(tmp_path)})
+    rig.probe.connect()
+    rig.probe.play(arrivals(**flight), linger=0.2)
+    saved = rig.call("vslam/save_map")
+    rig.until(saved.done)
+    assert [rig.stop(name) for name in STAGES] == [0, 0, 0]
+
+    fixes, health = rig.hear("vslam/fix", "sensor_msgs/NavSatFix"), rig.hear("vslam/health", HEALTH)
+    rig.start(*STAGES, values={"map.load": saved.result().message})
+    rig.until(lambda: all("no " in rig.log(name) for name in STAGES))
+    rig.probe.connect()
+    second = flight | {"height": 75.0, "ground": (11, 60.0), "duration": 11.0}
+    rig.probe.play(
+        [(t, m) for t, m in arrivals(**second) if not isinstance(m, Fix | GpsVelocity)], 0.2
+    )
+    assert health[0].message.startswith("lost") and "recognised ground holds" in health[-1].message
+    place = geodesy.to_enu(decode.fix(fixes[-1]).geodetic, ORIGIN)
+    true = simulation(**second).flight.position((decode.stamp(fixes[-1]) - START) / SECOND)
+    assert np.linalg.norm(place - true) < 8.0
+
+
+@pytest.mark.parametrize("kind", [pytest.param("rest", marks=pytest.mark.slow), "hover"])
+def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kind):
+    changes = {"kind": kind, "height": 10.0, "duration": 19.0, "faults": Faults(attitude=False)}
+    flight, zero, sent = (
+        simulation(**changes).flight,
+        (50.0, -20.0, 3.0),
+        rig.hear("mavros/odometry/out", ODOMETRY),
+    )
+    autopilot = Output(rig.probe, "mavros/local_position/pose", "geometry_msgs/PoseStamped")
+    values = {"output.autopilot": True}
+    rig.start(*STAGES, values=values)
+    rig.probe.connect()
+    publish = rig.probe.publish
+
+    def with_its_pose(item):
+        """GPS fails at 8 s, and its pose runs away. Frames pause from 10 s to 12 s."""
+        t = seconds(item)
+        if isinstance(item, Imu) and item.stamp % (SECOND // 10) == 0:
+            away = max(t - 8.0, 0.0)
+            T = se3.pose(
+                so3.about_z(0.05 * away) @ flight.rotation(t), flight.position(t) + zero + away
+            )
+            autopilot.send({"header": encode.header(item.stamp, "map"), "pose": encode.pose(T)})
+        if not (
+            (isinstance(item, Fix | GpsVelocity) and t > 8)
+            or (isinstance(item, Frame) and 10 < t < 12)
+        ):
+            publish(item)
+
+    rig.probe.publish = with_its_pose
+    rig.probe.play([(t, m) for t, m in arrivals(**changes) if t < START + 13 * SECOND])
+    rig.stop("observer", signal.SIGKILL)
+    rig.start("observer", values=values)
+    rig.probe.play([(t, m) for t, m in arrivals(**changes) if t >= START + 13 * SECOND], linger=0.3)
+    t = np.array([(decode.stamp(message) - START) / SECOND for message in sent])
+    assert t[0] < 5 and t[-1] > 18 and ((t > 10.3) & (t < 11.8)).sum() > 10
+    for time_, message in zip(t, sent, strict=True):
+        T = pose(message.pose.pose)
+        assert np.linalg.norm(T[:3, 3] - flight.position(time_) - zero) < 3.0
+        assert abs(so3.twist_about_z(T[:3, :3] @ flight.rotation(time_).T)) < np.radians(6)
 
 
 def test_sigterm_ends_each_node_cleanly(rig):

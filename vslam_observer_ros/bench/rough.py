@@ -44,7 +44,7 @@ _PARTS: dict[str, list[tuple[Any, str, Any]]] = {
     "Regular stamps": [(cadence, "_JITTER", (1.0, 0.0))],
     "The barometer": [(barometer, "_NOISE", 1e4)],
     "Landmarks": [(vision, "_PROMOTED", np.inf)],
-    "The current": [(vision, "_MANY_FAIL", 0.0), (vision, "_LEAST_DRAG", np.inf)],
+    "The current": [(vision, "_MANY_FAIL", 0.0)],
 }
 _RANDOM_FLIGHTS, _BAD_DRIFT = 100, 3.0  # the last in percent
 

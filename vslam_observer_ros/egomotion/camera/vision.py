@@ -43,7 +43,6 @@ _MANY_FAIL, _COHERENT = (
     0.7,
     0.4,
 )  # shares of tracks: that are still, and that a current must explain
-_DRAG_MEMORY, _DRAG_SIGMAS, _LEAST_DRAG = 15, 1.8, 0.1  # keyframes, deviations, m/s
 _ADRIFT_MEMORY = 3.0  # seconds
 
 _PARKED_PIXELS, _PARKED_KEYFRAMES, _PARKED_SIGMA = 0.15, 3, 0.01  # the last in m/s
@@ -61,7 +60,7 @@ class Vision:
         self._keyframes = keyframes
         self._window = Window()
         self._time = self._adrift = -math.inf
-        self._drag, self._fitted = np.zeros(2), 0.0
+        self._fitted = 0.0
         self.expects_currents = False  # only an IMU can tell them
         self._count = self._parked = 0
 
@@ -92,7 +91,6 @@ class Vision:
 
     def observe(self, f: Filter, bearings: Bearings, iterations: int = 1) -> None:
         """Uses the bearings of the newest keyframe."""
-        velocity = f.x[VELOCITY][:2].copy()
         chi2 = self.landmarks.observe(f, bearings, self.noise, iterations)
         if len(chi2):
             self._learn(f, chi2 < chi2_limit(2, GATE), chi2 / 2.0, 2 * len(chi2) / self._keyframes)
@@ -100,23 +98,10 @@ class Vision:
         window = self._window
         window.restart(np.isin(window.ids, self.landmarks.ids))
         full = len(window) == self._keyframes
-        turn = (window.ids + self._count) % (self._keyframes - 1) == 0
+        turn = (window.serials + self._count) % (self._keyframes - 1) == 0
         long_enough = window.seen.sum(axis=1) >= _SHORTEST
         self.marginalise(f, ~window.seen[:, -1] | (window.seen[:, 0] & full) | (turn & long_enough))
         f.symmetrise()
-        self._watch_for_drag(f, f.x[VELOCITY][:2] - velocity)
-
-    def _watch_for_drag(self, f: Filter, change: Array) -> None:
-        """A current along our course shows only in a turn, as a steady pull on the velocity."""
-        self._drag = (1.0 - 1.0 / _DRAG_MEMORY) * self._drag + change
-        dragged = math.hypot(*self._drag) > max(_DRAG_SIGMAS * f.sigma(VELOCITY), _LEAST_DRAG)
-        if dragged and self.expects_currents and not self.adrift:
-            self._open_current(f)
-            self._adrift, self._drag = f.time, np.zeros(2)
-
-    def _open_current(self, f: Filter) -> None:
-        f.x[CURRENT] = 0.0
-        f.reset(CURRENT, _CURRENT_SIGMA)
 
     def replenish(self, f: Filter, bearings: Bearings, share: float) -> None:
         """Fills a share of the landmarks' places with features of the newest keyframe."""
@@ -190,7 +175,8 @@ class Vision:
         if not (self.expects_currents and (was_adrift or fitting < _MANY_FAIL * count)):
             return None
         if not was_adrift:
-            self._open_current(f)
+            f.x[CURRENT] = 0.0
+            f.reset(CURRENT, _CURRENT_SIGMA)
         f.P[CURRENT, CURRENT] += _CURRENT_WALK**2 * np.eye(2)
         c, moving = self._screen(f, tracks, adrift=True)
         if was_adrift:

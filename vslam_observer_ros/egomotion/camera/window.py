@@ -15,12 +15,20 @@ class Window:
         self.seen = np.zeros((0, 0), bool)
         self._directions = np.zeros((0, 0, 4))  # and the row
         self._pixel_angle = 0.0
+        self._first_id: int | None = None
 
     def __len__(self) -> int:
         return self.seen.shape[1]
 
+    @property
+    def serials(self) -> Array:
+        """The ids from the first that was seen, since a tracker's start anywhere."""
+        return self.ids.astype(int) - (self._first_id or 0)
+
     def add(self, bearings: Bearings) -> None:
         """Appends a keyframe, and forgets features that have nothing left to tell."""
+        if self._first_id is None and len(bearings.ids):
+            self._first_id = int(bearings.ids[0])
         alive = self.seen.any(axis=1)
         ids = np.union1d(self.ids[alive], bearings.ids)
         old, new = ids.searchsorted(self.ids[alive]), ids.searchsorted(bearings.ids)

@@ -153,9 +153,10 @@ class Integrity:
         if not (far | dragged).any():
             return False
         # The fault began at about the checkpoint beyond which the gap grows no more.
-        k = valid[(norm(gaps) - 0.5 * drifts).argmax()]
+        k = valid[(norm(gaps) - drifts).argmax()]
         error = f.gps_influence[:, k].copy()
         f.correct(-error)
+        f.P += np.outer(error, error) / _SIGMAS**2  # some of it was sound
         fix.gap = fix.gap + fix.H @ error[:CORE]
         f.shift_world(np.zeros(3), self._drifts[k] * (fix.time - self._times[k]) / _SIGMAS)
         self.forget_checkpoints(fix.time)
