@@ -53,9 +53,9 @@ class InMemory(Recording):
         return enumerate(self._items)
 
 
-def run(items, values=None, outage=None):
+def run(items, values=None, outage=None, **more):
     parameters = updated(Parameters(), {"map.recognise": False, **(values or {})})
-    return run_recording(InMemory(items), parameters, outage)
+    return run_recording(InMemory(items), parameters, outage, **more)
 
 
 def flight():
@@ -102,7 +102,7 @@ NAMED = {
 @pytest.mark.parametrize("fault", NAMED)
 def test_a_fault_is_named_in_the_verdict(fault):
     name, spoil = NAMED[fault]
-    result = run(spoil(flight()))
+    result = run(spoil(flight()), max_failures=2)
     assert name in [finding.name for finding in result.findings]
     assert result.verdict.state != "good" and name in str(result.verdict)
     assert not any("gps.velocity_frame" in finding.mend for finding in result.findings)
@@ -131,7 +131,7 @@ def plain():
 def test_a_clock_is_measured_and_a_parameter_mends_it(plain, kind, offset, parameter, tolerance):
     items = shifted(kind, offset)(flight())
     later = [m for m in items if not (isinstance(m, Frame) and seconds(m) - offset < 1.5)]
-    (finding,) = run(later if kind is Frame else items).findings
+    (finding,) = run(later if kind is Frame else items, max_failures=2).findings
     assert finding.mend == {parameter: pytest.approx(-offset, abs=tolerance)}
     mended = run(items, {parameter: -offset}, outage=(10, 99))
     errors = summarise(mended, simulation(**FLIGHT).truth())["errors"]

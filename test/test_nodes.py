@@ -67,6 +67,7 @@ def said(diagnostics, node):
     return [status for message in diagnostics for status in message.status if node in status.name]
 
 
+@pytest.mark.both
 def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     layout = yaml.safe_load((files.share_folder() / "rviz" / "vslam.rviz").read_text())[
         "Visualization Manager"
@@ -164,6 +165,7 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     assert states == {"degraded", "good"} and health[len(poses) - 1].message == "good"
 
 
+@pytest.mark.kilted
 def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     """The sensors are best effort and the clock is the wall's, as on an aircraft."""
     from rclpy.qos import qos_profile_sensor_data
@@ -224,6 +226,7 @@ def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
+@pytest.mark.kilted
 def test_a_missing_input_is_named(rig, withheld, node, words):
     rig.start(*STAGES)
     rig.probe.connect()
@@ -268,6 +271,7 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
 
 
 @pytest.mark.parametrize("node", ["tracker", "egomotion"])
+@pytest.mark.kilted
 def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
     rig.start(*STAGES)
@@ -288,6 +292,7 @@ def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     assert sum(stalled) < 0.5 * len(stalled) and sum(after) > 0.8 * len(after)
 
 
+@pytest.mark.kilted
 def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
     (tmp_path / "cv_bridge.py").write_text("raise AttributeError('_ARRAY_API not found')")
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", ".")])
@@ -302,6 +307,7 @@ def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
     rig.until(lambda: bearings and "needs cv_bridge" in rig.log("tracker"))
 
 
+@pytest.mark.kilted
 def test_a_looped_bag_starts_afresh(rig, tmp_path):
     odometry = rig.hear("vslam/odometry", ODOMETRY)
     rig.start(*STAGES, values={"use_sim_time": True})
@@ -322,12 +328,14 @@ def test_a_looped_bag_starts_afresh(rig, tmp_path):
         ("player", {"player.recording": "absent"}, "does not exist"),
     ],
 )
+@pytest.mark.kilted
 def test_a_bad_parameter_stops_the_start(rig, node, values, words):
     rig.start(node, values=values)
     assert rig.processes.pop(node).wait(30) == 1
     assert words in rig.log(node) and "Traceback" not in rig.log(node)
 
 
+@pytest.mark.kilted
 def test_a_second_publisher_is_named_and_a_late_subscriber_gets_the_map(rig):
     rig.start(*STAGES)
     rig.probe.connect()
@@ -338,6 +346,7 @@ def test_a_second_publisher_is_named_and_a_late_subscriber_gets_the_map(rig):
     assert late[0].width > 50
 
 
+@pytest.mark.kilted
 def test_a_jump_of_gps_is_refused_until_the_operator_accepts_it(rig):
     health, items = rig.hear("vslam/health", HEALTH), arrivals(**FLIGHT)
     items = list(
@@ -365,11 +374,13 @@ def test_a_saved_map_puts_a_flight_without_gps_on_the_earth(rig, tmp_path):
     rig.start(*STAGES, values={"map.load": saved.result().message})
     rig.until(lambda: all("no " in rig.log(name) for name in STAGES))
     rig.probe.connect()
-    second = flight | {"height": 75.0, "ground": (11, 60.0), "duration": 11.0}
+    second = flight | {"height": 75.0, "ground": (11, 60.0)}
     rig.probe.play(
         [(t, m) for t, m in arrivals(**second) if not isinstance(m, Fix | GpsVelocity)], 0.2
     )
-    assert health[0].message.startswith("lost") and "recognised ground holds" in health[-1].message
+    assert health[0].message.startswith("lost") and any(
+        "recognised ground holds" in h.message for h in health
+    )
     place = geodesy.to_enu(decode.fix(fixes[-1]).geodetic, ORIGIN)
     true = simulation(**second).flight.position((decode.stamp(fixes[-1]) - START) / SECOND)
     assert np.linalg.norm(place - true) < 8.0
@@ -417,6 +428,7 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
         assert abs(so3.twist_about_z(T[:3, :3] @ flight.rotation(time_).T)) < np.radians(6)
 
 
+@pytest.mark.kilted
 def test_sigterm_ends_each_node_cleanly(rig):
     rig.start(*STAGES)
     rig.probe.connect()

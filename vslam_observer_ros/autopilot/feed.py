@@ -49,7 +49,7 @@ class Feed:
 
     def __init__(self, clock_offset: int) -> None:
         self.T_autopilot_odom: Array | None = None
-        self.silence = "there is no pose yet"
+        self.silence = ""
         self._offset = clock_offset
         self._heard: deque[tuple[int, Array]] = deque(maxlen=100)
         self._ties: deque[_Tie] = deque()

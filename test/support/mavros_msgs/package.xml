@@ -1,6 +1,6 @@
 <?xml version="1.0"?>
 <package format="3">
-  <name>mavros_msgs</name><version>0.0.0</version><description>TFMessage for tests</description>
+  <name>mavros_msgs</name><version>0.0.0</version><description>The messages that the tests need</description>
   <maintainer email="maintainers@example.com">vslam_observer_ros maintainers</maintainer><license>Apache-2.0</license>
   <buildtool_depend>ament_cmake</buildtool_depend>
   <buildtool_depend>rosidl_default_generators</buildtool_depend>

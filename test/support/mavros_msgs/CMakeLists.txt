@@ -1,0 +1,11 @@
+cmake_minimum_required(VERSION 3.20)
+project(mavros_msgs)
+find_package(ament_cmake REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(std_msgs REQUIRED)
+# The wheels export include paths of the machine that built them.
+foreach(p builtin_interfaces std_msgs)
+  set_target_properties(${p}::${p}__rosidl_generator_py PROPERTIES INTERFACE_INCLUDE_DIRECTORIES "")
+endforeach()
+rosidl_generate_interfaces(mavros_msgs msg/GPSINPUT.msg msg/GPSRAW.msg DEPENDENCIES std_msgs)
+ament_package()
