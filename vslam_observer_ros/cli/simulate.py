@@ -27,7 +27,8 @@ def main(arguments: argparse.Namespace) -> int:
 def scenario_of(arguments: argparse.Namespace) -> Scenario:
     """The flight that the command line describes."""
     values = {f.name: getattr(arguments, f.name) for f in fields(Scenario)}
-    return Scenario(**values | {"faults": faults(arguments.faults)})
+    values["faults"] = faults(arguments.faults)
+    return Scenario(**values)
 
 
 def write_flight(

@@ -122,7 +122,7 @@ class Camera:
         if not any(self.distortion):
             return ideal
         # Far beyond the image, a distortion's polynomial may fold back into it.
-        near = (np.abs(ideal / (self.width, self.height) - 0.5) < 1.0).all(axis=1)
+        near = np.abs(ideal / (self.width, self.height) - 0.5).max(axis=1) < 1.0
         bent = cv2.projectPoints(plane, np.zeros(3), np.zeros(3), self.K, np.array(self.distortion))
         return np.where(near[:, None], bent[0][:, 0], ideal)
 

@@ -119,8 +119,8 @@ class Landmarks:
         """Makes landmarks of some tracks that reach the newest keyframe."""
         J = np.zeros((len(which), 3, f.first_landmark))
         J[:, :, LENS.start :] = c.feature_jacobian[which]
-        J = J.reshape(-1, f.first_landmark)
-        f.add_landmarks(c.bearing[which], c.inverse_range[which], J, c.feature_covariance[which])
+        rows = J.reshape(-1, f.first_landmark)
+        f.add_landmarks(c.bearing[which], c.inverse_range[which], rows, c.feature_covariance[which])
         self.ids = np.concatenate([self.ids, ids])
 
     def add_on_ground(self, f: Filter, bearings: Bearings, index: Array, noise: float) -> None:
