@@ -36,6 +36,7 @@ LAYERS = [
     "checks",
     "simulation",
     "offline",
+    "api",
     "nodes",
     "bench",
     "cli",

@@ -1,6 +1,6 @@
 """Monocular visual SLAM for UAVs with an equivariant observer.
 
-The supported interfaces are the command, the nodes and their files. Modules are internal.
+The supported interfaces are the command, the nodes, their files and ``api``. The rest is internal.
 """
 
 import os

@@ -110,7 +110,7 @@ def run_recording(
 
     After so many failures of egomotion it only tracks, which is all that the rig's checks need.
     """
-    began, parameters = time.perf_counter(), _for_recording(parameters, recording)
+    began, parameters = time.perf_counter(), for_recording(parameters, recording)
     inspection = Inspection(parameters, recording.calibration_error, recording.has_body)
     pipeline = Pipeline(parameters, inspection.add)
     clocks = pipeline.egomotion.clocks
@@ -196,7 +196,7 @@ def failures(drops: Counter[str]) -> int:
     return sum(count for reason, count in drops.items() if reason.startswith("egomotion"))
 
 
-def _for_recording(parameters: Parameters, recording: Recording) -> Parameters:
+def for_recording(parameters: Parameters, recording: Recording) -> Parameters:
     """With the bag's own image topic, which chooses among a calibration's cameras."""
     if not (recording.image_topic and parameters.camera.calibration):
         return parameters
