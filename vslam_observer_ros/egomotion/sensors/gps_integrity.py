@@ -127,7 +127,8 @@ class Integrity:
             self._need += _CHECKPOINT_PERIOD / _DRIFT_MEMORY * (need - self._need)
         k = int(np.nan_to_num(ages, nan=np.inf).argmax())
         self._times[k] = self._opened = fix.time
-        self._drifts[k] = self._drift(f)
+        # A filter that is still settling needs GPS, so its checkpoints only measure that need.
+        self._drifts[k] = self._drift(f) if self.confirmed else np.inf
         self._velocity_gaps[k] = f.gps_influence[:, k] = 0.0
 
     def _drift(self, f: Filter) -> float:
@@ -139,7 +140,7 @@ class Integrity:
 
     def _undo_if_misled(self, f: Filter, fix: Innovation) -> bool:
         """Holds a fix against the estimate of each checkpoint, and goes back to one if need be."""
-        valid = np.isfinite(self._times).nonzero()[0]
+        valid = np.isfinite(self._times + self._drifts).nonzero()[0]
         if not (self._refuse and self.confirmed and len(valid)):
             return False
         gaps = fix.gap + (fix.H @ f.gps_influence[:CORE, valid]).T
