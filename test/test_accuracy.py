@@ -99,6 +99,7 @@ def test_kitti_0005_has_a_reference_that_slides(data):
         pytest.xfail(f"{ours:.1f} % against a target of 3 %; see docs/accuracy.md")
 
 
+@pytest.mark.slow
 def test_the_kitti_map_has_a_street_with_two_sides(data):
     run = run_recording(
         open_recording(data / "kitti" / DRIVES[1], Parameters(), Choices()), Parameters()
@@ -112,6 +113,7 @@ def test_the_kitti_map_has_a_street_with_two_sides(data):
     assert (np.abs(standing) < 1.0).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_euroc(data):
     assert real.euroc(data / "euroc_mh01") < 0.05
 

@@ -46,6 +46,7 @@ def gone(items):
     return without(items, (Fix, GpsVelocity), FAILURE)
 
 
+@pytest.mark.slow(but=2)
 @pytest.mark.parametrize(
     ("kind", "spoil"),
     [

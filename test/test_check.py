@@ -75,13 +75,8 @@ def faults(printed):
     return [line[6:].partition(":")[0] for line in printed.splitlines() if line.startswith("FAULT")]
 
 
-ONE_OF_EACH_CHECK = ("g", "ned", "late", "tilted", "resized")
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [pytest.param(f, marks=() if f in ONE_OF_EACH_CHECK else pytest.mark.slow) for f in MENDABLE],
-)
+@pytest.mark.slow(but=1)
+@pytest.mark.parametrize("fault", MENDABLE)
 def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     name, spoil = MENDABLE[fault]
     bag = save_bag(tmp_path / "bag", spoil(measurements(**FLIGHT)))
@@ -164,6 +159,7 @@ def test_the_usable_real_recordings_pass(cli, data):
         assert status == 0, printed
 
 
+@pytest.mark.slow(but=1)
 @pytest.mark.parametrize(
     ("name", "topic", "missing"),
     [
@@ -189,6 +185,7 @@ def warnings_in_flight(items):
     return names
 
 
+@pytest.mark.slow(but=2)
 @pytest.mark.parametrize(
     ("fault", "warning"),
     [

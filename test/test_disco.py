@@ -98,6 +98,7 @@ def test_exiftool_reads_the_same(mp4):
     )
 
 
+@pytest.mark.slow
 def test_the_map_and_the_drift_by_vision_alone(mp4):
     sim, truth = (
         simulation(duration=DURATION, **disco_stream.FLIGHT),

@@ -108,6 +108,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow(but=4)
 @pytest.mark.parametrize("fault", FAULTS)
 def test_pose_and_map_stay_sound(fault):
     assert_sound(fly(FAULTS[fault](tracked())))
@@ -155,6 +156,7 @@ def test_no_accelerometer_falls_back_on_flow():
     assert outcome.position_rms() < 2.0
 
 
+@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("late", [0.02, 0.3])
 def test_a_declared_clock_offset(late):
     assert_sound(fly(values={"camera.time_offset": -late}, clock_error=late, duration=20.0))
@@ -167,11 +169,13 @@ def test_px4_axes_have_a_preset():
     assert np.allclose(outcome.estimate.positions, fly().estimate.positions, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_velocity_in_the_body():
     items = in_body(tracked(), simulation().flight)
     assert_sound(fly(items, {"gps.velocity_frame": "body"}))
 
 
+@pytest.mark.slow
 def test_an_imu_that_is_turned_and_off_centre():
     flight, T = (
         simulation().flight,
@@ -238,6 +242,7 @@ def in_the_steepest_bank(monkeypatch, action):
     monkeypatch.setattr(Pipeline, "add", act_and_add)
 
 
+@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("outage", [None, (0, 99)], ids=["with GPS", "without"])
 def test_a_reset_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
     def reset(pipeline, since):
@@ -255,6 +260,7 @@ def test_a_reset_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
         assert_sound(outcome)
 
 
+@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("outage", [None, (8, 99)], ids=["with GPS", "without"])
 def test_landmarks_carry_the_pose_while_egomotion_is_away(monkeypatch, outage):
     def kill(pipeline, since):
@@ -334,6 +340,7 @@ def as_odometry(rate, position):
     return edited(without(tracked(), GpsVelocity), Imu, convert)
 
 
+@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("rate", [5, 50])
 def test_attitude_and_velocity_in_place_of_an_imu(rate):
     outcome = fly(as_odometry(rate, position=False))
@@ -341,6 +348,7 @@ def test_attitude_and_velocity_in_place_of_an_imu(rate):
     assert_sound(outcome)
 
 
+@pytest.mark.slow
 def test_without_gps_the_map_is_the_odometrys_frame():
     outcome = fly(without(as_odometry(50, position=True), Fix))
     assert outcome.position_rms(1, fit="none") < 0.1

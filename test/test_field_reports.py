@@ -99,6 +99,7 @@ NAMED = {
 }
 
 
+@pytest.mark.slow(but=3)
 @pytest.mark.parametrize("fault", NAMED)
 def test_a_fault_is_named_in_the_verdict(fault):
     name, spoil = NAMED[fault]
@@ -115,6 +116,7 @@ def plain():
     return summarise(result, simulation(**FLIGHT).truth())["errors"]
 
 
+@pytest.mark.slow(but=1)
 @pytest.mark.parametrize(
     ("kind", "offset", "parameter", "tolerance"),
     [

@@ -45,6 +45,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow(but=4)
 @pytest.mark.parametrize(
     ("fault", "kind"),
     [
