@@ -57,6 +57,7 @@ def test_an_undeclared_clock_and_mount_are_estimated():
     assert metrics.rms(metrics.attitude_errors(*outcome.during(30))) < 1.0
 
 
+@pytest.mark.slow
 def test_noise_teaches_the_filter_nothing_on_a_flight_that_shows_nothing():
     """Straight and calm, the lens and the clock cannot be seen. Noise must not move them."""
     rng, calm = np.random.default_rng(0), {"bank": 0.0, "calm": True}
@@ -118,6 +119,7 @@ def test_euroc(data):
     assert real.euroc(data / "euroc_mh01") < 0.05
 
 
+@pytest.mark.slow
 def test_ardrone_floor(data):
     heights = real.floor_heights(data / "ardrone")
     assert len(heights) >= 300

@@ -185,7 +185,7 @@ def warnings_in_flight(items):
     return names
 
 
-@pytest.mark.slow(but=2)
+@pytest.mark.slow(but=1)
 @pytest.mark.parametrize(
     ("fault", "warning"),
     [

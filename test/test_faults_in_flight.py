@@ -136,6 +136,7 @@ def test_black_frames_are_coasted_through():
     assert len(outcome.pipeline.observer.landmarks) > 50
 
 
+@pytest.mark.slow
 def test_a_late_imu_changes_nothing():
     items = without(tracked(), GPS, 0.5)
     on_time, late = fly(delayed(items, Imu, 0.0)), fly(delayed(items, Imu, 0.1))
@@ -162,6 +163,7 @@ def test_a_declared_clock_offset(late):
     assert_sound(fly(values={"camera.time_offset": -late}, clock_error=late, duration=20.0))
 
 
+@pytest.mark.slow
 def test_px4_axes_have_a_preset():
     items = edited(tracked(), Imu, as_frd)
     items = edited(items, GpsVelocity, lambda v: replace(v, velocity=so3.R_ENU_NED @ v.velocity))
