@@ -515,7 +515,7 @@ def test_the_observer_on_another_host(two_hosts, rig, tmp_path):
     rig.start("tracker", "egomotion", prefix=aircraft, env=env)
     rig.start("observer", prefix=ground, env=env)
     listen = """
-from vslam_observer_ros.nodes.probe import *
+from vslam_observer_ros.bench.probe import *
 with ros_context():
     node, end = Probe(), time.monotonic() + 40
     for output in node.outputs.values(): node.destroy_publisher(output._publisher)

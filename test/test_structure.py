@@ -69,9 +69,9 @@ def test_imports_run_one_way():
                 )
 
 
-def test_only_the_nodes_import_ros():
+def test_only_the_nodes_and_the_bench_probe_import_ros():
     for module, names in MODULES.items():
-        assert ".nodes." in module or not any(
+        assert re.search(r"\.nodes\.|bench\.probe", module) or not any(
             re.match(r"rclpy|tf2|launch|cv_bridge|\w+_msgs", name) for name in names
         )
 

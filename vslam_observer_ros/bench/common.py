@@ -18,6 +18,8 @@ class Setup:
     seeds: range
     data: Path
     out: Path
+    copter: Path | None = None  # ArduPilot's simulators
+    plane: Path | None = None
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -23,7 +23,7 @@ from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import START, Simulation
 
 if TYPE_CHECKING:
-    from vslam_observer_ros.nodes.probe import Probe
+    from vslam_observer_ros.bench.probe import Probe
 
 STAGES = ("tracker", "egomotion", "observer")
 _WARM_UP = 5.0  # seconds, which hold the start
@@ -51,7 +51,7 @@ def _start(name: str) -> "subprocess.Popen[bytes]":
 
 @contextmanager
 def _running() -> Iterator[tuple["Probe", dict[str, "subprocess.Popen[bytes]"]]]:
-    from vslam_observer_ros.nodes.probe import Probe, ros_context
+    from vslam_observer_ros.bench.probe import Probe, ros_context
 
     nodes = {name: _start(name) for name in STAGES}
     try:

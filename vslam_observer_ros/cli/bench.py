@@ -2,6 +2,7 @@
 
 import argparse
 
+from vslam_observer_ros.bench.sitl.suite import sitl
 from vslam_observer_ros.bench import cost, integrity, live, real, recognition, rough, simulated
 from vslam_observer_ros.bench.common import Setup
 from vslam_observer_ros.errors import InputError
@@ -25,6 +26,7 @@ _SUITES = {
         cost.scaling,
         cost.length,
         live.live,
+        sitl,
     )
 }
 
@@ -35,6 +37,8 @@ def main(arguments: argparse.Namespace) -> int:
         range(arguments.first_seed, arguments.first_seed + arguments.seeds),
         arguments.data,
         arguments.out,
+        arguments.copter,
+        arguments.plane,
     )
     paths = {name: setup.out / f"{name}.md" for name in arguments.suite}
     if not arguments.force and any(path.exists() for path in paths.values()):

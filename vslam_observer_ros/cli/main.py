@@ -185,6 +185,7 @@ def build_parser() -> argparse.ArgumentParser:
         "scaling",
         "length",
         "live",
+        "sitl",
     )
     bench.add_argument("--suite", nargs="+", choices=suites, default=suites, help="all by default")
     bench.add_argument(
@@ -203,6 +204,10 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="the real recordings (%(default)s)",
     )
+    for kind in ("copter", "plane"):
+        bench.add_argument(
+            f"--{kind}", type=Path, metavar="FILE", help=f"ArduPilot's ardu{kind}, built for SITL"
+        )
     _add_output(bench, "out/bench")
     return parser
 

@@ -1,7 +1,7 @@
 """Feeds the three nodes from memory and times their answers, for ``bench``."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -44,6 +44,12 @@ class Probe(Source):
                 raise InputError("the nodes did not start")
             self.work()
         self._until(time.monotonic() + 1.0)
+
+    def wait(self, done: Callable[[], bool], timeout: float) -> None:
+        """Works until something holds, or the time is up."""
+        deadline = time.monotonic() + timeout
+        while not done() and time.monotonic() < deadline:
+            self.work(0.05)
 
     def play(self, arrivals: Sequence[Arrival], linger: float = 0.0) -> None:
         """Publishes in real time."""
