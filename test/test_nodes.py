@@ -34,8 +34,7 @@ FLIGHT = {"duration": 10.0, "colour": True}
 ODOMETRY, DIAGNOSTICS = "nav_msgs/Odometry", "diagnostic_msgs/DiagnosticArray"
 HEALTH = "diagnostic_msgs/DiagnosticStatus"
 DISPLAYS = {
-    "Path": "nav_msgs/Path",
-    "Pose": "geometry_msgs/PoseStamped",
+    "MarkerArray": "visualization_msgs/MarkerArray",
     "PointCloud2": "sensor_msgs/PointCloud2",
     "Image": "sensor_msgs/Image",
 }
@@ -79,6 +78,8 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
         )
         rig.hear(display["Topic"]["Value"], DISPLAYS[display["Class"].split("/")[1]])
     drawn = list(rig.heard)
+    rig.hear("vslam/pose", "geometry_msgs/PoseStamped")
+    path = rig.hear("vslam/path", "nav_msgs/Path")
     tf, odometry = rig.hear("/tf", "tf2_msgs/TFMessage"), rig.hear("vslam/odometry", ODOMETRY)
     health, sent = rig.hear("vslam/health", HEALTH), rig.hear("mavros/odometry/out", ODOMETRY)
     fixes, diagnostics = (
@@ -110,8 +111,8 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
         )
         < 0.3
     )
-    map_odom, odom_body = tf[-1].transforms
-    assert [(t.header.frame_id, t.child_frame_id) for t in tf[-1].transforms] == [
+    map_odom, odom_body = [m for m in tf if len(m.transforms) == 2][-1].transforms
+    assert [(t.header.frame_id, t.child_frame_id) for t in (map_odom, odom_body)] == [
         ("map", "odom"),
         ("odom", "base_link"),
     ]
@@ -137,10 +138,17 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     assert fixes[-1].latitude == pytest.approx(-35.3, abs=0.01)
 
     assert (
-        len(drawn) == 6
+        len(drawn) == 5
         and all(rig.heard[topic] for topic in drawn)
         and layout["Global Options"]["Fixed Frame"] == "map"
     )
+    markers = {marker.ns: marker for marker in rig.heard["vslam/markers"][-1].markers}
+    track, gps = (np.array(list(map(decode.vector, markers[n].points))) for n in ("track", "gps"))
+    assert np.allclose(track[-1], pose(path[-1].poses[-1].pose)[:3, 3], atol=5.0) and len(gps) > 7
+    assert np.linalg.norm(gps[2:, None] - track, axis=2).min(axis=1).max() < 4.0
+    assert markers["health"].text.startswith("good, GPS used")
+    views = [t for m in tf for t in m.transforms if t.child_frame_id == "vslam_view"]
+    assert views and layout["Views"]["Current"]["Target Frame"] == "vslam_view"
     cloud = clouds.unpack(rig.heard["vslam/landmarks"][-1], ("rgb",))
     assert np.median(cloud["z"]) == pytest.approx(
         np.median(offline.pipeline.observer.in_view().positions[:, 2]), abs=1.0

@@ -1,28 +1,72 @@
-"""The supported Python interface; see docs/python.md."""
+"""The supported Python interface, which the package's top offers; see docs/python.md."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
+from vslam_observer_ros import pipeline
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.measurements import Estimate
-from vslam_observer_ros.offline.run import for_recording
+from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.measurements import (
+    Bearings,
+    Calibration,
+    Estimate,
+    Fix,
+    Frame,
+    GpsVelocity,
+    Imu,
+    Measurement,
+    Pressure,
+)
+from vslam_observer_ros.observer.group import Element
+from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.parameters import files
-from vslam_observer_ros.pipeline import Pipeline
-from vslam_observer_ros.recordings.formats import open_recording
-from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
 
-__all__ = ["Estimate", "InputError", "estimates"]
+__all__ = [
+    "Bearings", "Calibration", "Camera", "Element", "Estimate", "Fix", "Frame", "GpsVelocity",
+    "Imu", "InputError", "LandmarkObserver", "Pipeline", "Pressure", "load_parameters",
+    "open_recording",
+]  # fmt: skip
 
 
-def estimates(
-    recording: str | Path,
-    *,
-    params: str | Path | None = None,
-    preset: str = "",
-    telemetry: str | Path | None = None,
-) -> Iterator[Estimate]:
-    """The estimate of each frame of a recording. The arguments are those of ``run``."""
-    parameters = files.load(preset, Path(params) if params else None)
-    choices = Choices(telemetry=Path(telemetry) if telemetry else None)
-    source = open_recording(Path(recording), parameters, choices)
-    return Pipeline(for_recording(parameters, source)).run(source.measurements())
+def load_parameters(
+    file: str | Path | None = None, *, preset: str = "", values: Mapping[str, Any] | None = None
+) -> Parameters:
+    """The defaults, then a preset, a parameter file, and values by their dotted names."""
+    return updated(files.load(preset, Path(file) if file else None), dict(values or {}))
+
+
+def open_recording(
+    path: str | Path, parameters: Parameters | None = None, *, telemetry: str | Path | None = None
+) -> Iterator[Measurement]:
+    """The measurements of anything that ``run`` reads, in order of arrival."""
+    from vslam_observer_ros.recordings import formats, recording  # an aircraft may lack their needs
+
+    choices = recording.Choices(telemetry=Path(telemetry) if telemetry else None)
+    return formats.open_recording(Path(path), parameters or Parameters(), choices).measurements()
+
+
+class Pipeline:
+    """Tracker, egomotion and observer, as the three nodes chain them."""
+
+    def __init__(self, parameters: Parameters | None = None) -> None:
+        self._stages = pipeline.Pipeline(parameters or Parameters())
+
+    def add(self, measurement: Measurement) -> list[Estimate]:
+        """Takes a measurement, and returns the estimates that it completes."""
+        return self._stages.add(measurement)
+
+    def run(self, measurements: Iterable[Measurement]) -> Iterator[Estimate]:
+        """The estimate of each frame, as soon as it is known."""
+        return self._stages.run(measurements)
+
+    def map(self) -> Points:
+        """The map so far, in ``map``."""
+        return self._stages.observer.map()
+
+    @property
+    def drops(self) -> Mapping[str, int]:
+        """How many measurements were dropped, by reason."""
+        return self._stages.drops

@@ -1,35 +1,41 @@
-"""A correction to any calibration, in seven coefficients that are estimated in flight.
+"""A correction to any calibration, which is estimated in flight; see "The lens" in docs/filter.md.
 
-They are a scale of the image, two terms of radial distortion, a shift of the principal point in
-focal lengths, and one that grows off the axis, as when the distortion's centre is misplaced.
-An error of 2 % in distortion changes the path's scale by a tenth in one turn.
+An error of 2 % in distortion changes the path's scale by a tenth in one turn, and a hundredth of a
+pixel that the terms cannot fit bends a straight cruise.
 """
 
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array, unit
 
-COEFFICIENTS = 7
-SCALE, DISTORTION, CENTRE, DECENTRING = 0, slice(1, 3), slice(3, 5), slice(5, 7)
+COEFFICIENTS = 11
+SCALE, DISTORTION = 0, slice(1, 3)
+CENTRE = slice(3, 5)  # the principal point, in focal lengths
+DECENTRING = slice(5, 11)  # what the distortion makes of a misplaced centre
+_NEAR, _FAR, _RADIAL = slice(5, 7), slice(7, 9), slice(9, 11)
 
 
 def corrected(y: Array, coefficients: Array) -> Array:
     """Bearings (..., 3) with the correction applied."""
-    scale, first, second = coefficients[:3].tolist()
+    c = coefficients
+    scale, first, second = c[:3].tolist()
     z = y[..., 2:]
     off_axis = 1.0 - z * z
     result = y.copy()
-    result[..., :2] += z * (coefficients[CENTRE] + off_axis * coefficients[DECENTRING])
-    result[..., :2] *= np.exp(scale + off_axis * (first + second * off_axis))
+    result[..., :2] += z * (c[CENTRE] + off_axis * (c[_NEAR] + off_axis * c[_FAR]))
+    lopsided = y[..., :2] @ c[_RADIAL, None]
+    result[..., :2] *= np.exp(scale + off_axis * (first + lopsided + second * off_axis))
     return unit(result)
 
 
 def jacobian(y: Array, across: Array) -> Array:
-    """How each coefficient moves bearings y along tangents ``across`` (..., 2, 3): (..., 2, 7)."""
+    """How each coefficient moves bearings y along tangents ``across`` (..., 2, 3)."""
     z = y[..., None, 2:]
     off_axis = 1.0 - z * z
     along = across @ y[..., None]  # not quite zero if the tangents are those of a measurement
     outward = z * (z * along - across[..., 2:])
     sideways = z * (across[..., :2] - along * y[..., None, :2])
-    parts = outward, outward * off_axis, outward * off_axis**2, sideways, sideways * off_axis
-    return np.concatenate(parts, axis=-1)
+    bent, decentred = outward * off_axis, sideways * off_axis
+    radial = outward, bent, bent * off_axis
+    shifts = sideways, decentred, decentred * off_axis, bent * y[..., None, :2]
+    return np.concatenate([*radial, *shifts], axis=-1)

@@ -41,10 +41,10 @@ class ObserverNode(Base):
         self._odometry = Output(self, "vslam/odometry", "nav_msgs/msg/Odometry")
         self._health = Output(self, "vslam/health", "diagnostic_msgs/msg/DiagnosticStatus")
         self._fix = Output(self, "vslam/fix", "sensor_msgs/msg/NavSatFix")
-        self._drawing = Drawing(self, self._observer)
         self._autopilot = AutopilotLink(self, self._observer) if settings.output.autopilot else None
         self._restart = Output(self, "vslam/restart", "std_msgs/msg/Empty", 1)
         self._tf = Broadcaster(self) if settings.output.tf else None
+        self._drawing = Drawing(self, self._observer, self._tf)
         self.listen("bearings", "vslam/bearings", CLOUD, 30, self._on_bearings, queued=True)
         self.listen("motion", "vslam/motion", CLOUD, 10, self._on_motion)
         self._keypoints: Keypoints | None = None

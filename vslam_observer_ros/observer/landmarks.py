@@ -55,11 +55,13 @@ class Points:
 class LandmarkObserver:
     """X̂ and its origin configuration. The estimate is Υ(X̂, origin), so the camera is at X.A."""
 
-    def __init__(self, settings: ObserverParameters, T_odom_camera: Array) -> None:
+    def __init__(
+        self, settings: ObserverParameters | None = None, T_odom_camera: Array | None = None
+    ) -> None:
         self.X = Element.identity(0)
-        self.X.A = T_odom_camera
+        self.X.A = self.X.A if T_odom_camera is None else T_odom_camera
         self.outliers = 0
-        self._settings = settings
+        self._settings = settings or ObserverParameters()
         self._records = np.zeros(0, _RECORD)
         self._rates = np.zeros(1)
         self._nursery = Nursery()

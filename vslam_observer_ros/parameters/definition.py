@@ -49,10 +49,10 @@ class CameraParameters:
     lens_correction: tuple[float, ...] = _p(
         (),
         "What an earlier flight learnt of the calibration's error: scale, two terms of "
-        "distortion, two of the principal point and two of decentring. Refined in flight.",
+        "distortion, two of the principal point and six of decentring. Refined in flight.",
         "",
         (-1, 1),
-        length=7,
+        length=11,
     )
     mask: str = _p("", "Image of the camera's size; no feature is kept where it is black.")
 
