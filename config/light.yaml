@@ -5,3 +5,4 @@
     tracker.max_pixels: 150000
     tracker.max_rate: 15.0
     egomotion.keyframes: 10
+    map.dense: false

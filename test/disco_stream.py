@@ -17,10 +17,10 @@ def flight(duration):
 
 
 @cache
-def datagrams(duration):
+def datagrams(duration, live=False):
     """For each frame, its packets. The first and the last carry the metadata."""
     frames, sequence = [], 65_500
-    for k, (picture, record) in enumerate(flight(duration).frames()):
+    for k, (picture, record) in enumerate(flight(duration).frames(live)):
         payloads = []
         for unit in nal_units(picture):
             parts = [unit[at : at + 1200] for at in range(1, len(unit), 1200)]

@@ -122,8 +122,13 @@ def test_euroc(data):
 @pytest.mark.slow
 def test_ardrone_floor(data):
     heights = real.floor_heights(data / "ardrone")
-    assert len(heights) >= 300
-    assert (np.percentile(heights, [50, 90]) < [0.12, 0.3]).all()
+    assert len(heights) >= 1000
+    assert (np.percentile(heights, [50, 90]) < [0.09, 0.21]).all()
+
+
+@pytest.mark.slow
+def test_a_short_real_flight_has_a_full_map(data):
+    assert len(real.karma(data / "karma").points.colours) >= 1000
 
 
 @pytest.mark.slow

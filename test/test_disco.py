@@ -194,6 +194,20 @@ def test_a_lossy_stream_costs_frames_and_not_the_run():
     assert outcome.position_rms(2) < 2.0 and np.median(outcome.map_errors()) < 0.03
 
 
+@pytest.mark.slow
+def test_damage_to_a_stream_in_slices_does_not_reach_the_pose():
+    flight, frames = disco_stream.flight(20.0), disco_stream.datagrams(20.0, live=True)
+    truth, drifts = flight.truth(), []
+    for loss in (0.0, 0.01):
+        stream, packets = Stream(flight.field_of_view), disco_stream.over_wifi(frames, loss)
+        items = [m for frame in packets for p in frame for m in stream.add(p, int(truth.stamps[0]))]
+        world = simulation(duration=20.0, **disco_stream.FLIGHT)
+        outcome = fly(world, items, files.load("disco"), (8.0, 99.0), truth)
+        drifts.append(outcome.drift(8.0, 99.0)[0])
+    assert stream.drops["rtp: packet lost"] > 20 and len(outcome.estimates) > 0.85 * len(frames)
+    assert drifts[1] < drifts[0] + 0.5 and np.percentile(outcome.map_errors(), 95) < 0.06
+
+
 def test_the_depacketiser_against_ffmpeg(tmp_path):
     source = short_mp4(tmp_path / "a.mp4")
     with socket.socket(type=socket.SOCK_DGRAM) as listener:

@@ -4,13 +4,14 @@ The body is ``base_link`` (forward, left, up) and the camera is its optical fram
 6x6 covariances put rotation first, as the paper does; ``messages`` reorders them for ROS.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, Literal
 
 import numpy as np
 
-from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry import lens, so3
+from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health
 
@@ -168,6 +169,12 @@ class Motion:
     speed_sigma: float = 0.0
     gps: Gps = Gps.ABSENT
     concerns: Concern = NO_CONCERN
+
+    def undistorted(self, bearings: Bearings) -> Bearings:
+        """This frame's bearings without the lens's error, or the turn during the readout."""
+        y = lens.corrected(bearings.directions, self.lens_error)
+        sweep = so3.skew(self.readout * self.U[:3])
+        return replace(bearings, directions=unit(y + bearings.row_times[:, None] * (y @ sweep.T)))
 
 
 @dataclass

@@ -19,6 +19,8 @@ from vslam_observer_ros.observer.pairing import Pairing
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.tracker.tracker import Tracker
 
+_STAGES = "tracker", "egomotion", "observer", "recognition", "survey"
+
 
 class Pipeline:
     """Tracker, egomotion and observer. Bearings may be given in place of frames."""
@@ -33,7 +35,7 @@ class Pipeline:
         self.describe: Callable[[Motion], Keypoints | None] = self.tracker.describe
         self.frames = 0
         self.estimating = True  # or else it only tracks
-        self.seconds = dict.fromkeys(("tracker", "egomotion", "observer", "recognition"), 0.0)
+        self.seconds = dict.fromkeys(_STAGES, 0.0)
         self._pairing = Pairing(parameters)
 
     @property
@@ -61,6 +63,10 @@ class Pipeline:
             estimates = self._observe([bearings])
             if self._on_bearings:
                 self._on_bearings(bearings)
+            if isinstance(measurement, Frame) and self.estimating:
+                start = time.perf_counter()
+                self.observer.survey(self.tracker.survey())
+                self.seconds["survey"] += time.perf_counter() - start
             measurement = bearings
         if not self.estimating:
             return estimates

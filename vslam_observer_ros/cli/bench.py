@@ -2,9 +2,9 @@
 
 import argparse
 
-from vslam_observer_ros.bench.sitl.suite import sitl
 from vslam_observer_ros.bench import cost, integrity, live, real, recognition, rough, simulated
 from vslam_observer_ros.bench.common import Setup
+from vslam_observer_ros.bench.sitl.suite import sitl
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import write_text
 

@@ -121,7 +121,9 @@ class Drawing:
         view, frame = markers.Viewpoint.showing(shown), self._settings.frames.map
         self._markers.send(markers.scene(last, track, fixes, view, frame))
         if self._tf:
-            self._tf.send([encode.transform(last.stamp, frame, markers.VIEW_FRAME, view.T_map_view)])
+            self._tf.send(
+                [encode.transform(last.stamp, frame, markers.VIEW_FRAME, view.T_map_view)]
+            )
 
     def _send_map(self, stamp: int) -> None:
         self._map_stamp = stamp

@@ -48,6 +48,9 @@ class ObserverNode(Base):
         self.listen("bearings", "vslam/bearings", CLOUD, 30, self._on_bearings, queued=True)
         self.listen("motion", "vslam/motion", CLOUD, 10, self._on_motion)
         self._keypoints: Keypoints | None = None
+        self._survey: Bearings | None = None
+        if settings.map.dense:
+            self.listen("survey", "vslam/survey", CLOUD, 2, self._on_survey, queued=True)
         if settings.map.recognise:
             self.listen("keypoints", "vslam/keypoints", CLOUD, 2, self._on_keypoints, queued=True)
         self.create_service(Trigger, "vslam/reset", self._on_reset)
@@ -63,7 +66,12 @@ class ObserverNode(Base):
     def _on_motion(self, message: Any) -> None:
         self._add(clouds.decode_motion(message))
         keypoints, self._keypoints = self._keypoints, None
+        survey, self._survey = self._survey, None
         self._observer.recognise(keypoints)  # after the pose is out
+        self._observer.survey(survey)
+
+    def _on_survey(self, message: Any) -> None:
+        self._survey = clouds.decode_bearings(message)
 
     def _on_keypoints(self, message: Any) -> None:
         self._keypoints = clouds.decode_keypoints(message)

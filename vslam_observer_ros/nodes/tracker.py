@@ -28,12 +28,13 @@ class TrackerNode(Base):
         self._tracker = Tracker(self.settings)
         self._tracks: int | None = None
         self._bearings = Output(self, "vslam/bearings", CLOUD)
+        self._survey = Output(self, "vslam/survey", CLOUD, 2)
         self._overlay = Output(self, "vslam/tracks", TYPES["image"], 1)
         topics = topic_names(self.settings.topics)
         if self._tracker.camera is None:
             name = "camera_info"
             self.listen(name, topics[name], TYPES[name], 1, self._on_camera_info, queued=True)
-        self._motions: list[Any] = []  # messages, decoded only when a description is due
+        self._motion: Any = None  # a message, decoded only when a description is due
         if self.settings.map.recognise:
             self._keypoints = Output(self, "vslam/keypoints", CLOUD, 2)
             self.listen("motion", "vslam/motion", CLOUD, 2, self._on_motion, queued=True)
@@ -63,19 +64,20 @@ class TrackerNode(Base):
         if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
             self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
         self._tracker.finish_frame()
-        self._describe(frame_id)
+        if not self._describe(frame_id) and (survey := self._tracker.survey()):
+            self._survey.send(clouds.encode_bearings(survey, frame_id))
 
     def _on_motion(self, message: Any) -> None:
-        self._motions = [message]
+        self._motion = message
 
-    def _describe(self, frame_id: str) -> None:
-        """After the bearings are out, so that no pose waits for it."""
-        motions, self._motions = self._motions, []
-        for message in motions:
-            if self._tracker.describes(decode.stamp(message)) and (
-                keypoints := self._tracker.describe(clouds.decode_motion(message))
-            ):
-                self._keypoints.send(clouds.encode_keypoints(keypoints, frame_id))
+    def _describe(self, frame_id: str) -> bool:
+        """After the bearings are out, so that no pose waits for it. Returns whether it did."""
+        message, self._motion = self._motion, None
+        if message is None or not self._tracker.describes(decode.stamp(message)):
+            return False
+        if keypoints := self._tracker.describe(clouds.decode_motion(message)):
+            self._keypoints.send(clouds.encode_keypoints(keypoints, frame_id))
+        return keypoints is not None
 
     def status(self) -> Status:
         """Missing inputs, and a scene too bare to track."""

@@ -9,10 +9,11 @@ import numpy as np
 from vslam_observer_ros.geometry import geodesy, lens, se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
+from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.map import Map
 from vslam_observer_ros.observer.map_frame import MapFrame
+from vslam_observer_ros.observer.survey import triangulate
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.places import EARLIER, Places
 from vslam_observer_ros.recognition.recogniser import Query, Recogniser, Recognition, is_within
@@ -26,6 +27,7 @@ _GUESSED_HEIGHT = 50.0  # metres, without landmarks; a sighting finds the true s
 _HELD = 4 * SECOND  # after a recognition
 _DISPUTED = 10 * SECOND
 _SURE_SCALE = 0.05  # the speed's deviation over the speed
+_UNFIT_TO_SURVEY = Concern.NO_SCALE | Concern.NO_VISION | Concern.NO_ACCELEROMETER
 _REFINEMENT = 0.05  # share of its gap to GPS by which a place moves at each sighting
 
 
@@ -39,6 +41,8 @@ class Mapping:
         self._frame = frame
         self._poses: deque[tuple[Motion, Array]] = deque(maxlen=_POSES)  # with T_odom_camera
         self._early: Keypoints | None = None
+        self._surveys: deque[Bearings] = deque(maxlen=4)  # that wait for their poses
+        self._surveyed: tuple[Bearings, Motion] | None = None
         self._way = self._anchored = 0.0  # metres flown: in all, and when last sure of the place
         self._held = self._disputed = -(2**62)
         self._has_earlier = bool(parameters.map.load)
@@ -66,6 +70,7 @@ class Mapping:
         """Begins a new flight, as for a looped recording."""
         self.clear()
         self._poses.clear()
+        self._surveyed = None
         self._frame.start(self._frame.origin if self._has_earlier else None)
 
     @property
@@ -99,18 +104,37 @@ class Mapping:
         keypoints, self._early = keypoints or self._early, None
         if keypoints is None:
             return
-        pose = next((pose for pose in self._poses if pose[0].stamp == keypoints.stamp), None)
-        if pose is None:
+        if (pose := self._pose_at(keypoints.stamp)) is None:
             self._early = (
                 keypoints if not self._poses or keypoints.stamp > self._poses[-1][0].stamp else None
             )
         elif query := self._query(keypoints, *pose, ground):
             self._use(query, pose[0], len(ground) >= _LEAST_LANDMARKS)
 
+    def take_survey(self, bearings: Bearings | None, ground: Array) -> None:
+        """Uses a frame of the survey, and any that waited. ``ground`` is in ``odom``."""
+        self._surveys += filter(None, [bearings])
+        while self._surveys and self._poses and self._surveys[0].stamp <= self._poses[-1][0].stamp:
+            bearings, last = self._surveys.popleft(), self._surveyed
+            pose = self._pose_at(bearings.stamp)
+            if pose is None or pose[0].concerns & _UNFIT_TO_SURVEY:
+                self._surveyed = None
+                continue
+            motion, T_odom_camera = pose
+            self._surveyed = bearings, _ = motion.undistorted(bearings), motion
+            if not last or self.is_held(motion.stamp) or not _has_scale(motion):
+                continue
+            landmarks = se3.transform(se3.inverse(T_odom_camera), ground)
+            if points := triangulate(last[0], bearings, last[1], motion, landmarks):
+                self.points.add(points.moved(self._frame.T_map_odom @ T_odom_camera), self._way)
+
+    def _pose_at(self, stamp: int) -> tuple[Motion, Array] | None:
+        return next((pose for pose in reversed(self._poses) if pose[0].stamp == stamp), None)
+
     @property
     def waiting(self) -> bool:
-        """Whether keypoints wait for their pose."""
-        return self._early is not None
+        """Whether keypoints or a survey wait for their pose."""
+        return self._early is not None or bool(self._surveys)
 
     def moved(self, T: Array, position: Array, first: bool) -> None:
         """GPS has moved ``map -> odom`` by T at a position. The first time, our map moves too."""
@@ -135,14 +159,13 @@ class Mapping:
             return None
         measured = len(below) >= _LEAST_LANDMARKS
         slopes = rays[steep] / -rays[steep, 2:]
-        speed = math.hypot(*motion.body_twist[3:])
         lost = self._unplaced
         return Query(
             stamp=keypoints.stamp,
             position=T_map_camera[:3, 3],
             rays=slopes * (_depths(slopes, below)[:, None] if measured else _GUESSED_HEIGHT),
             descriptors=keypoints.descriptors[steep],
-            scaled=measured and motion.speed_sigma < _SURE_SCALE * max(speed, 5.0),
+            scaled=measured and _has_scale(motion),
             way=self._way,
             sigma=math.inf if lost else math.sqrt(frame.variance.sum()),
             heading_sigma=math.inf if lost else math.sqrt(abs(frame.covariance[2, 2])),
@@ -203,6 +226,10 @@ class Mapping:
         summary["centre"] += part * shift
         summary["variance"] -= part * np.maximum(summary["variance"] - variance, 0.0)
         self.points.bend(lambda ways: share(ways) * shift)
+
+
+def _has_scale(motion: Motion) -> bool:
+    return motion.speed_sigma < _SURE_SCALE * max(math.hypot(*motion.body_twist[3:]), 5.0)
 
 
 def _depths(slopes: Array, below: Array) -> Array:

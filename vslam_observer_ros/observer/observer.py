@@ -1,12 +1,11 @@
 """The observer as users see it: motions and bearings in, a pose in two frames and a map out."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from vslam_observer_ros.geometry import lens, se3, so3
-from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, assess
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Tie
 from vslam_observer_ros.observer import reckoning
@@ -69,6 +68,11 @@ class Observer:
             return None
         return self._estimate(motion, se3.inverse(self.T_world_odom) @ motion.T_world_body)
 
+    def survey(self, bearings: Bearings | None = None) -> None:
+        """Adds points to the map from the tracker's survey, once its frame has a pose."""
+        if bearings or self.mapping.waiting:
+            self.mapping.take_survey(bearings, self.landmarks.in_view().positions)
+
     def recognise(self, keypoints: Keypoints | None = None) -> None:
         """Looks for a frame's ground in the map. What it finds shows from the next pose on."""
         if keypoints or self.mapping.waiting:
@@ -116,7 +120,7 @@ class Observer:
             dt = (motion.stamp - last.stamp) / SECOND
             memory = reckoning.VELOCITY_MEMORY
             self._drift += 2.0 * memory * motion.U_covariance[3, 3] * min(dt, _MAX_BRIDGE)
-        bearings = replace(bearings, directions=_undistorted(bearings, motion))
+        bearings = motion.undistorted(bearings)
         before = self.landmarks.X.A
         left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
         if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
@@ -221,10 +225,3 @@ class Observer:
             R += 0.5 * (R - R @ R.T @ R)  # stay in SO(3)
             self.landmarks.X.A, shift = A, shift - step
         return np.concatenate([(1.0 - share) * turn, shift + self._unfollowed])
-
-
-def _undistorted(bearings: Bearings, motion: Motion) -> Array:
-    """The directions without the lens's error, or the turn during the shutter's readout."""
-    y = lens.corrected(bearings.directions, motion.lens_error)
-    sweep = so3.skew(motion.readout * motion.U[:3])
-    return unit(y + bearings.row_times[:, None] * (y @ sweep.T))

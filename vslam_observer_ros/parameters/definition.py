@@ -216,9 +216,10 @@ class ObserverParameters:
 
 @dataclass(frozen=True)
 class MapParameters:
-    """Recognising ground that was seen before."""
+    """The map, and recognising ground that was seen before."""
 
     recognise: bool = _p(True, "Keep places, and hold the pose to those that are seen again.")
+    dense: bool = _p(True, "Fill the point cloud with many more corners than the pose needs.")
     load: str = _p("", "An earlier map: a run folder, or a file that `vslam/save_map` wrote.")
     places: int = _p(3000, "Cap on the places, of 22 kB each in quick video.", "", (10, 20_000))
 

@@ -17,6 +17,7 @@ from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
 from vslam_observer_ros.trajectory import Trajectory
 
 _HORIZONTAL_FOV = 78.0
+_LIVE = {"intra-refresh": "1", "slices": "5"}  # no key frames: a band of each picture is renewed
 _GPS_RATE = 5.0
 _BOOT = 100 * SECOND  # the capture clock at the first frame
 
@@ -44,12 +45,12 @@ class DiscoFlight:
             self._views,
         )
 
-    def frames(self) -> Iterator[tuple[bytes, bytes]]:
-        """Each picture as H.264, with its metadata record."""
+    def frames(self, live: bool = False) -> Iterator[tuple[bytes, bytes]]:
+        """Each picture as H.264, with its metadata record. A ``live`` one comes in slices."""
         simulation, scenario = self._simulation, self._simulation.scenario
         camera = metadata.pinhole(*scenario.size, *self.field_of_view)
         renderer = Renderer(simulation.ground, camera, True, simulation.rng(5))
-        encoder = Encoder(scenario.size, scenario.rate, crf="23", g="15")
+        encoder = Encoder(scenario.size, scenario.rate, crf="23", g="15", **_LIVE if live else {})
 
         def poses(t: Array) -> tuple[Array, Array]:
             views = self._views[self._t.searchsorted(t)]

@@ -16,6 +16,7 @@ _QUALITY = 0.004  # of the strongest corner, which may be a white car on dull gr
 _MOSTLY_STILL = 0.9  # of the chosen corners, or else all the candidates are looked at
 _GLANCE_WINDOW = 8  # pixels at half size
 _ROUND_TRIP = 0.7  # pixels by which LK may miss its start when it is run backward
+DEEP = 4  # levels of a pyramid that needs no good guess
 _LARGE = 250_000  # pixels
 
 
@@ -42,27 +43,33 @@ def detect(
     """New corners (n, 2) that bring ``have`` up to ``total``, the emptiest cells first.
 
     Within a cell the strongest come first, but for those that ``is_still`` finds to be moving.
-    Detection runs at half size: LK follows the patch, so the exact place matters little.
     """
-    small = grey.half
     spacing = max(3, int(0.2 * np.sqrt(grey.full.size / total)))
-    free = np.zeros_like(small)
-    edge = margin // 2 + 1
-    free[edge:-edge, edge:-edge] = 255 if mask is None else mask[::2, ::2][edge:-edge, edge:-edge]
-    taken = np.zeros_like(small)
-    taken[(have[:, 1] / 2).astype(int), (have[:, 0] / 2).astype(int)] = 255
-    free = cv2.subtract(free, cv2.dilate(taken, np.ones((2 * spacing - 1,) * 2, np.uint8)))
-    found = cv2.goodFeaturesToTrack(small, 4 * total, _QUALITY, spacing, mask=free)
-    if found is None:
-        return np.zeros((0, 2), np.float32)
-    corners = 2 * found[:, 0]  # strongest first
-
+    corners = strongest(grey, have, 4 * total, spacing, mask, margin)
+    if not len(corners):
+        return corners
     wanted = total - len(have)
     chosen = _spread(corners, have, grey.full)[:wanted]
     if is_still and is_still(corners[chosen]).mean() < _MOSTLY_STILL:
         corners = corners[np.argsort(~is_still(corners), kind="stable")]
         chosen = _spread(corners, have, grey.full)[:wanted]
     return corners[chosen]
+
+
+def strongest(
+    grey: Grey, have: Array, count: int, spacing: int, mask: Array | None, margin: int
+) -> Array:
+    """Corners, the strongest first, that are ``spacing`` from each other and from ``have``.
+
+    That is at half size, where detection runs: LK follows the patch, so its place matters little.
+    """
+    free, edge = np.zeros_like(grey.half), margin // 2 + 1
+    free[edge:-edge, edge:-edge] = 255 if mask is None else mask[::2, ::2][edge:-edge, edge:-edge]
+    taken = np.zeros_like(free)
+    taken[(have[:, 1] / 2).astype(int), (have[:, 0] / 2).astype(int)] = 255
+    free = cv2.subtract(free, cv2.dilate(taken, np.ones((2 * spacing - 1,) * 2, np.uint8)))
+    found = cv2.goodFeaturesToTrack(grey.half, count, _QUALITY, spacing, mask=free)
+    return np.zeros((0, 2), np.float32) if found is None else 2 * found[:, 0]
 
 
 def _spread(corners: Array, have: Array, image: Array) -> Array:
@@ -85,17 +92,17 @@ def _exposed_like(before: Array, after: Array) -> Array:
 
 
 def follow(
-    before: Grey, after: Grey, pixels: Array, guess: Array, window: int, deep: bool
+    before: Grey, after: Grey, pixels: Array, guess: Array, window: int, levels: int
 ) -> tuple[Array, Array]:
     """Where pixels went, and which of them still look as they did.
 
-    A search that is not ``deep`` reaches about a window from the guess. In a large image it stops
-    at half size, and leaves the last fraction of a pixel to the templates.
+    With no ``levels`` of pyramid the search reaches about a window from the guess. In a large image
+    it then stops at half size, and leaves the last fraction of a pixel to the templates.
     """
-    if deep or after.full.size < _LARGE:
-        old, new, shrink, levels = before.full, after.full, 1, 4 if deep else 1
+    if levels or after.full.size < _LARGE:
+        old, new, shrink, levels = before.full, after.full, 1, max(levels, 1)
     else:
-        old, new, shrink, levels = before.half, after.half, 2, 0
+        old, new, shrink = before.half, after.half, 2
     moved, status, difference = cv2.calcOpticalFlowPyrLK(
         _exposed_like(old, new), new, pixels / shrink, (guess / shrink).astype(np.float32),
         winSize=(window, window), maxLevel=levels, criteria=_LK_UNTIL,
@@ -119,15 +126,31 @@ def glance(
     return 2 * moved, status.ravel() == 1
 
 
+def warped(grey: Grey, H: Array, like: Grey) -> Grey:
+    """An image under a homography, at the size of another."""
+    size = like.full.shape[::-1]
+    return Grey(cv2.warpPerspective(grey.full, H, size, borderMode=cv2.BORDER_REPLICATE))
+
+
 def follow_warped(
     before: Grey, after: Grey, H: Array, guess: Array, window: int
 ) -> tuple[Array, Array]:
     """:func:`follow` across a large step, once a homography has taken out most of it."""
-    size = after.full.shape[::-1]
-    warped = Grey(cv2.warpPerspective(before.full, H, size, borderMode=cv2.BORDER_REPLICATE))
-    moved, good = follow(warped, after, guess, guess, window, deep=True)
-    back, returned = follow(after, warped, moved, moved, window, deep=True)
+    earlier = warped(before, H, after)
+    moved, good = follow(earlier, after, guess, guess, window, DEEP)
+    back, returned = follow(after, earlier, moved, moved, window, DEEP)
     return moved, good & returned & (np.hypot(*(back - guess).T) < _ROUND_TRIP)
+
+
+def nearest(pixels: Array, others: Array) -> Array:
+    """For each pixel, the index of the nearest of some others."""
+    return ((others**2).sum(axis=1) - 2.0 * pixels @ others.T).argmin(axis=1)
+
+
+def colours(image: Array, pixels: Array) -> Array:
+    """0xRRGGBB of some pixels of a BGR image."""
+    column, row = pixels.astype(int).T
+    return image[row, column] @ np.array([1, 1 << 8, 1 << 16], np.uint32)
 
 
 def in_view(pixels: Array, image: Array, margin: int) -> Array:

@@ -21,6 +21,7 @@ from vslam_observer_ros.tracker.background import Background
 from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.keypoints import Describer
+from vslam_observer_ros.tracker.survey import Surveyor
 from vslam_observer_ros.tracker.templates import Templates
 
 WRONG_SIZE = "the calibration is for"
@@ -60,6 +61,7 @@ class Tracker:
         self._directions = np.zeros((0, 3))
         self._templates = Templates()
         self._describer = Describer() if parameters.map.recognise else None
+        self._surveyor = Surveyor() if parameters.map.dense else None
         self._search: Callable[[], None] | None = None
 
     def calibrate(self, camera: Camera) -> None:
@@ -97,9 +99,7 @@ class Tracker:
         if not follows:
             self._keep(np.zeros(len(self._ids), bool))
         if follows and len(self._ids) and np.array_equal(grey.full[::4], self._grey.full[::4]):
-            before = (
-                None  # a repeated image gives exactly the same bearings, for egomotion to judge
-            )
+            before = None  # it repeats itself, and so will its bearings, for egomotion to judge
         elif len(self._ids):
             self._follow(grey, camera, frame.stamp)
         if self._unvetted and before:
@@ -113,13 +113,15 @@ class Tracker:
             if interval >= _QUICK or not len(self._ids):  # or else the next frame is soon enough
                 self.finish_frame()
         if self._describer and self._describer.is_due(frame.stamp):
-            shrunk = camera.scaled(1 / self._shrink, 1 / self._shrink)
-            self._describer.keep(frame.stamp, grey, shrunk, self._shrunk_mask(), interval)
+            self._describer.keep(frame.stamp, grey, *self._shrunk(camera), interval)
         self._picture, self._grey = picture, grey
         self._stamp, self._interval = frame.stamp, interval
+        return self._bearings(camera)
+
+    def _bearings(self, camera: Camera) -> Bearings:
         pixel_angle = camera.pixel_angle * self._shrink
-        rows = self._pixels[:, 1] / len(grey.full) - 0.5
-        return Bearings(frame.stamp, self._ids, self._directions, self._colours, pixel_angle, rows)
+        rows = self._pixels[:, 1] / len(self._grey.full) - 0.5
+        return Bearings(self._stamp, self._ids, self._directions, self._colours, pixel_angle, rows)
 
     def finish_frame(self) -> None:
         """Finds the features that the last frame lacked, so that the next need not wait for it.
@@ -137,6 +139,20 @@ class Tracker:
     def describe(self, motion: Motion) -> Keypoints | None:
         """The keypoints of a motion's frame, about once a second."""
         return self._describer.describe(motion) if self._describer else None
+
+    def survey(self) -> Bearings | None:
+        """More corners of the last frame, for the map, about once a second."""
+        surveyor, camera = self._surveyor, self.camera
+        if not (surveyor and camera and self._picture):
+            return None
+        self.finish_frame()
+        if not surveyor.is_due(self._stamp, self._ids, self._pixels):
+            return None
+        images = self._grey, self._picture.colour
+        return surveyor.survey(self._bearings(camera), self._pixels, *images, *self._shrunk(camera))
+
+    def _shrunk(self, camera: Camera) -> tuple[Camera, Array | None]:
+        return camera.scaled(1 / self._shrink, 1 / self._shrink), self._shrunk_mask()
 
     def _shrunk_mask(self) -> Array | None:
         return None if self._mask is None else self._mask[:: self._shrink, :: self._shrink]
@@ -182,8 +198,8 @@ class Tracker:
         guess = self._pixels + self._flow * min(interval / max(self._interval, 1), 4.0)
         expected = features.in_view(guess, grey.full, self._margin).sum()
         quick = interval < _QUICK and self._flow.any()
-        for deep in (False, True) if quick else (True,):
-            moved, good = features.follow(self._grey, grey, self._pixels, guess, window, deep)
+        for levels in (0, features.DEEP) if quick else (features.DEEP,):
+            moved, good = features.follow(self._grey, grey, self._pixels, guess, window, levels)
             good = self._plausible(moved, good, grey, camera)
             if good.sum() >= 0.9 * expected:
                 break
@@ -259,11 +275,10 @@ class Tracker:
         self._unvetted = before is None
         if not len(new):
             return
-        column, row = (new * self._shrink).astype(int).T
-        colours = picture.colour[row, column] @ np.array([1, 1 << 8, 1 << 16], np.uint32)
+        colours = features.colours(picture.colour, new * self._shrink)
         flow = np.zeros_like(new)
         if len(self._ids):  # a newcomer moves like its nearest neighbour
-            flow = self._flow[np.abs(new[:, None] - self._pixels).sum(axis=2).argmin(axis=1)]
+            flow = self._flow[features.nearest(new, self._pixels)]
         ids = np.arange(self._next_id, self._next_id + len(new), dtype=np.uint32)
         self._next_id += len(new)
         self._templates.add(grey.full, new)

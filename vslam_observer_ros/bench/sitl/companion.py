@@ -28,7 +28,9 @@ class Companion(Probe):
     def __init__(self, seed: int, height: float) -> None:
         super().__init__()
         rig = faults("shutter,calibration")
-        world = Simulation(Scenario(seed=seed, height=height, duration=1.0, faults=rig, texels=4096))
+        world = Simulation(
+            Scenario(seed=seed, height=height, duration=1.0, faults=rig, texels=4096)
+        )
         self._renderer = Renderer(world.ground, world.camera, False, world.rng(5))
         self._stated, self._readout = world.stated_camera(), rig.readout
         self._home = (0.0, 0.0, _PAD + float(world.ground.height(np.zeros(2))))
@@ -41,7 +43,9 @@ class Companion(Probe):
         for number, rate in _RATES.values():
             answer: Any = None
             while not (answer and answer.done() and answer.result().success):
-                answer = client.call_async(service.Request(message_id=number, message_rate=1.0 * rate))
+                answer = client.call_async(
+                    service.Request(message_id=number, message_rate=1.0 * rate)
+                )
                 self.wait(answer.done, 3.0)
 
     def photograph(self, truth: Truth) -> None:

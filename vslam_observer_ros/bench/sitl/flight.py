@@ -74,7 +74,9 @@ def fly(binary: Path, kind: str, route: str, seed: int, folder: Path) -> list[fl
             start(_running(name, folder, *NODE, name, *arguments))
         start(ros_context())
         companion = Companion(seed, mission.height)
-        start(_running("mavros", folder, _mavros(), *_ros_arguments(folder / "mavros.yaml", _MAVROS)))
+        start(
+            _running("mavros", folder, _mavros(), *_ros_arguments(folder / "mavros.yaml", _MAVROS))
+        )
         companion.request_streams()
         log = start((folder / "pilot.log").open("w", buffering=1))
         vehicle = Vehicle(companion.photograph, lambda text: print(text, file=log))

@@ -115,6 +115,10 @@ class Landmarks:
         self._keep(f, chi2 < chi2_limit(2, _GATE))
         return chi2
 
+    def clear(self, f: Filter) -> None:
+        """Marginalises them all."""
+        self._keep(f, np.zeros(len(self), bool))
+
     def promote(self, f: Filter, ids: Array, c: Constraints, which: Array) -> None:
         """Makes landmarks of some tracks that reach the newest keyframe."""
         J = np.zeros((len(which), 3, f.first_landmark))

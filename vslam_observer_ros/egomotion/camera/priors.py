@@ -10,7 +10,9 @@ _MOUNT_SIGMA = 0.02  # radians: set with a protractor
 _CLOCK_SIGMA = 0.03  # seconds: stamped on arrival
 _DECENTRING_SIGMAS = [0.002] * 6
 _LENS_SIGMAS = np.array([0.008, 0.015, 0.005, 0.006, 0.006, *_DECENTRING_SIGMAS])  # done quickly
-_UNCALIBRATED_SIGMAS = np.array([0.06, 0.07, 0.07, 0.01, 0.01, *_DECENTRING_SIGMAS])  # as advertised
+_UNCALIBRATED_SIGMAS = np.array(
+    [0.06, 0.07, 0.07, 0.01, 0.01, *_DECENTRING_SIGMAS]
+)  # as advertised
 _PITCH_SIGMAS = 0.03, 0.15  # radians: as a gimbal states it, and as sloping ground suggests it
 _READOUT_SIGMA = 0.02  # seconds: anything from a global shutter to a frame's whole period
 

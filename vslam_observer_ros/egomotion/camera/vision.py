@@ -43,7 +43,8 @@ _MANY_FAIL, _COHERENT = (
     0.7,
     0.4,
 )  # shares of tracks: that are still, and that a current must explain
-_KEEP, _STAY, _DROP, _W = 0.8, 0.3, 1, 1.0
+_STILL_AGAIN = 0.8  # the share of what a still scene explains, below which a current is given up
+_ADRIFT_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are on the shore
 _ADRIFT_MEMORY = 3.0  # seconds
 
 _PARKED_PIXELS, _PARKED_KEYFRAMES, _PARKED_SIGMA = 0.15, 3, 0.01  # the last in m/s
@@ -147,7 +148,9 @@ class Vision:
             self._promote(f, rows, c, verdict.usable & tracks.seen[:, -1])
         moved, which = np.zeros(len(f.P)), slice(LENS.start, f.first_landmark)
         for remaining in reversed(range(iterations)):
-            information, pull = c.normal_equations(verdict.usable * (_W if self.adrift else 1.0))
+            information, pull = c.normal_equations(
+                verdict.usable * (_ADRIFT_WEIGHT if self.adrift else 1.0)
+            )
             # Hᵀ S⁻¹ from HᵀH, so that the work does not grow with the number of tracks.
             system = np.eye(len(pull)) + information @ f.P[which, which]
             solved = np.linalg.solve(system, np.column_stack([information, pull]))
@@ -181,16 +184,16 @@ class Vision:
         f.P[CURRENT, CURRENT] += _CURRENT_WALK**2 * np.eye(2)
         c, moving = self._screen(f, tracks, adrift=True)
         if was_adrift:
-            better = moving.still.sum() >= _KEEP * fitting
+            better = moving.still.sum() >= _STILL_AGAIN * fitting
         else:
             gained = (moving.still & ~still.still).sum()
             better = gained >= max(_ENOUGH, _COHERENT * count) and moving.still.sum() > fitting
         if not better:
             return None
-        if moving.still.sum() > fitting or (_STAY and math.hypot(*f.x[CURRENT]) + 2*f.sigma(CURRENT) > _STAY):
+        # While the velocity is uncertain, a still scene fits as well as the current that is known.
+        if moving.still.sum() > fitting or math.hypot(*f.x[CURRENT]) > GATE * f.sigma(CURRENT):
             self._adrift = f.time
-        if _DROP:
-            self.landmarks._keep(f, np.zeros(len(self.landmarks), bool))
+        self.landmarks.clear(f)  # they were taken to be still
         return c, moving
 
     def _promote(self, f: Filter, rows: Array, c: Constraints, alive: Array) -> None:
