@@ -33,7 +33,7 @@ setup(
         "pyyaml",
         "transforms3d",
         # The commands, the player and the Disco node.
-        "av",
+        "av>=13.1",
         "matplotlib",
         "mcap",
         "pymavlink",

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -48,18 +47,8 @@ def baseline(frames: list[Frame]) -> float:
 def _timed_run(bag: Path, preset: str = "") -> tuple[float, float, dict[str, float]]:
     """CPU seconds and peak MB of ``run`` in a process of its own, and its seconds by stage."""
     out = bag.with_name("run")
-    command = [
-        sys.executable,
-        "-m",
-        "vslam_observer_ros",
-        "run",
-        str(bag),
-        "--out",
-        str(out),
-        "--force",
-        "--preset",
-        preset,
-    ]
+    command = [sys.executable, "-m", "vslam_observer_ros", "run", str(bag), "--out", str(out)]
+    command += ["--force", "--preset", preset]
     peak = 0.0
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
@@ -120,20 +109,9 @@ def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:
         order, stamp = ids.argsort(), SECOND + round(k * dt * SECOND)
         directions = unit(unit(places + ahead - T[:3, 3]) + rng.normal(0.0, 2e-4, (count, 3)))
         motion = Motion(
-            stamp,
-            1,
-            U,
-            1e-4 * np.eye(6),
-            T,
-            np.eye(4),
-            T,
-            np.eye(6),
-            U,
-            np.zeros(lens.COEFFICIENTS),
-            Tie.GPS,
-            k // 6,
-            None,
-        )
+            stamp, 1, U, 1e-4 * np.eye(6), T, np.eye(4), T, np.eye(6), U,
+            np.zeros(lens.COEFFICIENTS), Tie.GPS, k // 6, None,
+        )  # fmt: skip
         yield motion, Bearings(stamp, ids[order], directions[order], ids[order], 1 / 400)
 
 
@@ -198,25 +176,3 @@ def scaling(setup: Setup) -> str:
         ],
         rows,
     )
-
-
-def length(setup: Setup) -> str:
-    """A flight of 1000 s beside one of 100 s, in grey to spare the rendering."""
-    rows, scenario = [], Scenario(seed=setup.seeds[0], colour=False)
-    for duration in (100.0, 1000.0):
-        with TemporaryDirectory() as folder:
-            bag = Path(folder, "flight")
-            write_bag(bag, Simulation(replace(scenario, duration=duration)).arrivals())
-            _, peak, stages = _timed_run(bag)
-            points = json.loads((bag.with_name("run") / "summary.json").read_text())["counts"][
-                "map_points"
-            ]
-        rows.append(
-            [
-                f"{duration:.0f} s",
-                f"{1e3 * sum(stages.values()) / (duration * scenario.rate):.2f}",
-                peak,
-                points,
-            ]
-        )
-    return table(["Flight", "ms for each frame", "Peak memory of `run` (MB)", "Map points"], rows)

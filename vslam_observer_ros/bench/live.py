@@ -3,24 +3,31 @@
 import os
 import subprocess
 import sys
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
 
-import cv2
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.bench.cost import peak_megabytes
+from vslam_observer_ros.bench.recognition import padded
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.messages import decode
+from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.launch_arguments import environment
+from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.recordings.recording import Arrival
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import START, Simulation
+from vslam_observer_ros.tracker.images import Picture
 
 if TYPE_CHECKING:
     from vslam_observer_ros.bench.probe import Probe
@@ -45,15 +52,15 @@ def keep_on_this_machine(domain: int) -> None:
     os.environ |= environment({"ROS_LOCALHOST_ONLY": "1"})  # over any profile of the user's
 
 
-def _start(name: str) -> "subprocess.Popen[bytes]":
-    return subprocess.Popen([*NODE, name], stderr=subprocess.DEVNULL)
+def _start(name: str, *arguments: str) -> "subprocess.Popen[bytes]":
+    return subprocess.Popen([*NODE, name, *arguments], stderr=subprocess.DEVNULL)
 
 
 @contextmanager
-def _running() -> Iterator[tuple["Probe", dict[str, "subprocess.Popen[bytes]"]]]:
+def _running(*arguments: str) -> Iterator[tuple["Probe", dict[str, "subprocess.Popen[bytes]"]]]:
     from vslam_observer_ros.bench.probe import Probe, ros_context
 
-    nodes = {name: _start(name) for name in STAGES}
+    nodes = {name: _start(name, *arguments) for name in STAGES}
     try:
         with ros_context():
             probe = Probe()
@@ -70,16 +77,25 @@ def _between(arrivals: list[Arrival], start: float, end: float) -> list[Arrival]
     return [item for item in arrivals if start <= (item[0] - START) / SECOND < end]
 
 
-def _load(scenario: Scenario, raw: bool) -> list[float | str]:
-    arrivals = list(Simulation(scenario).arrivals())
+def _write_full_map(path: Path, arrivals: list[Arrival]) -> None:
+    """The flight's own map, filled to both caps."""
+    pipeline = Pipeline(parameters := Parameters())
+    deque(pipeline.run(item for _, item in arrivals), 0)
+    stored = padded(pipeline.observer.stored_map(), parameters.map.places)
+    count = parameters.observer.map_points
+    stored.positions = np.resize(stored.positions, (count, 3))
+    write_map(path, replace(stored, colours=np.resize(stored.colours, count)))
+
+
+def _load(scenario: Scenario, raw: bool, stored: Path) -> list[float | str]:
+    _write_full_map(stored, arrivals := list(Simulation(scenario).arrivals()))
     for k, (time, item) in enumerate(arrivals):
-        if (
-            raw
-            and isinstance(item, Frame)
-            and (pixels := cv2.imdecode(item.data, cv2.IMREAD_COLOR)) is not None
-        ):
-            arrivals[k] = time, Frame.from_pixels(item.stamp, pixels)
-    with _running() as (probe, nodes):
+        if raw and isinstance(item, Frame):
+            arrivals[k] = time, Frame.from_pixels(item.stamp, Picture(item).colour)
+    with _running("--ros-args", "-p", f"map.load:={stored}") as (probe, nodes):
+        held: list[bool] = []
+        kind = "diagnostic_msgs/msg/DiagnosticStatus"
+        probe.listen("health", "vslam/health", kind, 100, lambda m: held.append(_is_on_map(m)))
         probe.play(_between(arrivals, 0.0, _WARM_UP))
         probe.sent.clear()
         before = np.array([_cpu_seconds(node.pid) for node in nodes.values()])
@@ -100,7 +116,12 @@ def _load(scenario: Scenario, raw: bool) -> list[float | str]:
         *np.percentile(delays or [np.nan], [50, 99]).tolist(),
         f"{cores.sum():.2f} ({shares})",
         memory,
+        100 * float(np.mean(held[-len(delays) :])),
     ]
+
+
+def _is_on_map(health: Any) -> bool:
+    return any((entry.key, entry.value) == ("on_map", "1") for entry in health.values)
 
 
 def _longest_gaps(stamps: Iterable[int], count: int) -> Array:
@@ -136,18 +157,19 @@ def _recovery(seed: int) -> list[list[float | str]]:
 
 
 def live(setup: Setup) -> str:
-    """30 Hz images and a 200 Hz IMU in real time, with the sender on the same machine."""
+    """30 Hz images and a 200 Hz IMU in real time, over a full map, with the sender on this machine."""
     if find_spec("rclpy") is None:
         return "rclpy is not installed, so the nodes were not measured.\n"
     keep_on_this_machine(_DOMAIN)
     seed = setup.seeds[0]
-    rows = [
-        ["640x480 JPEG", *_load(Scenario(seed=seed, duration=45.0), raw=False)],
-        [
-            "1280x720 bgr8",
-            *_load(Scenario(seed=seed, duration=25.0, size=(1280, 720)), raw=True),
-        ],
-    ]
+    small = Scenario(seed=seed, duration=45.0)
+    large = replace(small, duration=25.0, size=(1280, 720))
+    with TemporaryDirectory() as folder:
+        stored = Path(folder, "map.npz")
+        rows = [
+            ["640x480 JPEG", *_load(small, False, stored)],
+            ["1280x720 bgr8", *_load(large, True, stored)],
+        ]
     load = table(
         [
             "Images",
@@ -156,6 +178,7 @@ def live(setup: Setup) -> str:
             "Delay, 99th (ms)",
             "Cores (tracker, egomotion, observer)",
             "Largest node (MB)",
+            "On known ground (%)",
         ],
         rows,
     )

@@ -1,23 +1,25 @@
 """Long flights over known ground. Their bearings are simulated, and one frame a second is drawn."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import cv2
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.bench.flight import Outcome, fly
 from vslam_observer_ros.geometry.arrays import norm
-from vslam_observer_ros.measurements import Keypoints, Motion
+from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.places import Places
-from vslam_observer_ros.recognition.stored import write_map
+from vslam_observer_ros.recognition.stored import StoredMap, write_map
 from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
 from vslam_observer_ros.simulation.scenario import Scenario, faults
-from vslam_observer_ros.simulation.sensors import Simulation
+from vslam_observer_ros.simulation.sensors import START, Simulation
 from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.keypoints import Describer
 
@@ -25,25 +27,30 @@ RIG = "imu,stamps,calibration,barometer"
 _BASE = Scenario(rate=5.0, colour=False, faults=faults(RIG), texels=4096)
 LAPS = replace(_BASE, kind="laps", height=70.0, duration=LAP_TIME + 600.0)
 _RETURN = replace(_BASE, kind="out-and-back", height=40.0, tilt=80.0, duration=275.0)
-_NEVER = 1e6
+_NEVER, _HOUR, _PARTS = 1e6, 3600.0, 6
 _MOST_PLACES = 20_000
+
+
+def _describing(simulation: Simulation, parameters: Parameters) -> Pipeline:
+    """A pipeline for simulated bearings, which has the frames drawn that it wants to describe."""
+    pipeline, photograph, describer = Pipeline(parameters), simulation.photographer(), Describer()
+
+    def describe(motion: Motion) -> Keypoints | None:
+        if describer.is_due(motion.stamp):
+            grey = Grey(photograph(motion.stamp))
+            describer.keep(motion.stamp, grey, simulation.stated_camera(), None)
+        return describer.describe(motion)
+
+    cv2.setNumThreads(1)
+    pipeline.describe = describe
+    return pipeline
 
 
 def fly_described(scenario: Scenario, outage: float, stored: Path | None = None) -> Outcome:
     """A flight that has no GPS from a time on, and may start with a stored map."""
     simulation = Simulation(scenario)
-    values = {"map.load": str(stored or ""), "map.places": _MOST_PLACES}
-    pipeline = Pipeline(parameters := updated(Parameters(), values))
-    photograph, describer = simulation.photographer(), Describer()
-
-    def describe(motion: Motion) -> Keypoints | None:
-        if describer.is_due(motion.stamp):
-            describer.keep(
-                motion.stamp, Grey(photograph(motion.stamp)), simulation.stated_camera(), None
-            )
-        return describer.describe(motion)
-
-    pipeline.describe = describe
+    parameters = updated(Parameters(), {"map.load": str(stored or ""), "map.places": _MOST_PLACES})
+    pipeline = _describing(simulation, parameters)
     return fly(
         simulation, simulation.measurements(False), parameters, (outage, _NEVER), pipeline=pipeline
     )
@@ -97,22 +104,46 @@ def recognition(setup: Setup) -> str:
     return table(["", "Median", "Least", "Most"], rows)
 
 
+def padded(stored: StoredMap, count: int) -> StoredMap:
+    """A map of so many places, the rest of them copies that lie kilometres away."""
+    own, places = stored.places, Places(_MOST_PLACES)
+    places.summary = np.resize(own.summary, count)
+    places.summary["centre"][:, 0] += 1e3 * (np.arange(count) // len(own))
+    places.views = [own.views[k % len(own)] for k in range(count)]
+    return replace(stored, places=places)
+
+
 def map_size(setup: Setup) -> str:
-    """A lap over known ground, with places from elsewhere added to make the map longer."""
+    """A lap over known ground, with places from elsewhere added. The best of three rounds."""
     scenario = replace(LAPS, seed=setup.seeds[0], duration=40.0)
     stored = fly_described(scenario, _NEVER).pipeline.observer.stored_map()
-    own, rows = stored.places, []
-    spacing = float(np.median(norm(np.diff(own.summary["centre"], axis=0))))
-    for kilometres in (1, 100):
-        places, count = Places(_MOST_PLACES), round(1e3 * kilometres / spacing)
-        places.summary = np.resize(own.summary, count)
-        places.summary["centre"][:, 0] += 1e3 * (np.arange(count) // len(own))
-        places.views = [own.views[k % len(own)] for k in range(count)]
-        with TemporaryDirectory() as folder:
-            write_map(path := Path(folder, "map.npz"), replace(stored, places=places))
-            pipeline = fly_described(scenario, 10.0, path).pipeline
-            cost = 1e3 * sum(pipeline.seconds.values()) / pipeline.frames
-            rows.append(
-                [kilometres, len(pipeline.observer.mapping.places), path.stat().st_size / 1e6, cost]
-            )
+    spacing = float(np.median(norm(np.diff(stored.places.summary["centre"], axis=0))))
+    counts = {kilometres: round(1e3 * kilometres / spacing) for kilometres in (1, 100)}
+    with TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{count}.npz") for count in counts.values()]
+        for path, count in zip(paths, counts.values(), strict=True):
+            write_map(path, padded(stored, count))
+        rounds = [[_cost(scenario, path) for path in paths] for _ in range(3)]
+        sizes = [path.stat().st_size / 1e6 for path in paths]
+    rows = zip(counts, counts.values(), sizes, np.min(rounds, axis=0).tolist(), strict=True)
     return table(["Kilometres", "Places", "File (MB)", "ms for each frame, drawing included"], rows)
+
+
+def _cost(scenario: Scenario, stored: Path) -> float:
+    pipeline = fly_described(scenario, 10.0, stored).pipeline
+    return 1e3 * sum(pipeline.seconds.values()) / pipeline.frames
+
+
+def length(setup: Setup) -> str:
+    """An hour over new ground at 5 Hz, with simulated bearings and one frame a second drawn."""
+    simulation = Simulation(replace(_BASE, seed=setup.seeds[0], duration=_HOUR, bank=10.0))
+    pipeline, rows = _describing(simulation, Parameters()), []
+    began, count = time.process_time(), 0
+    for estimate in pipeline.run(simulation.measurements(False)):
+        count += 1
+        if estimate.stamp - START >= ((len(rows) + 1) * _HOUR / _PARTS - 1.0) * SECOND:
+            mapping, cost = pipeline.observer.mapping, 1e3 * (time.process_time() - began) / count
+            minutes = round((estimate.stamp - START) / SECOND / 60)
+            rows.append([minutes, cost, len(mapping.places), len(mapping.points)])
+            began, count = time.process_time(), 0
+    return table(["Up to minute", "ms for each frame, drawing included", "Places", "Points"], rows)

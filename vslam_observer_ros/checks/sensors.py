@@ -37,8 +37,7 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
         if parameters.egomotion.mode == "auto":
             seen = (
                 "The IMU's messages hold no acceleration, so the pose falls back on `flow` mode "
-                "and "
-                "is soon lost without GPS. Use the raw IMU topic, or name the other in "
+                "and is soon lost without GPS. Use the raw IMU topic, or name the other in "
                 "topics.accel."
             )
             findings.append(Finding("no accelerometer", seen))
@@ -95,8 +94,7 @@ def check_intrinsics(camera: Camera) -> list[Finding]:
     seen = (
         f"The principal point ({camera.cx:.0f}, {camera.cy:.0f}) is far from the centre of "
         f"{camera.width}x{camera.height}: K is for images {x:.1f} times that size. Correct the "
-        "stated "
-        "size or the binning, or calibrate again."
+        "stated size or the binning, or calibrate again."
     )
     return [Finding("calibration of another size", seen)]
 

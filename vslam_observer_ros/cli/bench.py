@@ -24,7 +24,7 @@ _SUITES = {
         cost.cost,
         recognition.map_size,
         cost.scaling,
-        cost.length,
+        recognition.length,
         live.live,
         sitl,
     )

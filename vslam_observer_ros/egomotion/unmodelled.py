@@ -11,7 +11,7 @@ import numpy as np
 from vslam_observer_ros.geometry.arrays import Array
 
 _SCALE = 0.002  # a share of the way
-_CURVE = 1e-4  # radians for each radian that the ground moves through the view
+_CURVE = 2.5e-4  # radians for each radian that the ground moves through the view
 _MOVING_SCENE = 0.3  # m/s, if none of the features were still
 
 

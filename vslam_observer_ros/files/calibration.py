@@ -32,7 +32,8 @@ class CalibrationFile:
 
 def read_calibration(path: Path, rectified: bool = False, topic: str = "") -> CalibrationFile:
     """Reads any of the formats. Of several cameras it takes the one on ``topic``, or the first."""
-    tree = read_tree(path, topic)
+    if not (tree := read_tree(path, topic)):
+        raise InputError(f"{path} holds no calibration")
     try:
         return CalibrationFile(_camera(tree, rectified), _mount(tree), _time_shift(tree))
     except InputError as error:

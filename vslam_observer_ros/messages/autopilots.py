@@ -56,11 +56,17 @@ def vehicle_odometry(sent: Sent, now: int) -> encode.Fields:
     }
 
 
+def _gps_milliseconds(stamp: int) -> int:
+    """ArduPilot takes the jitter out by these, but not in week zero, where an unset clock lies."""
+    since = stamp - _GPS_EPOCH * SECOND
+    return since // 10**6 if since > 0 else stamp // 10**6 + _WEEK
+
+
 def gps_input(sent: Sent, origin: Array, above_sea: float) -> encode.Fields:
     """A mavros_msgs/GPSINPUT. ``above_sea`` is added to our altitude to get the receiver's."""
     latitude, longitude, altitude = geodesy.to_geodetic(sent.in_map, origin).tolist()
     east, north, up = (sent.T_autopilot_body[:3, :3] @ sent.estimate.body_twist[3:]).tolist()
-    week, milliseconds = divmod(max(sent.stamp - _GPS_EPOCH * SECOND, 0) // 10**6, _WEEK)
+    week, milliseconds = divmod(_gps_milliseconds(sent.stamp), _WEEK)
     variances = sent.covariance.diagonal()
     speed_variance = sent.estimate.twist_covariance[3:, 3:].trace()
     return {

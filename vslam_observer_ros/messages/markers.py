@@ -72,7 +72,7 @@ def scene(
 
     health = estimate.health
     words = f"{health.state.value}, GPS {health.gps.name.lower()}, sigma {health.sigma:.1f} m"
-    text = marker("health", _TEXT, _STATES[health.state], 0.5 * _LETTER) | {
+    text: encode.Fields = marker("health", _TEXT, _STATES[health.state], 0.5 * _LETTER) | {
         "text": "\n".join([words, *textwrap.wrap(health.reason, 60)]),
         "pose": {"position": encode.vector(view.place(0.5, 0.18))},
     }

@@ -99,7 +99,7 @@ class Drawing:
     def _send_path(self, last: Estimate) -> None:
         frames, self._track_stamp = self._settings.frames, last.stamp
         if self._track.wanted:
-            entries = [*self._path.items, [last, None]]
+            entries: list[Any] = [*self._path.items, [last, None]]
             for entry in entries:
                 entry[1] = entry[1] or fill(PoseStamped(), estimates.pose(entry[0], frames))
             header = encode.header(last.stamp, frames.map)

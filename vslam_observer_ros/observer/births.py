@@ -36,17 +36,17 @@ class Nursery:
         waiting: Array,
         T: Array,
         time: float,
-        doubt: float,
+        travel_sigma: float,
         parallax: float,
     ) -> Born | None:
         """Triangulates those of the ``waiting`` bearings that show ``parallax`` radians.
 
-        The camera is at T, and ``doubt`` sums the deviations of all its steps so far.
+        The camera is at T, and ``travel_sigma`` sums the deviations of all its steps so far.
         """
         ids = bearings.ids[waiting]
         rays = bearings.directions[waiting] @ T[:3, :3].T
         now = np.empty((len(ids), 8))
-        now[:, :3], now[:, 3:6], now[:, 6], now[:, 7] = rays, T[:3, 3], time, doubt
+        now[:, :3], now[:, 3:6], now[:, 6], now[:, 7] = rays, T[:3, 3], time, travel_sigma
         first = now.copy()
         here, there = match(ids, self._ids)
         first[here] = self._first[there]
@@ -66,7 +66,7 @@ class Nursery:
         sound, hopeful = agreement > 0, np.zeros(len(ready), bool)
         if parallax:
             plausible = (agreement > np.sqrt(1.0 - _OFF_PLANE**2) * width) & (angle > parallax)
-            sound = plausible & (width > _LEAST_SIGMAS * (doubt - then[:, 7]))
+            sound = plausible & (width > _LEAST_SIGMAS * (travel_sigma - then[:, 7]))
             hopeful = plausible & ~sound & (age[ready] <= _MAX_WAIT)
         first[ready[~hopeful]] = now[ready[~hopeful]]  # the rest wait afresh from here
         born = ready[sound]

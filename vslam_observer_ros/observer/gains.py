@@ -34,7 +34,7 @@ def riccati_at_birth(q: Array, noise: float, parallax: Array) -> Array:
 def riccati_predict(
     Sigma: Array, R: Array, r: Array, turn_variance: float, shift_variance: float
 ) -> Array:
-    """Σ after the camera has turned by R, with the doubt of that motion added."""
+    """Σ after the camera has turned by R, with the variance of that motion added."""
     turned = (Sigma.reshape(-1, 9) @ np.kron(R, R)).reshape(-1, 3, 3)
     return turned + (turn_variance * r**2 + shift_variance)[:, None, None] * so3.I3
 

@@ -66,7 +66,7 @@ class LandmarkObserver:
         self._rates = np.zeros(1)
         self._nursery = Nursery()
         self._T_travel = np.eye(4)  # U alone, which births are triangulated in
-        self._time = self._doubt = self._pixel = self._next_births = 0.0
+        self._time = self._travel_sigma = self._pixel = self._next_births = 0.0
 
     def __len__(self) -> int:
         return len(self._records)
@@ -115,7 +115,7 @@ class LandmarkObserver:
             q = self._q()
         self._T_travel = self._T_travel @ T
         self._time += dt
-        self._doubt += sigma[3]
+        self._travel_sigma += sigma[3]
 
         # The correction, dX/dt = -Δ X.
         if len(self):
@@ -143,7 +143,7 @@ class LandmarkObserver:
         waiting[known] = False
         parallax = self._settings.birth_parallax * self._pixel
         born = self._nursery.step(
-            bearings, waiting.nonzero()[0], self._T_travel, self._time, self._doubt, parallax
+            bearings, waiting.nonzero()[0], self._T_travel, self._time, self._travel_sigma, parallax
         )
         if born and len(born.index):
             self._add(born, bearings)

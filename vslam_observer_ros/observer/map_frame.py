@@ -109,10 +109,8 @@ class MapFrame:
         self.tie = Tie.GPS if self.origin is not None else self.tie
         if not heading_only:
             self._drift = np.sqrt(gain * (sighting.sigma**2 + _PLACE_SHARE * variance))
-            self._base = (variance if first else own + gain * (variance - own)) - (not first) * (
-                1.0 - gain
-            ) * excess
-            self._base = np.maximum(self._base, np.minimum(own, variance))
+            mended = variance if first else own + gain * (variance - own) - (1.0 - gain) * excess
+            self._base = np.maximum(mended, np.minimum(own, variance))
             self.covariance = self._reckoned(self.covariance)
 
     def advance(self, motion: Motion, covariance: Array, dt: float) -> None:

@@ -20,7 +20,7 @@ class Pairing:
 
     def __init__(self, parameters: Parameters) -> None:
         self.skipped = 0
-        self._patience = (parameters.egomotion.max_wait + _GRACE) * SECOND
+        self._timeout = (parameters.egomotion.max_wait + _GRACE) * SECOND
         self._bearings: deque[Bearings] = deque(maxlen=150)
         self._motions: deque[Motion] = deque()
         self._stamp = 0  # of the last motion
@@ -63,6 +63,6 @@ class Pairing:
 
     def _overdue(self) -> list[Pair]:
         """All but the newest bearings, whose motion may yet be the first to come back."""
-        if not self._stamp or self._bearings[-1].stamp - self._unanswered < self._patience:
+        if not self._stamp or self._bearings[-1].stamp - self._unanswered < self._timeout:
             return []
         return [(None, self._bearings.popleft()) for _ in range(len(self._bearings) - 1)]

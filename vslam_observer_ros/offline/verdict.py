@@ -128,6 +128,8 @@ class Record:
                 text = reasons(concern)[0]
                 lines.append(f"{text[0].upper()}{text[1:]} {_when(spans)}.")
                 state = State.DEGRADED
+        if state is State.GOOD and not shares[State.GOOD.value]:
+            state = State.DEGRADED  # too short for the start to end
         if findings:
             lines.append(f"Found: {', '.join(finding.name for finding in findings)}.")
             state = State.DEGRADED

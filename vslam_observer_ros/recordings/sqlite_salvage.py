@@ -10,16 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 _LEAF = 0x0D
-_INTEGER_BYTES = {
-    1: 1,
-    2: 2,
-    3: 3,
-    4: 4,
-    5: 6,
-    6: 8,
-    8: 0,
-    9: 0,
-}  # by serial type; 8 and 9 are 0 and 1
+# By serial type; 8 and 9 are the constants 0 and 1.
+_INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8, 8: 0, 9: 0}
 
 
 def _varint(data: bytes | mmap.mmap, at: int) -> tuple[int, int]:

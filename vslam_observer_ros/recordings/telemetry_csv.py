@@ -27,6 +27,7 @@ _TIMES = {
     **dict.fromkeys(("time", "timestamp", "t", "datetime", "utc", "times", "seconds"), ""),
     **{f"{name}{unit}": unit for name in ("time", "timestamp") for unit in ("ms", "us", "ns")},
 }
+_DATES = "datetime", "utc"  # beside another time, these are often in whole seconds
 _DEGREE = math.pi / 180
 # The first unit of each kind is the one assumed.
 _ANGLE = {"deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE, "rad": 1.0}
@@ -62,7 +63,8 @@ class TelemetryCsv(Log):
             lambda names: len(names) > 3 and any(name in _TIMES for name in names),
             "a time column",
         )
-        self._time = next(k for k, name in enumerate(table.names) if name in _TIMES)
+        clocks = [k for k, name in enumerate(table.names) if name in _TIMES]
+        self._time = min(clocks, key=lambda k: table.names[k] in _DATES)
         self._time_unit = table.units[self._time] or _TIMES[table.names[self._time]]
         # Beside a gimbal's angles, as AirData has them, the attitude is not the camera's.
         wanted = [g for g in _COLUMNS if g != "attitude" or not self._find("gimbal")]
@@ -74,8 +76,8 @@ class TelemetryCsv(Log):
         ):
             raise InputError(
                 f"{path} needs the columns gyro_x, gyro_y and gyro_z, or latitude and longitude, "
-                "or "
-                f"else roll, pitch, yaw, vel_east and vel_north; it has {', '.join(table.names)}"
+                "or else roll, pitch, yaw, vel_east and vel_north; it has "
+                f"{', '.join(table.names)}"
             )
         self.description = f"{path.name} ({', '.join(self._groups)})"
 

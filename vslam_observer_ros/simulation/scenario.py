@@ -78,7 +78,5 @@ class Scenario:
     mount_error: float = 0.0  # degrees, not declared
     gimbal: bool = False  # the camera stays level, and there is no IMU and no GPS velocity
     faults: Faults = Faults()
-    ground: tuple[int, float] | None = (
-        None  # the seed and height of another flight, to fly over its
-    )
+    ground: tuple[int, float] | None = None  # the seed and height of a flight whose ground it is
     texels: int = 2048  # the ground repeats after so many, each a 400th of the height

@@ -21,7 +21,12 @@ def fly(binary: Path, vehicle: str, route: str, seed: int, out: Path) -> list[fl
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     flight = (sys.executable, "-m", "vslam_observer_ros.bench.sitl.flight")
-    command = [*_ISOLATED, "sh", *flight, str(binary.resolve()), vehicle, route, str(seed), folder]
+    command = [
+        *_ISOLATED,
+        "sh",
+        *flight,
+        *map(str, (binary.resolve(), vehicle, route, seed, folder)),
+    ]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         cause = (done.stderr.strip().splitlines() or ["it was killed"])[-1]

@@ -14,7 +14,7 @@ CLEAR_PARALLAX = 12.0  # pixels, with which every still feature has a range
 _STEEP = 0.5  # the descent of a ray that surely meets the ground
 _RELIEF = 1.5  # times nearer or further than the ground: more likely something moving along with us
 _CLEAN = 0.85  # share of tracks that fit, above which they are not held against each other
-_ROUNDS = 2
+_ROUNDS, _WORST_FIRST = 2, 0.3  # the last a share of the worst misfit, which inflates the others
 
 
 @dataclass
@@ -44,10 +44,8 @@ def screen(c: Constraints, P: Array, descent: Array) -> Screening:
             usable[steep] = np.abs(np.log(level / median(level))) < np.log(_RELIEF)
         for _ in range(_ROUNDS):
             left = _left_by_update(c, P, usable)
-            if not (
-                far := usable
-                & (left > max(1.0, 0.3 * (left / limit)[usable].max(initial=0)) * limit)
-            ).any():
+            worst = (left / limit)[usable].max(initial=0)
+            if not (far := usable & (left > max(1.0, _WORST_FIRST * worst) * limit)).any():
                 break
             usable &= ~far
     # Flow that no range explains fits too, once the noise has grown; it must not count.

@@ -39,10 +39,8 @@ _PROMOTED = 10.0  # an inverse range in its own deviations
 _NONLINEAR = 0.1  # uncertainty of the window's length, from which the update is iterated
 
 _CURRENT_SIGMA, _CURRENT_WALK = 1.5, 0.01  # m/s, and m/s for each update
-_MANY_FAIL, _COHERENT = (
-    0.7,
-    0.4,
-)  # shares of tracks: that are still, and that a current must explain
+_MANY_FAIL = 0.7  # the share of still tracks below which a current is tried
+_COHERENT = 0.4  # the share of all tracks that it must add to those
 _STILL_AGAIN = 0.8  # the share of what a still scene explains, below which a current is given up
 _ADRIFT_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are on the shore
 _ADRIFT_MEMORY = 3.0  # seconds
@@ -139,6 +137,8 @@ class Vision:
         if adrift:
             c, verdict = adrift
         self._learn(f, verdict.still, verdict.misfit, len(rows))
+        if self.adrift and not adrift:  # one batch of water, taken as still, would carry us along
+            return
         f.has_parallax = c.parallax > _MEASURED_PIXELS
         if c.parallax > 1.0 and f.path_sigma() > _NONLINEAR * math.dist(
             f.keyframes.p[0], f.keyframes.p[-1]

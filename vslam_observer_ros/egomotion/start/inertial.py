@@ -33,9 +33,7 @@ _MIN_TRACKS, _MAX_TRACKS = 10, 80
 _LEAST_NOISE = 0.25  # pixels
 _RANGE_GUESSES = (30.0, 3.0)
 _SPREAD = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
-_STILL_SCENE = Scene(
-    0.1, 0.05
-)  # assumed if the camera barely moves, which makes its speed about zero
+_STILL_SCENE = Scene(0.1, 0.05)  # assumed of a camera that barely moves, so its speed is about zero
 _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
 _STATE = ACCEL_BIAS.stop
 
