@@ -157,7 +157,7 @@ def _recovery(seed: int) -> list[list[float | str]]:
 
 
 def live(setup: Setup) -> str:
-    """30 Hz images and a 200 Hz IMU in real time, over a full map, with the sender on this machine."""
+    """30 Hz images and a 200 Hz IMU in real time over a full map. The sender is on this machine."""
     if find_spec("rclpy") is None:
         return "rclpy is not installed, so the nodes were not measured.\n"
     keep_on_this_machine(_DOMAIN)

@@ -1,5 +1,6 @@
 """The recent past of every sensor but the camera."""
 
+import math
 from collections import Counter, deque
 
 from vslam_observer_ros.egomotion.rig import Rig
@@ -13,6 +14,7 @@ from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Odome
 from vslam_observer_ros.parameters.definition import Parameters
 
 _STUCK, _NOISY = 0.3, 20  # seconds of one sample, after so many that differed
+_PARKED = 0.005  # rad/s
 _MAX_IMU = 3000.0  # beyond any sensor's range in any unit; NaN fails this too
 
 
@@ -35,6 +37,10 @@ class Inputs:
             self._imu_size, self._imu_changed, self._imu_changes = size, time, self._imu_changes + 1
         return self._imu_changes > _NOISY and time - self._imu_changed > _STUCK
 
+    def _turns(self, sample: Imu) -> bool:
+        """A parked IMU may well repeat itself, if it is filtered and rounded as MAVLink's is."""
+        return math.hypot(*self._rig.rates(sample.gyro)) > _PARKED
+
     def seconds(self, stamp: int) -> float:
         """A stamp on this clock."""
         return (stamp - self._zero) / SECOND
@@ -50,7 +56,7 @@ class Inputs:
             size = sample.gyro @ sample.gyro + (
                 0.0 if sample.accel is None else sample.accel @ sample.accel
             )
-            if self._is_stuck(time, size):
+            if self._is_stuck(time, size) and self._turns(sample):
                 self.drops["imu: it repeats one sample"] += 1
             elif size < _MAX_IMU**2:
                 time = self._imu_cadence.regular(time)

@@ -2,12 +2,12 @@
 
 import time
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
 from vslam_observer_ros.bench.probe import Probe
 from vslam_observer_ros.bench.sitl.vehicle import Truth
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import Calibration, Frame
@@ -17,6 +17,7 @@ from vslam_observer_ros.simulation.sensors import Simulation
 
 MOUNT = (0.1, 0.0, -0.05, 0.0, 70.0, 0.0)
 _FRAME_PERIOD = 0.049  # seconds: every second true state
+_TIMEOUT = 30.0  # seconds
 _PAD = 1.0  # metres above the ground at home, which is not level
 _RATES = {"RAW_IMU": (27, 100), "GPS_RAW_INT": (24, 5), "SCALED_PRESSURE": (29, 10)}
 _RATES |= {"LOCAL_POSITION_NED": (32, 10), "ATTITUDE": (30, 20)}
@@ -40,13 +41,17 @@ class Companion(Probe):
         """Asks the autopilot, through MAVROS, for what the nodes need."""
         service = import_module("mavros_msgs.srv").MessageInterval
         client = self.create_client(service, "/mavros/set_message_interval")
-        for number, rate in _RATES.values():
-            answer: Any = None
-            while not (answer and answer.done() and answer.result().success):
-                answer = client.call_async(
-                    service.Request(message_id=number, message_rate=1.0 * rate)
-                )
-                self.wait(answer.done, 3.0)
+        self.wait(client.service_is_ready, _TIMEOUT)
+        for name, (number, rate) in _RATES.items():
+            request = service.Request(message_id=number, message_rate=float(rate))
+            for _ in range(round(_TIMEOUT)):
+                answer = client.call_async(request)
+                self.wait(answer.done, 6.0)
+                if answer.done() and answer.result().success:
+                    break
+                self.wait(lambda: False, 1.0)  # the simulator is still starting
+            else:
+                raise InputError(f"MAVROS could not get {name} from the simulator")
 
     def photograph(self, truth: Truth) -> None:
         """Publishes the view from a true state, if a frame is due."""

@@ -65,7 +65,7 @@ def fly(binary: Path, kind: str, route: str, seed: int, folder: Path) -> list[fl
     ours |= {"camera.mount": MOUNT, "output.autopilot": True, "output.route": route}
     arguments = _ros_arguments(folder / "nodes.yaml", {"/**": ours | {"output.log_period": 2.0}})
 
-    keep_on_this_machine(1 + os.getpid() % 100)
+    keep_on_this_machine(domain=0)
     cv2.setNumThreads(1)
     with ExitStack() as stack:
         start = stack.enter_context

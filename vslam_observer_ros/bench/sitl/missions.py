@@ -27,7 +27,13 @@ COMMON = {
     for unit in ("", "2")
     for name, value in (("OFFS", 0.001), ("SCAL", 1.001))
     for axis in "XYZ"
-} | {"SERIAL0_BAUD": 921, "SERIAL1_BAUD": 921, "SIM_WIND_SPD": _WIND, "LOG_BACKEND_TYPE": 0}
+} | {
+    "SERIAL0_BAUD": 921,
+    "SERIAL1_BAUD": 921,
+    "SIM_WIND_SPD": _WIND,
+    "FLTMODE_CH": 0,
+    "LOG_BACKEND_TYPE": 0,
+}
 
 
 def _lose_gps(vehicle: Vehicle, route: str) -> Array:
@@ -41,8 +47,9 @@ def _lose_gps(vehicle: Vehicle, route: str) -> Array:
 
 def _copter(vehicle: Vehicle, route: str, goal: Array) -> list[float]:
     """The worst distance from where GPS was lost, and that of the landing from home."""
-    vehicle.mode("GUIDED")
+    vehicle.mode("LOITER")  # in which it does not arm before it has a position
     vehicle.command(_ARM, 1)
+    vehicle.mode("GUIDED")
     vehicle.command(_TAKE_OFF, 0, 0, 0, 0, 0, 0, goal[2])
     vehicle.until(lambda: vehicle.truth.position[2] > goal[2] - 2.0, "the climb")
     vehicle.go_to(goal)

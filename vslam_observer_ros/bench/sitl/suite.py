@@ -11,8 +11,12 @@ from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.errors import InputError
 
 _ROUTES = ("odometry", "gps_input")
-# The simulator listens on every interface, so it is given none but loopback.
-_ISOLATED = ("unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"')
+# The simulator listens on every interface, so it is given none but loopback. The flight also has
+# shared memory of its own, and none of its programs outlives it.
+_ISOLATED = (
+    *("unshare", "--map-root-user", "--net", "--mount", "--pid", "--fork", "--kill-child"),
+    *("sh", "-c", 'ip link set lo up && mount -t tmpfs tmpfs /dev/shm && exec "$@"'),
+)
 
 
 def fly(binary: Path, vehicle: str, route: str, seed: int, out: Path) -> list[float]:

@@ -28,11 +28,11 @@ _SMOOTHING = 0.1  # the share of each such place that is taken; the velocity giv
 class Truth:
     """The aircraft's true state, east, north and up from where it started."""
 
-    time: float = 0.0  # of the simulator
-    R: Array = so3.I3
-    position: Array = np.zeros(3)  # noqa: RUF009
-    velocity: Array = np.zeros(3)  # noqa: RUF009
-    rate: Array = np.zeros(3)  # noqa: RUF009
+    time: float  # of the simulator
+    R: Array
+    position: Array
+    velocity: Array
+    rate: Array
 
 
 class Vehicle:
@@ -44,7 +44,7 @@ class Vehicle:
         self._link = mavutil.mavlink_connection(_LINK, retries=60, source_system=255)
         self._on_truth, self._say = on_truth, say
         self._time, self._results = 0.0, dict[int, int]()
-        self.truth, self.armed = Truth(), False
+        self.truth, self.armed = Truth(0.0, so3.I3, *np.zeros((3, 3))), False
         if not self._link.wait_heartbeat(timeout=60):
             raise InputError("the simulator sent no heartbeat")
         for message in (_RAW_IMU, _SIM_STATE):  # the first has the stamp that the second lacks
@@ -82,7 +82,7 @@ class Vehicle:
                 link.mav.command_long_send(link.target_system, 0, number, 0, *padded)
             return self._results.get(number) == 0
 
-        self.until(accepted, f"command {number} to be accepted")
+        self.until(accepted, f"command {number} to be accepted", 80.0)
 
     def set(self, name: str, value: float) -> None:
         """Sets a parameter."""

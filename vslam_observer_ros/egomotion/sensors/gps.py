@@ -161,7 +161,7 @@ class GpsFusion:
             self._repeated = fix.geodetic[:2], here
         moving = math.hypot(*f.x[VELOCITY][:2]) > 3.0 * f.sigma(VELOCITY)
         away = math.hypot(*(here - self._repeated[1])[:2]) > _GATE * max(self._sigma[0], 1.0)
-        return away and (moving or self.integrity.confirmed)
+        return away and (moving or (self.integrity.confirmed and self.integrity.witness))
 
     def _update(self, f: Filter, H: Array, residual: Array, axes: Array, interval: float) -> None:
         if self._residual is not None and interval < 1.5:
