@@ -17,7 +17,7 @@ from vslam_observer_ros.messages import encode
 # These three are the view of rviz/vslam.rviz, which orbits VIEW_FRAME.
 VIEW_FRAME, ORBIT_DISTANCE, YAW, PITCH = "vslam_view", 10.0, 4.2, 0.65
 _R_MAP_VIEW = so3.from_rpy(0.0, -PITCH, YAW)  # columns: toward the eye, right and up
-_HALF_VIEW = np.array([0.44, 0.3])  # tangents across and up; the rest is left for the health
+_HALF_VIEW = np.array([0.33, 0.28])  # tangents across and up; the rest is left for the health
 _LEAST_DISTANCE = 8.0  # metres
 _LINE, _DOT, _AIRCRAFT, _LETTER = 0.003, 0.007, 0.035, 0.024
 _LINE_STRIP, _POINTS, _TEXT, _TRIANGLES = 4, 8, 9, 11
@@ -25,7 +25,7 @@ _BLUE, _ORANGE, _WHITE = (0.3, 0.65, 1.0), (1.0, 0.6, 0.1), (1.0, 1.0, 1.0)
 _STATES = {State.GOOD: (0.3, 0.9, 0.4), State.DEGRADED: (1.0, 0.85, 0.2), State.LOST: (1, 0.3, 0.3)}
 _NOSE, _TAIL = (1.0, 0.0, 0.0), (-0.4, 0.0, 0.0)
 _TIPS = (-0.8, 0.8, 0.0), (-0.8, -0.8, 0.0), (-0.7, 0.0, 0.5)  # of the wings and the fin
-_DART = np.array([corner for tip in _TIPS for corner in (_NOSE, tip, _TAIL, _NOSE, _TAIL, tip)])
+_DART = np.array([corner for tip in _TIPS for corner in (_NOSE, tip, _TAIL)])
 
 
 @dataclass
@@ -78,6 +78,7 @@ def scene(
     }
     text["scale"]["x"] *= 0.4  # the width of a space
     aircraft = marker("aircraft", _TRIANGLES, _WHITE, _AIRCRAFT) | through(_DART)
+    aircraft["colors"] = [aircraft["color"]] * len(_DART)  # or RViz would shade it
     markers = [aircraft | {"pose": encode.pose(estimate.T_map_body)}, text]
     if len(track) > 1:
         markers.append(marker("track", _LINE_STRIP, _BLUE, _LINE) | through(track))

@@ -22,7 +22,16 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
-_PLUGINS = ["sys_*", "command", "imu", "*_position", "odometry", "gps_input", "gps_status"]
+_PLUGINS = [
+    "sys_*",
+    "command",
+    "imu",
+    "global_position",
+    "local_position",
+    "odometry",
+    "gps_input",
+    "gps_status",
+]
 _MAVROS = {
     "/**": {"fcu_url": "tcp://127.0.0.1:5760", "plugin_allowlist": _PLUGINS},
     "/**/time": {"timesync_rate": 10.0},

@@ -31,7 +31,6 @@ COMMON = {
     "SERIAL0_BAUD": 921,
     "SERIAL1_BAUD": 921,
     "SIM_WIND_SPD": _WIND,
-    "FLTMODE_CH": 0,
     "LOG_BACKEND_TYPE": 0,
 }
 
@@ -47,9 +46,8 @@ def _lose_gps(vehicle: Vehicle, route: str) -> Array:
 
 def _copter(vehicle: Vehicle, route: str, goal: Array) -> list[float]:
     """The worst distance from where GPS was lost, and that of the landing from home."""
-    vehicle.mode("LOITER")  # in which it does not arm before it has a position
-    vehicle.command(_ARM, 1)
     vehicle.mode("GUIDED")
+    vehicle.command(_ARM, 1)
     vehicle.command(_TAKE_OFF, 0, 0, 0, 0, 0, 0, goal[2])
     vehicle.until(lambda: vehicle.truth.position[2] > goal[2] - 2.0, "the climb")
     vehicle.go_to(goal)
@@ -65,7 +63,7 @@ def _plane(vehicle: Vehicle, route: str, goal: Array) -> list[float]:
     """The distance from home to the centre of the circle that it ends on, in a rising wind."""
     vehicle.mode("TAKEOFF")
     vehicle.command(_ARM, 1)
-    vehicle.until(lambda: vehicle.truth.position[2] > 40.0, "the climb")
+    vehicle.until(lambda: vehicle.truth.position[2] > 40.0, "the climb", 40.0)
     vehicle.mode("GUIDED")
     vehicle.go_to(goal)
     vehicle.until(lambda: math.dist(vehicle.truth.position[:2], goal[:2]) < 120.0, "the way out")

@@ -16,8 +16,8 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
 _LINK = "tcp:127.0.0.1:5762"  # the simulator's second serial port; MAVROS has the first
-_SIM_STATE, _RAW_IMU, _SET_MESSAGE_INTERVAL = 108, 27, 511
-_ARMED = 128
+_SIM_STATE, _RAW_IMU, _EKF_STATUS_REPORT, _SET_MESSAGE_INTERVAL = 108, 27, 193, 511
+_ARMED, _HAS_POSITION = 128, 16  # flags of the heartbeat, and of that report
 _TRUTH_RATE = 40.0  # Hz
 # The simulator's Earth is a sphere, and it reports places in steps of 1e-7°, about a centimetre.
 _METRES_A_DEGREE = 6_378_100.0 * np.pi / 180.0 * np.array([math.cos(math.radians(ORIGIN[0])), 1.0])
@@ -45,10 +45,13 @@ class Vehicle:
         self._on_truth, self._say = on_truth, say
         self._time, self._results = 0.0, dict[int, int]()
         self.truth, self.armed = Truth(0.0, so3.I3, *np.zeros((3, 3))), False
+        self._has_position = False
         if not self._link.wait_heartbeat(timeout=60):
             raise InputError("the simulator sent no heartbeat")
         for message in (_RAW_IMU, _SIM_STATE):  # the first has the stamp that the second lacks
             self.command(_SET_MESSAGE_INTERVAL, message, 1e6 / _TRUTH_RATE)
+        self.command(_SET_MESSAGE_INTERVAL, _EKF_STATUS_REPORT, 1e6)
+        self.until(lambda: self._has_position, "the autopilot to find its position")
 
     def until(self, done: Callable[[], bool], what: str, timeout: float = 150.0) -> None:
         """Flies on until something holds."""
@@ -113,6 +116,8 @@ class Vehicle:
             self._results[message.command] = message.result
         elif kind == "HEARTBEAT" and message.get_srcComponent() == 1:
             self.armed = bool(message.base_mode & _ARMED)
+        elif kind == "EKF_STATUS_REPORT":
+            self._has_position = bool(message.flags & _HAS_POSITION)
         elif kind == "STATUSTEXT":
             self._say(f"{self._time:.1f} {message.text}")
 
