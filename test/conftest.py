@@ -46,3 +46,12 @@ def cli(capsys):
         return status, printed.out + printed.err
 
     return run
+
+
+@pytest.fixture
+def rig(tmp_path):
+    from ros import Rig  # only the tests of the nodes need ROS
+
+    made = Rig(tmp_path)
+    yield made
+    made.close()

@@ -8,7 +8,7 @@ from flights import edited, seconds, synthetic, without
 
 from vslam_observer_ros.autopilot.feed import Feed
 from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.measurements import Bearings, Calibration, Fix, GpsVelocity
+from vslam_observer_ros.measurements import Bearings, Calibration, Fix, GpsVelocity, Imu
 from vslam_observer_ros.messages import autopilots
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
@@ -112,3 +112,14 @@ def test_the_imu_carries_the_output_on_while_frames_pause():
                 np.linalg.norm(estimate.T_map_body[:3, 3] - last.T_map_body[:3, 3] - flown)
             )
     assert len(misses) > 150 and max(misses) < 1.5
+
+
+def test_a_parked_imu_that_repeats_itself_is_not_taken_for_stuck():
+    """ArduPilot's is filtered and rounded. Near the ground the camera sees nothing."""
+    _, items = synthetic(kind="rest", duration=12.0, rate=5.0, height=1.0)
+    still = {"gyro": np.zeros(3), "accel": np.array([0.0, 0.0, 9.81]), "R_world_imu": None}
+    items = edited(items, Imu, lambda sample: replace(sample, **still), 1.0)
+    pipeline = Pipeline(Parameters())
+    estimates = list(pipeline.run(edited(items, Bearings, Bearings.emptied)))
+    assert not any("imu" in reason for reason in pipeline.drops)
+    assert seconds(estimates[-1]) > 11.5 and np.abs(estimates[-1].T_map_body[:2, 3]).max() < 2.0

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 import yaml
 from flights import arrivals, fly, measurements, seconds, simulation
-from ros import Output, Rig, message_class
+from ros import Output, message_class
 
 from vslam_observer_ros.bench.live import STAGES
 from vslam_observer_ros.geometry import geodesy, se3, so3
@@ -38,13 +38,6 @@ DISPLAYS = {
     "PointCloud2": "sensor_msgs/PointCloud2",
     "Image": "sensor_msgs/Image",
 }
-
-
-@pytest.fixture
-def rig(tmp_path):
-    made = Rig(tmp_path)
-    yield made
-    made.close()
 
 
 def pose(message):
@@ -235,7 +228,6 @@ def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
-@pytest.mark.slow
 def test_a_missing_input_is_named(rig, withheld, node, words):
     rig.start(*STAGES)
     rig.probe.connect()
@@ -281,7 +273,6 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
 
 @pytest.mark.slow(but=1)
 @pytest.mark.parametrize("node", ["tracker", "egomotion"])
-@pytest.mark.slow
 def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
     rig.start(*STAGES)
@@ -339,7 +330,6 @@ def test_a_looped_bag_starts_afresh(rig, tmp_path):
         ("player", {"player.recording": "absent"}, "does not exist"),
     ],
 )
-@pytest.mark.slow
 def test_a_bad_parameter_stops_the_start(rig, node, values, words):
     rig.start(node, values=values)
     assert rig.processes.pop(node).wait(30) == 1

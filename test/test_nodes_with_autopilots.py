@@ -5,7 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 from flights import arrivals, seconds, simulation
-from ros import Output, Rig, message_class
+from ros import Output, message_class
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from vslam_observer_ros.bench.live import STAGES
@@ -21,13 +21,6 @@ from vslam_observer_ros.simulation.sensors import ORIGIN, START
 
 pytestmark = pytest.mark.skipif(not find_spec("px4_msgs"), reason="see scripts/test autopilots")
 FLIGHT, ZERO, FAILURE, GEOID = {"duration": 12.0}, np.array([30.0, -40.0, 5.0]), 9.0, 20.0
-
-
-@pytest.fixture
-def rig(tmp_path):
-    made = Rig(tmp_path)
-    yield made
-    made.close()
 
 
 def as_px4(item):

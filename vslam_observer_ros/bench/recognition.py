@@ -28,6 +28,7 @@ _BASE = Scenario(rate=5.0, colour=False, faults=faults(RIG), texels=4096)
 LAPS = replace(_BASE, kind="laps", height=70.0, duration=LAP_TIME + 600.0)
 _RETURN = replace(_BASE, kind="out-and-back", height=40.0, tilt=80.0, duration=275.0)
 _NEVER, _HOUR, _PARTS = 1e6, 3600.0, 6
+_SHORT_REPEAT = 512  # texels
 _MOST_PLACES = 20_000
 
 
@@ -104,6 +105,19 @@ def recognition(setup: Setup) -> str:
     return table(["", "Median", "Least", "Most"], rows)
 
 
+def _repeated_flight(seed: int) -> list[float]:
+    scenario = replace(_BASE, seed=seed, duration=120.0, texels=_SHORT_REPEAT)
+    held, simulation = fly_described(scenario, 30.0), Simulation(scenario)
+    alone = fly(simulation, simulation.measurements(False), Parameters(), (30.0, _NEVER))
+    return [seed, *(outcome.drift(30.0, _NEVER)[0] for outcome in (held, alone))]
+
+
+def repeats(setup: Setup) -> str:
+    """A fixed wing for 90 s without GPS, over ground that repeats itself exactly every 77 m."""
+    rows = in_parallel(_repeated_flight, list(setup.seeds))
+    return table(["Seed", "Drift (m)", "With no recognition"], rows)
+
+
 def padded(stored: StoredMap, count: int) -> StoredMap:
     """A map of so many places, the rest of them copies that lie kilometres away."""
     own, places = stored.places, Places(_MOST_PLACES)
@@ -137,7 +151,8 @@ def _cost(scenario: Scenario, stored: Path) -> float:
 def length(setup: Setup) -> str:
     """An hour over new ground at 5 Hz, with simulated bearings and one frame a second drawn."""
     simulation = Simulation(replace(_BASE, seed=setup.seeds[0], duration=_HOUR, bank=10.0))
-    pipeline, rows = _describing(simulation, Parameters()), []
+    pipeline = _describing(simulation, Parameters())
+    rows: list[list[float]] = []
     began, count = time.process_time(), 0
     for estimate in pipeline.run(simulation.measurements(False)):
         count += 1

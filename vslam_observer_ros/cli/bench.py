@@ -19,6 +19,7 @@ _SUITES = {
         integrity.integrity,
         rough.visual,
         recognition.recognition,
+        recognition.repeats,
         simulated.disco,
         real.real,
         cost.cost,

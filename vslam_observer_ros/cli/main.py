@@ -178,6 +178,7 @@ def build_parser() -> argparse.ArgumentParser:
         "integrity",
         "visual",
         "recognition",
+        "repeats",
         "disco",
         "real",
         "cost",
