@@ -12,6 +12,10 @@ from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
 
+_DISTORTIONS = (
+    *("distortion_coefficients", "distortion_coeffs", "distortion"),
+    *("dist_coeffs", "distcoeffs", "dist", "d"),
+)
 _MODELS = {
     "radtan": "plumb_bob",
     "radial-tangential": "plumb_bob",
@@ -88,16 +92,7 @@ def _camera(tree: Tree, rectified: bool) -> Camera:
             size, get("projection_matrix", 12).reshape(3, 4), R.reshape(3, 3)
         )
 
-    names = (
-        "distortion_coefficients",
-        "distortion_coeffs",
-        "distortion",
-        "dist_coeffs",
-        "distcoeffs",
-        "dist",
-        "d",
-    )
-    name = next((name for name in names if name in tree), None)
+    name = next((name for name in _DISTORTIONS if name in tree), None)
     model = str(tree.get("distortion_model", "")).strip().lower()
     if name is None and model != "none":
         raise KeyError("distortion coefficients")

@@ -18,33 +18,12 @@ MAX_LINE = 1 << 16
 _MAX_PREAMBLE = 50  # lines above the header
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
-_MISSING = (
-    "",
-    "nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "null",
-    "none",
-    "-",
-    "-nan",
-    "+nan",
-    "nan(ind)",
-    "-nan(ind)",
-)
+_MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none"}
+_MISSING |= {"nan", "-nan", "+nan", "nan(ind)", "-nan(ind)"}  # as C libraries print it
 _TIME_UNITS = {
-    "": SECOND,
-    "s": SECOND,
-    "sec": SECOND,
-    "seconds": SECOND,
-    "utc": SECOND,
-    # Fmt: skip.
-    "millisecond": 10**6,
-    "milliseconds": 10**6,
-    "second": SECOND,
-    "ms": 10**6,
-    "us": 10**3,
-    "µs": 10**3,
+    **dict.fromkeys(("", "s", "sec", "second", "seconds", "utc"), SECOND),
+    **dict.fromkeys(("ms", "millisecond", "milliseconds"), 10**6),
+    **dict.fromkeys(("us", "µs"), 10**3),
     "ns": 1,
 }
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
