@@ -2,6 +2,7 @@
 
 import time
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,10 @@ from vslam_observer_ros.simulation.sensors import Simulation
 
 MOUNT = (0.1, 0.0, -0.05, 0.0, 70.0, 0.0)
 _FRAME_PERIOD = 0.049  # seconds: every second true state
-_TIMEOUT = 30.0  # seconds
+_TIMEOUT = 60.0  # seconds
 _PAD = 1.0  # metres above the ground at home, which is not level
-_RATES = {"RAW_IMU": (27, 100), "GPS_RAW_INT": (24, 5), "SCALED_PRESSURE": (29, 10)}
-_RATES |= {"LOCAL_POSITION_NED": (32, 10), "ATTITUDE": (30, 20)}
+# Hz by message: the IMU, the fix, the barometer, and the autopilot's position and attitude.
+_RAW_IMU, _RATES = 27, {27: 100.0, 24: 5.0, 29: 10.0, 32: 10.0, 30: 20.0}
 
 
 class Companion(Probe):
@@ -41,17 +42,22 @@ class Companion(Probe):
         """Asks the autopilot, through MAVROS, for what the nodes need."""
         service = import_module("mavros_msgs.srv").MessageInterval
         client = self.create_client(service, "/mavros/set_message_interval")
-        self.wait(client.service_is_ready, _TIMEOUT)
-        for name, (number, rate) in _RATES.items():
-            request = service.Request(message_id=number, message_rate=float(rate))
-            for _ in range(round(_TIMEOUT)):
-                answer = client.call_async(request)
-                self.wait(answer.done, 6.0)
-                if answer.done() and answer.result().success:
-                    break
-                self.wait(lambda: False, 1.0)  # the simulator is still starting
-            else:
-                raise InputError(f"MAVROS could not get {name} from the simulator")
+        self.listen("imu", "/mavros/imu/data_raw", "sensor_msgs/msg/Imu", 100, lambda _: None)
+        imu, deadline = self.inputs["imu"], time.monotonic() + _TIMEOUT
+        # An autopilot that is still starting forgets a request, though MAVROS reports success.
+        while imu.count < 0.5 * _RATES[_RAW_IMU]:
+            if time.monotonic() > deadline:
+                raise InputError("MAVROS gets no IMU from the simulator")
+            self._request(client, service, _RAW_IMU)
+            imu.count = 0
+            self.wait(lambda: False, 1.0)
+        self.destroy_subscription(self.inputs.pop("imu").subscription)
+        for number in _RATES:
+            self._request(client, service, number)
+
+    def _request(self, client: Any, service: Any, number: int) -> None:
+        request = service.Request(message_id=number, message_rate=_RATES[number])
+        self.wait(client.call_async(request).done, 3.0)
 
     def photograph(self, truth: Truth) -> None:
         """Publishes the view from a true state, if a frame is due."""

@@ -95,4 +95,5 @@ def fly(binary: Path, kind: str, route: str, seed: int, folder: Path) -> list[fl
 
 if __name__ == "__main__":
     binary, kind, route, seed, folder = sys.argv[1:]
-    print(json.dumps(fly(Path(binary), kind, route, int(seed), Path(folder))))
+    figures = json.dumps(fly(Path(binary), kind, route, int(seed), Path(folder)))
+    Path(folder, "figures.json").write_text(figures)

@@ -10,6 +10,7 @@ from pathlib import Path
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.errors import InputError
 
+_FIGURES = {"copter": 2, "plane": 1}
 _ROUTES = ("odometry", "gps_input")
 # The simulator listens on every interface, so it is given none but loopback. The flight also has
 # shared memory of its own, and none of its programs outlives it.
@@ -19,7 +20,7 @@ _ISOLATED = (
 )
 
 
-def fly(binary: Path, vehicle: str, route: str, seed: int, out: Path) -> list[float]:
+def fly(binary: Path, vehicle: str, route: str, seed: int, out: Path) -> list[str]:
     """The figures of one flight. The logs of all its programs stay in a folder under ``out``."""
     folder = (out / "sitl" / f"{vehicle}-{route}-{seed}").resolve()
     shutil.rmtree(folder, ignore_errors=True)
@@ -34,8 +35,9 @@ def fly(binary: Path, vehicle: str, route: str, seed: int, out: Path) -> list[fl
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         cause = (done.stderr.strip().splitlines() or ["it was killed"])[-1]
-        raise InputError(f"the flight in {folder} did not finish: {cause}")
-    return list(json.loads(done.stdout.splitlines()[-1]))
+        print(f"the flight in {folder} did not finish: {cause}", file=sys.stderr)
+        return ["failed"] * _FIGURES[vehicle]
+    return [f"{metres:.1f}" for metres in json.loads((folder / "figures.json").read_text())]
 
 
 def sitl(setup: Setup) -> str:
@@ -53,7 +55,7 @@ def sitl(setup: Setup) -> str:
         for route in _ROUTES:
             flights = [fly(setup.copter, "copter", route, seed, setup.out) for seed in setup.seeds]
             columns = zip(*flights, strict=True)
-            rows.append([f"`{route}`", *(", ".join(f"{x:.1f}" for x in c) for c in columns)])
+            rows.append([f"`{route}`", *(", ".join(column) for column in columns)])
         text += table(["Copter", "Worst hold, each flight (m)", "Landing from home (m)"], rows)
     if setup.plane:
         seed = setup.seeds[0]
