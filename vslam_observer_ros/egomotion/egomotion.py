@@ -94,10 +94,12 @@ class Egomotion:
             self._pending.append((self.inputs.frame_cadence.regular(time), measurement))
             self._silent, self._heard = not self._heard, False
         else:
+            source = self.inputs.odometry if self.mode == "odometry" else self.inputs.imu
+            before = source.newest
             self.inputs.add(self.clocks.aligned(measurement))
             if isinstance(measurement, Fix) and self._last is None:
                 self.inputs.gps.place_origin(measurement, np.zeros(3))
-            self._heard |= isinstance(measurement, Odometry if self.mode == "odometry" else Imu)
+            self._heard |= source.newest > before  # a sample that was dropped does not count
         return self._drain()
 
     @property

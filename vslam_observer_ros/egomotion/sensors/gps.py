@@ -35,6 +35,7 @@ _UNPLACED = 10.0  # stated deviations: a position that the next fix decides alon
 _LEAST_VELOCITY_SIGMA = 0.05  # m/s, whatever a receiver states: its errors last
 _TURN_ERROR = 0.2  # share of the body's turn since a sample that is not known
 _VELOCITY_WAIT = 1.5  # seconds of refused velocities, after which a young filter starts again
+_RUNAWAY = 5.0  # seconds
 _HEADING_SIGMA = 0.2  # radians; a heading known this well is within the filter's reach
 _CHORD_TIME = 20.0  # seconds of travel that are searched for the heading
 _PULLS = 0.002, 0.3  # shares of the gap closed by each fix without a heading: near it, and far
@@ -71,6 +72,7 @@ class GpsFusion:
         self.delay_sigma = _DELAY_SIGMA
         self._history, self._drops = history, drops
         self._time = self._fix_time = self._used = self._velocity_time = -math.inf
+        self._overtaken = -math.inf  # when a fix was last beyond the gate, and won
         self._velocity_refused = math.inf  # since when
         self._sigma = np.zeros(3)
         self._white = np.zeros(3)  # the variance of what changes from one fix to the next
@@ -148,6 +150,9 @@ class GpsFusion:
         axes = np.array([self.tie is Tie.GPS] * 2 + [np.isfinite(fix.geodetic[2])])
         spread = np.einsum("ij,jk,ik->i", H, f.P[:CORE, :CORE], H) + self._white + self._sigma**2
         if not (residual**2 < _GATE**2 * spread)[axes].all():
+            # A blind filter that runs from GPS twice in a row will not find its velocity again.
+            self.lost |= time - self._overtaken < _RUNAWAY and not self.integrity.witness
+            self._overtaken = time
             self._widen(f, residual, time - self._used)
             self._place(f, residual + f.x[GPS_BIAS])
         else:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.filter import CHECKPOINTS, Filter
-from vslam_observer_ros.egomotion.filter.state import CORE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import CORE, SCENE, VELOCITY
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import NO_CONCERN, Concern
 
@@ -22,6 +22,9 @@ _SIGMAS = 3.5  # by which a fix must miss
 _LEAST_GAP = 3.0  # metres, whatever a receiver states
 _LEAST_VELOCITY_GAP = 1.5  # metres that a receiver's velocity must add up to, if its fixes follow
 _DRIFT = 0.08, 0.004  # the least that the estimate is allowed: m/s, and a share of the speed
+# The share of a start or a stop by which camera and IMU may get the speed wrong. It grows in
+# proportion once the ground is further than so many metres.
+_MANOEUVRE, _NEAR_SCENE = 0.08, 50.0
 _DRIFT_MEMORY = 5.0  # seconds over which the estimate's need of GPS is averaged
 _FIRST_NEED = 0.1  # m/s, until that is measured
 # After an outage the covariance is not trusted to cover the drift: m/s, and a share of the way.
@@ -57,6 +60,7 @@ class Integrity:
         self._need = _FIRST_NEED**2  # the mean square of what GPS has lately done to the velocity
         self._times = np.full(CHECKPOINTS, np.nan)
         self._drifts = np.zeros(CHECKPOINTS)  # m/s allowed since each checkpoint
+        self._speeds = np.zeros((2, CHECKPOINTS))  # the least and the most since each
         self._velocity_gaps = np.zeros((CHECKPOINTS, 3))  # summed over the time since each
         self._opened = self._witnessed = self._jumped = self._velocity_time = -math.inf
         self._last: Innovation | None = None
@@ -129,6 +133,7 @@ class Integrity:
         self._times[k] = self._opened = fix.time
         # A filter that is still settling needs GPS, so its checkpoints only measure that need.
         self._drifts[k] = self._drift(f) if self.confirmed else np.inf
+        self._speeds[:, k] = math.hypot(*f.x[VELOCITY])
         self._velocity_gaps[k] = f.gps_influence[:, k] = 0.0
 
     def _drift(self, f: Filter) -> float:
@@ -140,12 +145,17 @@ class Integrity:
 
     def _undo_if_misled(self, f: Filter, fix: Innovation) -> bool:
         """Holds a fix against the estimate of each checkpoint, and goes back to one if need be."""
+        speed, (least, most) = math.hypot(*f.x[VELOCITY]), self._speeds
+        self._speeds = np.array([np.minimum(least, speed), np.maximum(most, speed)])
         valid = np.isfinite(self._times + self._drifts).nonzero()[0]
         if not (self._refuse and self.confirmed and len(valid)):
             return False
         gaps = fix.gap + (fix.H @ f.gps_influence[:CORE, valid]).T
         self._drifts = np.maximum(self._drifts, _SIGMAS * self.unmodelled)
-        drifts = self._drifts[valid] * (fix.time - self._times[valid]) + fix.slack
+        share = _MANOEUVRE / np.clip(_NEAR_SCENE * f.x[SCENE], 0.1, 1.0)
+        manoeuvre = share * (most - least) ** 2 / (most + 1e-9)  # a turn in wind counts little
+        rates = np.hypot(self._drifts, manoeuvre)[valid]
+        drifts = rates * (fix.time - self._times[valid]) + fix.slack
         far = _exceeds(gaps, fix.sigma, drifts)
         summed = self._velocity_gaps[valid]
         dragged = (norm(summed) > np.hypot(_LEAST_VELOCITY_GAP, drifts)) & (
