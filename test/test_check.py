@@ -41,13 +41,13 @@ def change(kind, **fields):
 
 
 MENDABLE = {
-    "g": ("acceleration in g", change(Imu, accel=lambda a: a / 9.81)),
-    "degrees": ("gyro in degrees", change(Imu, gyro=np.degrees)),
-    "frd": ("FRD taken for FLU", lambda items: edited(items, Imu, as_frd)),
     "ned": (
         "GPS velocity in the wrong frame",
         change(GpsVelocity, velocity=lambda v: so3.R_ENU_NED @ v),
     ),
+    "g": ("acceleration in g", change(Imu, accel=lambda a: a / 9.81)),
+    "degrees": ("gyro in degrees", change(Imu, gyro=np.degrees)),
+    "frd": ("FRD taken for FLU", lambda items: edited(items, Imu, as_frd)),
     "body": (
         "GPS velocity in the wrong frame",
         lambda items: in_body(items, simulation(**FLIGHT).flight),

@@ -174,6 +174,7 @@ def test_the_invalid_position_marker(tmp_path):
     assert recording.drops["metadata: position marked invalid"] == 30
 
 
+@pytest.mark.slow
 def test_a_lossy_stream_costs_frames_and_not_the_run():
     flight, stream = disco_stream.flight(20.0), Stream(disco_stream.flight(20.0).field_of_view)
     start = int(flight.truth().stamps[0])

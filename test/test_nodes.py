@@ -212,7 +212,7 @@ def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     )
 
 
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("withheld", "node", "words"),
     [
@@ -271,7 +271,7 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
         ) < 0.2 + 0.1 * np.linalg.norm(true)
 
 
-@pytest.mark.slow(but=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("node", ["tracker", "egomotion"])
 def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
@@ -320,7 +320,7 @@ def test_a_looped_bag_starts_afresh(rig, tmp_path):
     assert before > 30 and after < 1e-6
 
 
-@pytest.mark.slow(but=2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("node", "values", "words"),
     [
