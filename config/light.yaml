@@ -1,8 +1,9 @@
 # For small boards: every second frame of a 30 Hz camera, at half size, with fewer features.
 /**:
   ros__parameters:
-    tracker.features: 80
+    tracker.features: 64
     tracker.max_pixels: 150000
     tracker.max_rate: 15.0
-    egomotion.keyframes: 10
+    egomotion.keyframes: 8
+    egomotion.landmarks: 12
     map.dense: false

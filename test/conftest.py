@@ -43,7 +43,7 @@ def cli(capsys):
     def run(*arguments):
         status = main([str(argument) for argument in arguments])
         printed = capsys.readouterr()
-        return status, printed.out + printed.err
+        return status, printed.err + printed.out
 
     return run
 

@@ -169,6 +169,7 @@ class Motion:
     speed_sigma: float = 0.0
     gps: Gps = Gps.ABSENT
     concerns: Concern = NO_CONCERN
+    flow_rate: float = 0.0  # the speed over the range to the scene, in rad/s
 
     def undistorted(self, bearings: Bearings) -> Bearings:
         """This frame's bearings without the lens's error, or the turn during the readout."""

@@ -88,6 +88,7 @@ class Pipeline:
     def _track(self, frame: Frame) -> Bearings | None:
         start = time.perf_counter()
         bearings = self.tracker.track_or_drop(frame)
+        self.tracker.finish_frame()
         self.seconds["tracker"] += time.perf_counter() - start
         return bearings
 

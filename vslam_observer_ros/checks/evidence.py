@@ -1,10 +1,9 @@
 """A stretch of a flight that is short enough to keep and long enough to judge a rig by."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.rig import Rig
@@ -44,7 +43,7 @@ class Evidence:
     def add(self, item: Measurement) -> None:
         """Keeps a measurement that is valid and later than the last of its kind."""
         if isinstance(item, Imu):
-            if np.isfinite(item.gyro @ (item.gyro if item.accel is None else item.accel)):
+            if math.isfinite(item.gyro.dot(item.gyro if item.accel is None else item.accel)):
                 _append(self.imu, item)
         elif isinstance(item, Bearings):
             if _append(self.bearings, item, FRAME_PERIOD) and len(self.bearings) > 1:

@@ -124,15 +124,16 @@ def _by_arrival(lag: float | None) -> float | None:
 
 def _felt_velocity(evidence: Evidence, rig: Rig) -> tuple[int, float, Signal] | None:
     """The specific force summed in the gyro's own frame: its first stamp, its span, and itself."""
-    samples = [rig.imu(sample) for sample in evidence.imu if sample.accel is not None]
+    samples = [sample for sample in evidence.imu if sample.accel is not None]
     if len(samples) < 50:
         return None
     times = np.array([sample.stamp - samples[0].stamp for sample in samples]) / SECOND
     steps = np.diff(times, prepend=0.0)[:, None]
-    R = so3.exp(steps * np.array([sample.gyro for sample in samples]))
+    R = so3.exp(steps * rig.rates(np.array([sample.gyro for sample in samples])))
     for k in range(1, len(R)):
         R[k] = R[k - 1] @ R[k]
-    summed = (steps * apply(R, np.array([sample.accel for sample in samples]))).cumsum(axis=0)
+    forces = rig.forces(np.array([sample.accel for sample in samples]))
+    summed = (steps * apply(R, forces)).cumsum(axis=0)
     return samples[0].stamp, times[-1], _interpolated(times, summed)
 
 

@@ -363,5 +363,6 @@ class Egomotion:
             speed_sigma=step.speed_sigma,
             gps=step.gps,
             concerns=step.concerns,
+            flow_rate=step.flow_rate,
         )
         return self._last

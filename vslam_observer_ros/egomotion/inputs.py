@@ -53,9 +53,8 @@ class Inputs:
         """Keeps a sample that is on the common clock, or counts why not."""
         time = self.seconds(sample.stamp)
         if isinstance(sample, Imu):
-            size = sample.gyro @ sample.gyro + (
-                0.0 if sample.accel is None else sample.accel @ sample.accel
-            )
+            gyro, accel = sample.gyro, sample.accel
+            size = float(gyro.dot(gyro)) + (0.0 if accel is None else float(accel.dot(accel)))
             if self._is_stuck(time, size) and self._turns(sample):
                 self.drops["imu: it repeats one sample"] += 1
             elif size < _MAX_IMU**2:

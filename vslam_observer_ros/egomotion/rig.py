@@ -22,7 +22,7 @@ class Rig:
         self._parameters, self.clocks = parameters, Clocks(parameters)
         self._camera: deque[Mount] = deque(maxlen=history)
         self._frd = parameters.imu.axes == "frd"
-        self.T_body_imu = se3.pose(so3.R_FLU_FRD if self._frd else so3.I3)
+        self._mount_imu(se3.pose(so3.R_FLU_FRD if self._frd else so3.I3))
         self.antenna: Array = np.zeros(3)
         camera, file = parameters.camera, declared_calibration(parameters)
         self._T_body_camera = se3.from_mount(camera.mount) if camera.mount else None
@@ -42,13 +42,18 @@ class Rig:
         """Takes a mount from TF."""
         T = mount.T_body_sensor
         if mount.sensor == "imu":
-            self.T_body_imu = se3.pose(so3.R_FLU_FRD, T[:3, 3]) if self._frd else T
+            self._mount_imu(se3.pose(so3.R_FLU_FRD, T[:3, 3]) if self._frd else T)
         elif mount.sensor == "gps":
             self.antenna = T[:3, 3]
         elif self.needs_tf:
             if self._camera and not (mount.moving and mount.stamp > self._camera[-1].stamp):
                 self._camera.clear()
             self._camera.append(mount)
+
+    def _mount_imu(self, T_body_imu: Array) -> None:
+        settings, self.T_body_imu = self._parameters.imu, T_body_imu
+        self._to_rates = T_body_imu[:3, :3].T * settings.gyro_scale
+        self._to_forces = T_body_imu[:3, :3].T * settings.accel_scale
 
     def camera_known_at(self, stamp: int) -> bool:
         """Whether the camera's mount is fixed, or has been reported up to ``stamp``."""
@@ -75,17 +80,21 @@ class Rig:
 
     def rates(self, gyro: Array) -> Array:
         """(..., 3) gyro samples in rad/s and body axes."""
-        return gyro @ self.T_body_imu[:3, :3].T * self._parameters.imu.gyro_scale
+        return gyro.dot(self._to_rates)
+
+    def forces(self, accel: Array) -> Array:
+        """(..., 3) accelerometer samples in m/s² and body axes."""
+        return accel.dot(self._to_forces)
 
     def imu(self, sample: Imu) -> Imu:
         """A sample in SI units and body axes, with an attitude in ENU."""
         settings, R = self._parameters.imu, self.T_body_imu[:3, :3]
         attitude = None
         if sample.R_world_imu is not None and settings.world != "none":
-            attitude = sample.R_world_imu @ R.T
+            attitude = sample.R_world_imu.dot(R.T)
             if settings.world == "ned":
                 attitude = so3.R_ENU_NED @ attitude
-        accel = None if sample.accel is None else R @ sample.accel * settings.accel_scale
+        accel = None if sample.accel is None else self.forces(sample.accel)
         return Imu(sample.stamp, self.rates(sample.gyro), accel, attitude)
 
     def velocity(self, sample: GpsVelocity) -> GpsVelocity:

@@ -35,4 +35,5 @@ class Step:
     concerns: Concern
     lens_error: Array = field(default_factory=lambda: np.zeros(lens.COEFFICIENTS))
     readout: float = 0.0
+    flow_rate: float = 0.0
     exposure_delay: float = 0.0  # seconds by which the exposure was later than its stamp says

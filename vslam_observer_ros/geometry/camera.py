@@ -99,13 +99,14 @@ class Camera:
 
     def bearings(self, pixels: Array) -> Array:
         """Unit vectors (n, 3) through pixels (n, 2)."""
-        pixels = pixels.astype(float)
-        plane = (pixels - (self.cx, self.cy)) / (self.fx, self.fy)
+        pixels, rays = pixels.astype(float), np.ones((len(pixels), 3))
+        if self.model != "equidistant" and any(self.distortion) and len(pixels):
+            rays[:, :2] = self._undistort(pixels)
+        else:
+            rays[:, :2] = (pixels - (self.cx, self.cy)) / (self.fx, self.fy)
         if self.model == "equidistant":
-            return self._fisheye_bearings(plane)
-        if any(self.distortion) and len(pixels):
-            plane = self._undistort(pixels)
-        rays = unit(np.column_stack([plane, np.ones(len(plane))]))
+            return self._fisheye_bearings(rays[:, :2])
+        rays = unit(rays)
         return rays @ np.reshape(self.rectification, (3, 3)) if self.rectification else rays
 
     def pixels(self, rays: Array) -> Array:

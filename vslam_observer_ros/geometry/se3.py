@@ -21,7 +21,8 @@ def pose(R: Array, x: Array | float = 0.0) -> Array:
 
 def inverse(T: Array) -> Array:
     """The inverse pose."""
-    return pose(T[:3, :3].T, -T[:3, 3] @ T[:3, :3])
+    R = T[:3, :3]
+    return pose(R.T, -T[:3, 3].dot(R))
 
 
 def transform(T_a_b: Array, points_b: Array) -> Array:

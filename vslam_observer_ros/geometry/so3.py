@@ -21,24 +21,42 @@ R_FLU_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 
 def skew(w: Array) -> Array:
     """The matrix of the cross product with w."""
-    return (w @ _GENERATORS).reshape(*w.shape[:-1], 3, 3)
+    return w.dot(_GENERATORS).reshape(*w.shape[:-1], 3, 3)
 
 
 def exp(w: Array) -> Array:
     """Rodrigues' formula, in half angles so that no small angle cancels."""
     if w.ndim == 1:
-        half = 0.5 * math.sqrt(w @ w) + 1e-150
-        S = skew(w * (0.5 * math.sin(half) / half))
-        return I3 + 2.0 * (math.cos(half) * S + S @ S)
+        x, y, z = w.tolist()
+        half = 0.5 * math.hypot(x, y, z) + 1e-150
+        sinc = math.sin(half) / half
+        return _quadratic(x, y, z, sinc * math.cos(half), 0.5 * sinc * sinc)
     halves = 0.5 * norm(w) + 1e-150
     S = skew(w * (0.5 * np.sin(halves) / halves)[..., None])
     return I3 + 2.0 * (np.cos(halves)[..., None, None] * S + S @ S)
 
 
+def _quadratic(x: float, y: float, z: float, a: float, b: float) -> Array:
+    """I + a W + b W² for the skew matrix W of one vector. Floats are quicker than tiny arrays."""
+    xx, yy, zz, xy, xz, yz = b * x * x, b * y * y, b * z * z, b * x * y, b * x * z, b * y * z
+    return np.array(
+        (
+            (1.0 - yy - zz, xy - a * z, xz + a * y),
+            (xy + a * z, 1.0 - xx - zz, yz - a * x),
+            (xz - a * y, yz + a * x, 1.0 - xx - yy),
+        )
+    )
+
+
 def log(R: Array) -> Array:
     """The rotation vector of one rotation."""
-    sine_axis = 0.5 * (_GENERATORS @ R.ravel())
-    sine, cosine = math.sqrt(sine_axis @ sine_axis), 0.5 * (R.trace() - 1.0)
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
+    skew_part = 0.5 * (zy - yz), 0.5 * (xz - zx), 0.5 * (yx - xy)
+    sine_axis, sine, cosine = (
+        np.array(skew_part),
+        math.hypot(*skew_part),
+        0.5 * (xx + yy + zz - 1.0),
+    )
     angle = math.atan2(sine, cosine)
     if cosine > -0.99:
         return sine_axis * (angle / sine if sine > 1e-12 else 1.0)
@@ -50,11 +68,11 @@ def log(R: Array) -> Array:
 
 def left_jacobian(w: Array) -> Array:
     """J of one rotation vector, such that exp(w + δ) is about exp(J δ) exp(w)."""
-    angle, W = math.sqrt(w @ w), skew(w)
-    first, second = 1 / 2, 1 / 6
+    x, y, z = w.tolist()
+    angle, first, second = math.hypot(x, y, z), 1 / 2, 1 / 6
     if angle > 1e-4:
         first, second = (1 - math.cos(angle)) / angle**2, (angle - math.sin(angle)) / angle**3
-    return I3 + first * W + second * (W @ W)
+    return _quadratic(x, y, z, first, second)
 
 
 def between(a: Array, b: Array) -> Array:

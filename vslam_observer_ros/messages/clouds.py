@@ -43,6 +43,7 @@ _MOTION = np.dtype(
         ("concerns", "<u4"),
         ("readout", "<f8"),
         ("speed_sigma", "<f8"),
+        ("flow_rate", "<f8"),
     ]
 )
 
@@ -165,6 +166,7 @@ def encode_motion(item: Motion, frame: str) -> encode.Fields:
     record["tie"], record["fixes"], record["gimbal"] = int(item.tie), item.fixes, item.gimbal
     record["gps"], record["concerns"] = int(item.gps), int(item.concerns)
     record["readout"], record["speed_sigma"] = item.readout, item.speed_sigma
+    record["flow_rate"] = item.flow_rate
     return _pack(item.stamp, frame, record)
 
 
@@ -188,5 +190,6 @@ def decode_motion(message: Any) -> Motion:
         concerns=Concern(int(record["concerns"])),
         readout=float(record["readout"]),
         speed_sigma=float(record["speed_sigma"]),
+        flow_rate=float(record["flow_rate"]),
         **arrays,
     )

@@ -31,6 +31,10 @@ class Grey:
         """Pixel (x, y) here is pixel (2x, 2y) of the full image."""
         return cv2.pyrDown(self.full)
 
+    def repeats(self, other: "Grey") -> bool:
+        """Whether it is another image again. A few rows nearly always show that it is not."""
+        return all(np.array_equal(self.full[::step], other.full[::step]) for step in (64, 4))
+
 
 def detect(
     grey: Grey,

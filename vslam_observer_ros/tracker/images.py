@@ -47,14 +47,25 @@ def is_supported(encoding: str) -> bool:
 
 
 class Picture:
-    """A decoded frame. ``bits`` is the most that earlier 16-bit frames of the stream have used."""
+    """A decoded frame. ``bits`` is the most that earlier 16-bit frames of the stream have used.
 
-    def __init__(self, frame: Frame, bits: int = 8) -> None:
-        self.bits = bits
+    A JPEG of over ``max_pixels`` is decoded at half its ``size``, which is quicker.
+    """
+
+    def __init__(self, frame: Frame, bits: int = 8, max_pixels: int = MAX_PIXELS) -> None:
+        self.frame, self.bits, self.size, self.reduction = (
+            frame,
+            bits,
+            (frame.width, frame.height),
+            1,
+        )
         self._bytes = np.frombuffer(frame.data, np.uint8)
         self._compressed = frame.encoding == COMPRESSED
         if self._compressed:
-            _check_size(*_compressed_size(self._bytes))
+            self.size = width, height = _compressed_size(self._bytes.data)
+            _check_size(width, height)
+            if self._bytes[0] == 0xFF and width * height > max_pixels and not (width | height) % 2:
+                self.reduction = 2
             self.grey = self._decode(cv2.IMREAD_GRAYSCALE)
             return
         _check_size(frame.width, frame.height)
@@ -81,6 +92,7 @@ class Picture:
         return cv2.cvtColor(self._pixels, self._to_colour)
 
     def _decode(self, flags: int) -> Array:
+        flags |= cv2.IMREAD_REDUCED_GRAYSCALE_2 * (self.reduction > 1)  # for colour too
         image = cv2.imdecode(
             self._bytes, flags | cv2.IMREAD_ANYDEPTH | cv2.IMREAD_IGNORE_ORIENTATION
         )
@@ -118,15 +130,15 @@ def _check_size(width: int, height: int) -> None:
         )
 
 
-def _compressed_size(data: Array) -> tuple[int, int]:
+def _compressed_size(data: memoryview) -> tuple[int, int]:
     """Width and height from the header, so that a huge image is refused before it is decoded."""
     try:
         if data[:4].tobytes() == b"\x89PNG":
-            width, height = struct.unpack_from(">II", data.data, 16)
+            width, height = struct.unpack_from(">II", data, 16)
             return width, height
         at = 2 if data[:2].tobytes() == b"\xff\xd8" else len(data)
         while True:
-            _, marker, length, _, height, width = struct.unpack_from(">BBHBHH", data.data, at)
+            _, marker, length, _, height, width = struct.unpack_from(">BBHBHH", data, at)
             if marker in _JPEG_SIZE_MARKERS:
                 return width, height
             at += 1 if marker == 0xFF else 2 + length

@@ -13,10 +13,12 @@ import numpy as np
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
 from vslam_observer_ros.tracker.features import Grey
 
-_PERIOD = SECOND * 95 // 100
+_PERIODS = 0.95, 1.95  # seconds: while the pose may need the map, and at most while GPS holds it
+_NEW_GROUND = 0.42  # ranges of travel, after which a view is worth keeping as a place
 _FRAMES = 12  # that wait for their motion
 _SIDE, _CELL = 448, 16  # pixels of the warp, and between the points that are projected exactly
 _SPAN = 1.35  # the warp's side, in ranges to its centre
@@ -24,24 +26,23 @@ _LEAST_DESCENT, _AIM_DESCENT = 0.25, 0.65  # of the optical axis; of the ray at 
 _KEYPOINTS = 500, 1300  # in quick video, and in video slow enough to leave time for more
 _SLOW = SECOND // 3
 _LEVELS, _LEVEL_STEP = 5, 1.3  # so heights may differ by up to about three times
-_CORNER_CONTRAST = 8  # grey levels, after equalisation
+_CORNER_CONTRASTS = 35, 8  # grey levels, once equalised: on most ground, and on dull
 _EDGE = 16  # pixels
 
 
 class Describer:
-    """Keeps the last few frames, and describes one about each second once its attitude is known."""
+    """Keeps the last few frames, and describes one every second or two, at its attitude."""
 
     def __init__(self) -> None:
         self._frames: deque[tuple[int, Grey, Camera, Array | None]] = deque(maxlen=_FRAMES)
         self._stamp = self._interval = 0
-        self._orb = cv2.ORB_create(  # type: ignore[attr-defined]
-            _KEYPOINTS[0], _LEVEL_STEP, _LEVELS, _EDGE, fastThreshold=_CORNER_CONTRAST
-        )
+        self._period = _PERIODS[0]
+        self._orb = cv2.ORB_create(_KEYPOINTS[0], _LEVEL_STEP, _LEVELS, _EDGE)  # type: ignore[attr-defined]
         self._equaliser = cv2.createCLAHE(3.0, (8, 8))  # light and shadow then give alike
 
     def is_due(self, stamp: int) -> bool:
         """Whether the frame of this stamp would be described."""
-        return abs(stamp - self._stamp) >= _PERIOD
+        return abs(stamp - self._stamp) >= self._period * SECOND
 
     def keep(
         self, stamp: int, grey: Grey, camera: Camera, mask: Array | None, interval: int = 0
@@ -56,19 +57,32 @@ class Describer:
         frame = next((frame for frame in self._frames if frame[0] == motion.stamp), None)
         if frame is None:
             return None
-        self._orb.setMaxFeatures(_KEYPOINTS[self._interval > _SLOW])
-        self._stamp = motion.stamp
+        slow = self._interval > _SLOW
+        self._stamp, self._period = motion.stamp, _PERIODS[0] if slow else _period(motion)
         self._frames.clear()
         R_world_camera = motion.T_world_body[:3, :3] @ motion.T_body_camera[:3, :3]
         if -R_world_camera[2, 2] < _LEAST_DESCENT:
             return None
         rays = _rays_of_warp(R_world_camera)
         warp, valid = _warped(*frame[1:], rays)
-        found, descriptors = self._orb.detectAndCompute(self._equaliser.apply(warp), valid)
+        warp = self._equaliser.apply(warp)
+        self._orb.setMaxFeatures(_KEYPOINTS[slow])
+        for contrast in _CORNER_CONTRASTS[slow:]:
+            self._orb.setFastThreshold(contrast)
+            found, descriptors = self._orb.detectAndCompute(warp, valid)
+            if len(found) >= _KEYPOINTS[slow]:
+                break
         if descriptors is None:
             return None
         pixels = np.column_stack([cv2.KeyPoint_convert(found), np.ones(len(found))])  # type: ignore[attr-defined]
         return Keypoints(motion.stamp, unit(pixels @ rays.T), descriptors)
+
+
+def _period(motion: Motion) -> float:
+    """Seconds to the next description. With good GPS, it need only keep up with the ground."""
+    if motion.gps is not Gps.USED or motion.concerns:
+        return _PERIODS[0]
+    return max(_PERIODS[0], _NEW_GROUND / max(_NEW_GROUND / _PERIODS[1], motion.flow_rate))
 
 
 def _rays_of_warp(R_world_camera: Array) -> Array:

@@ -11,6 +11,8 @@ from vslam_observer_ros.tracker import features, homography
 from vslam_observer_ros.tracker.features import Grey
 
 _SOONEST, _PERIOD, _LONGEST = SECOND * 3 // 10, SECOND * 9 // 10, 8 * SECOND
+_PAUSE = SECOND * 9 // 100  # between looks at the tracks
+_PLENTY = 250  # corners found again for each second, beyond which the period is longer
 _SURVIVORS = 0.5  # the share of the tracks below which the period is not waited for
 _CORNERS, _SPACING = 600, 3  # the last in pixels at half size
 _LEAST_FLOW = 15.0  # pixels; a hover has nothing new to show
@@ -35,20 +37,22 @@ class Surveyor:
     def __init__(self) -> None:
         self._reference: _Reference | None = None
         self._next_id = 0
+        self._period, self._asked = _PERIOD, 0
 
     def is_due(self, stamp: int, ids: Array, pixels: Array) -> bool:
         """Whether the tracker's features have moved far enough since the last survey."""
         if (old := self._reference) is None or not 0 < stamp - old.stamp < _LONGEST:
             return True
-        if stamp - old.stamp < _SOONEST:
+        if stamp - old.stamp < _SOONEST or 0 < stamp - self._asked < _PAUSE:
             return False
+        self._asked = stamp
         now, then = match(ids, old.track_ids)
         if len(now) < homography.LEAST_PAIRS:
             return stamp - old.stamp >= _PERIOD
         flow = np.hypot(*(pixels[now] - old.track_pixels[then]).T)
         fading = len(now) < _SURVIVORS * len(old.track_ids)
         fastest = np.partition(flow, -_NEAREST)[-_NEAREST]
-        return fastest > _LEAST_FLOW and (fading or stamp - old.stamp >= _PERIOD)
+        return fastest > _LEAST_FLOW and (fading or stamp - old.stamp >= self._period)
 
     def survey(
         self, tracks: Bearings, pixels: Array, grey: Grey, colour: Array, camera: Camera,
@@ -63,6 +67,7 @@ class Surveyor:
         self._reference = _Reference(tracks.stamp, grey, tracks.ids, pixels, corners, ids, colours)
         if old and (found := _found_again(old, tracks.ids, pixels, grey)):
             moved, good = found
+            self._period = max(_PERIOD, SECOND * int(good.sum()) // _PLENTY)
             corners, ids = np.vstack([moved[good], corners]), np.append(old.ids[good], ids)
             colours = np.append(old.colours[good], colours)
         rows = corners[:, 1] / len(grey.full) - 0.5

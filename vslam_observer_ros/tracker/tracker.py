@@ -23,6 +23,7 @@ from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.keypoints import Describer
 from vslam_observer_ros.tracker.survey import Surveyor
 from vslam_observer_ros.tracker.templates import Templates
+from vslam_observer_ros.tracker.throttle import Throttle
 
 WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
@@ -32,7 +33,7 @@ _SLOW = SECOND * 15 // 100  # between frames, from which patches change shape an
 _SLOW_FEATURES = 2  # times as many
 _FOLLOWED, _LOST = 0.7, 0.25  # shares of the features: enough in a large step, and too few in any
 _MATCH_PERIOD = SECOND // 2  # descriptors are slow, and are tried no more often than this
-_QUICK = SECOND // 18  # between frames
+_QUICK, _USUAL_WIDTH = SECOND // 18, 640  # between frames; a narrower image moves fewer pixels
 _EPIPOLAR_PIXELS = 1.0
 
 
@@ -48,9 +49,10 @@ class Tracker:
         self._margin = parameters.tracker.window // 2 + 1
         self._mask = _read_mask(parameters.camera.mask)
         self._guard = StampGuard("image", self.drops, leap=2.5)
+        self._throttle = Throttle(parameters.tracker.max_rate)
         self._picture: Picture | None = None
         self._grey = Grey(np.zeros((0, 0), np.uint8))
-        self._shrink = 1
+        self._shrink = self._reduction = 1  # of the image: after decoding, and in it
         self._stamp = self._searched = self._matched = self._next_id = 0
         self._unvetted = False  # the features were found with no earlier frame to compare
         self._interval = 1
@@ -83,11 +85,12 @@ class Tracker:
         if self._guard.judge(frame.stamp) is Verdict.DROP:
             return None
         interval = frame.stamp - self._stamp
-        if 0 < interval < 0.9 * SECOND / self._settings.max_rate:
+        if self._throttle.skips(frame.stamp):
             return None
-        picture = Picture(frame, self._picture.bits if self._picture else 8)
-        camera = self._camera_of(picture.grey)
-        grey, self._shrink = Grey(picture.grey), 1
+        bits = self._picture.bits if self._picture else 8
+        picture = Picture(frame, bits, self._settings.max_pixels)
+        camera = self._camera_of(picture)
+        grey, self._shrink, self._reduction = Grey(picture.grey), 1, picture.reduction
         while grey.full.size > self._settings.max_pixels:
             grey, self._shrink = Grey(grey.half), 2 * self._shrink
 
@@ -98,7 +101,7 @@ class Tracker:
         before = self._grey if follows and interval < _SLOW else None
         if not follows:
             self._keep(np.zeros(len(self._ids), bool))
-        if follows and len(self._ids) and np.array_equal(grey.full[::4], self._grey.full[::4]):
+        if follows and len(self._ids) and grey.repeats(self._grey):
             before = None  # it repeats itself, and so will its bearings, for egomotion to judge
         elif len(self._ids):
             self._follow(grey, camera, frame.stamp)
@@ -137,42 +140,44 @@ class Tracker:
         return bool(self._describer and self._describer.is_due(stamp))
 
     def describe(self, motion: Motion) -> Keypoints | None:
-        """The keypoints of a motion's frame, about once a second."""
+        """The keypoints of a motion's frame, every second or two."""
         return self._describer.describe(motion) if self._describer else None
 
     def survey(self) -> Bearings | None:
-        """More corners of the last frame, for the map, about once a second."""
-        surveyor, camera = self._surveyor, self.camera
-        if not (surveyor and camera and self._picture):
+        """More corners of the last frame, for the map, every second or two."""
+        if not ((surveyor := self._surveyor) and self._picture):
             return None
         self.finish_frame()
         if not surveyor.is_due(self._stamp, self._ids, self._pixels):
             return None
-        images = self._grey, self._picture.colour
+        images, camera = (self._grey, self._picture.colour), self._camera_of(self._picture)
         return surveyor.survey(self._bearings(camera), self._pixels, *images, *self._shrunk(camera))
 
     def _shrunk(self, camera: Camera) -> tuple[Camera, Array | None]:
         return camera.scaled(1 / self._shrink, 1 / self._shrink), self._shrunk_mask()
 
     def _shrunk_mask(self) -> Array | None:
-        return None if self._mask is None else self._mask[:: self._shrink, :: self._shrink]
+        step = self._shrink * self._reduction
+        return None if self._mask is None else self._mask[::step, ::step]
 
     def overlay(self) -> Array | None:
         """The last frame in BGR, with features in red and their flow in yellow as in the paper."""
         if self._picture is None:
             return None
-        image = self._picture.colour.copy()
-        ends = np.stack([self._pixels, self._pixels - self._flow], axis=1) * self._shrink
+        image = Picture(self._picture.frame, self._picture.bits).colour.copy()
+        scale = self._shrink * self._reduction
+        ends = np.stack([self._pixels, self._pixels - self._flow], axis=1) * scale
         lines = np.round(ends).astype(np.int32)
-        cv2.polylines(image, list(lines), False, (0, 255, 255), self._shrink, cv2.LINE_AA)
+        cv2.polylines(image, list(lines), False, (0, 255, 255), scale, cv2.LINE_AA)
         for centre in lines[:, 0].tolist():
-            cv2.circle(image, centre, 4 * self._shrink, (0, 0, 255), self._shrink, cv2.LINE_AA)
+            cv2.circle(image, centre, 4 * scale, (0, 0, 255), scale, cv2.LINE_AA)
         return image
 
-    def _camera_of(self, grey: Array) -> Camera:
+    def _camera_of(self, picture: Picture) -> Camera:
+        """The camera of a picture as it was decoded."""
         if self.camera is None:
             raise InputError("no calibration yet: publish camera_info or set camera.calibration")
-        height, width = grey.shape
+        width, height = picture.size
         if not (self.camera.width and self.camera.height):
             self.camera = replace(self.camera, width=width, height=height)
         if (self.camera.width, self.camera.height) != (width, height):
@@ -188,16 +193,18 @@ class Tracker:
                     f"{width}x{height}; calibrate at the size in use{resized}"
                 )
             self.camera = self.camera.scaled(x, y)
-        if self._mask is not None and self._mask.shape != grey.shape:
+        if self._mask is not None and self._mask.shape != (height, width):
             raise InputError(f"camera.mask must be {width}x{height}, like the images")
-        return self.camera
+        share = 1 / picture.reduction
+        return self.camera if share == 1 else self.camera.scaled(share, share)
 
     def _follow(self, grey: Grey, camera: Camera, stamp: int) -> None:
         # Each feature starts from its last flow, so a shallow search usually does.
         window, interval = self._settings.window, stamp - self._stamp
         guess = self._pixels + self._flow * min(interval / max(self._interval, 1), 4.0)
         expected = features.in_view(guess, grey.full, self._margin).sum()
-        quick = interval < _QUICK and self._flow.any()
+        narrowing = min(grey.full.shape[1] / _USUAL_WIDTH, 1.0)
+        quick = interval * narrowing < _QUICK and interval < _SLOW and self._flow.any()
         for levels in (0, features.DEEP) if quick else (features.DEEP,):
             moved, good = features.follow(self._grey, grey, self._pixels, guess, window, levels)
             good = self._plausible(moved, good, grey, camera)
@@ -205,9 +212,9 @@ class Tracker:
                 break
         if interval > _SLOW or good.sum() < _LOST * expected:
             moved, good = self._follow_far(grey, camera, stamp, moved, good)
-        if self._mask is not None:
-            column, row = (moved[good] * self._shrink).astype(int).T
-            good[good] = self._mask[row, column] > 0
+        if (mask := self._shrunk_mask()) is not None:
+            column, row = moved[good].astype(int).T
+            good[good] = mask[row, column] > 0
         self._flow, self._pixels = moved - self._pixels, moved
         self._keep(good)
         if good.any():

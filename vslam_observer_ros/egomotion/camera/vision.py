@@ -19,7 +19,8 @@ from vslam_observer_ros.egomotion.filter.state import CORE, CURRENT, LENS, SCENE
 from vslam_observer_ros.geometry.arrays import Array, median, norm
 from vslam_observer_ros.measurements import Bearings
 
-_KEYFRAME_ANGLE = 0.05  # radians that the features move between keyframes
+_KEYFRAME_ANGLE = 0.05  # radians that the features move between keyframes, at least
+_WINDOW_ANGLE = 0.8  # the same across the window, so that fewer keyframes lie further apart
 _KEYFRAME_PERIODS = (0.09, 0.4)
 _SHORTEST = 4  # keyframes that a living track must span before it is marginalised
 _NOISE_PIXELS = (0.05, 3.0)  # limits of the tracking noise, which is measured in flight
@@ -87,7 +88,7 @@ class Vision:
         movement = self._window.movement(bearings)
         if not len(movement):
             return len(bearings.ids) > 0
-        return median(norm(movement)) > _KEYFRAME_ANGLE
+        return median(norm(movement)) > max(_KEYFRAME_ANGLE, _WINDOW_ANGLE / self._keyframes)
 
     def observe(self, f: Filter, bearings: Bearings, iterations: int = 1) -> None:
         """Uses the bearings of the newest keyframe."""

@@ -149,6 +149,7 @@ class FilterEstimator(ABC):
             concerns=concerns,
             lens_error=f.x[LENS].copy(),
             readout=float(f.x[READOUT]),
+            flow_rate=math.hypot(*f.x[VELOCITY]) * abs(f.x[SCENE]),
             exposure_delay=self._exposure_delay,
         )
 
