@@ -72,6 +72,23 @@ def test_what_a_drag_did_before_it_was_found_is_undone():
     assert east.max() > 1.5 and abs(east[misled.seconds.searchsorted(26)]) < 0.5 * east.max()
 
 
+@pytest.mark.slow(but=1)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_pose_is_at_the_fixes_as_soon_as_the_heading_is_found(seed):
+    outcome, _ = flown(lambda m: m, names="imu,stamps,calibration", seed=seed, duration=8.0)
+    receiver = outcome.simulation.gps_errors(40, 5.0)[(5 * outcome.seconds).astype(int)]
+    misses = outcome.estimate.positions - outcome.truth.positions - receiver
+    assert np.hypot(*misses[outcome.seconds > 1.5, :2].T).max() < 1.5
+
+
+def test_a_receiver_whose_stamps_are_late_is_not_refused_in_a_turn():
+    def late(items):
+        return edited(items, GPS, lambda m: replace(m, stamp=m.stamp + 150_000_000))
+
+    outcome, errors = flown(late, bank=40.0)
+    assert standings(outcome, 3) == {Gps.USED} and errors[-1] < 4.0
+
+
 def test_first_fixes_that_were_wrong_lose():
     outcome, errors = flown(lambda m: jumped(m, (40, 30, 0), 0, 3), duration=16.0)
     assert standings(outcome, 6) == {Gps.USED} and errors[outcome.seconds > 6].max() < 5.0

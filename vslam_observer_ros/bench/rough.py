@@ -41,7 +41,7 @@ _PARTS: dict[str, list[tuple[Any, str, Any]]] = {
     "The shutter's readout": [(priors, "_READOUT_SIGMA", _TINY)],
     "The lens": [(priors, "_LENS_SIGMAS", _TINY)],
     "The IMU's axes and warm-up": [(imu, "_AXES_SIGMA", _TINY), (imu, "_WARM_UP_SIGMAS", _TINY)],
-    "Regular stamps": [(cadence, "_JITTER", (1.0, 0.0))],
+    "Regular stamps": [(cadence, "_LEAST_JITTER", np.inf)],
     "The barometer": [(barometer, "_NOISE", 1e4)],
     "Landmarks": [(vision, "_PROMOTED", np.inf)],
     "The current": [(vision, "_MANY_FAIL", 0.0)],

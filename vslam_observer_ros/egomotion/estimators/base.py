@@ -94,6 +94,7 @@ class FilterEstimator(ABC):
             interval, f.x[VELOCITY], f.x[SCENE], max(vision.moving, 0.5 * vision.adrift)
         )
         self.gps.integrity.unmodelled = self.unmodelled.speed_sigma
+        self.gps.integrity.tracking_noise = vision.noise
         self._aid(f, sighted and vision.agreement > _WITNESS_AGREEMENT and not vision.adrift)
         if self.fixes != fixes:
             self.unmodelled.clear()

@@ -45,7 +45,8 @@ class InertialEstimator(FilterEstimator):
 
     def _start(self, view: View) -> Filter | None:
         (soonest, latest), imu = _START_SPANS, self._inputs.imu
-        self._waiting = [v for v in self._waiting if v.time > view.time - latest - 0.5] + [view]
+        since = max(view.time - latest - 0.5, imu.resumed)
+        self._waiting = [v for v in self._waiting if v.time >= since] + [view]
         span = view.time - self._waiting[0].time
         period = _RETRY_PERIODS[span >= latest + _RETRY_PERIODS[0]]
         if span < soonest or view.time - self._tried < period:

@@ -40,7 +40,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 _LANDMARK_SHARES = 2.5, 8.0  # times egomotion.landmarks: in quick video, and in slow
 _SLOW_VIDEO = 0.15  # seconds between frames
 _ITERATIONS = 2, 4  # of an update, likewise
-_SLOW_NOISE = 0.25  # pixels at least: a hover must not make a large step look wrong
+_LEAST_NOISE = 0.25  # pixels; a hover shows less, and so do frames too close to err apart
 _WALK = 0.005  # ranges that the path may stray in a range of travel, for what is not modelled
 _NO_TRACKS = 0.4  # seconds between frames, from which few features last long enough for a track
 _FEW = 35  # landmarks, below which the images alone may get the tilt wrong
@@ -190,8 +190,7 @@ class VisualEstimator(FilterEstimator):
         vision.capacity = round(self._parameters.egomotion.landmarks * share)
         if not self._odometry and len(match(vision.landmarks.ids, view.bearings.ids)[0]) < _FEW:
             self._gimbal.hold(f)
-        if slow:
-            vision.noise = max(vision.noise, _SLOW_NOISE)
+        vision.noise = max(vision.noise, _LEAST_NOISE)
         vision.add_keyframe(f, view.bearings, view.T_body_camera)
         vision.observe(f, view.bearings, _ITERATIONS[slow])
         if len(f.keyframes) > 1:

@@ -74,9 +74,11 @@ class GpsFusion:
         self._time = self._fix_time = self._used = self._velocity_time = -math.inf
         self._overtaken = -math.inf  # when a fix was last beyond the gate, and won
         self._velocity_refused = math.inf  # since when
-        self._sigma = np.zeros(3)
+        self._sigma, self._velocity = np.zeros((2, 3))  # as the receiver states it; our own
+        self._finds_delay = False
         self._white = np.zeros(3)  # the variance of what changes from one fix to the next
         self._residual: Array | None = None
+        self._measured = 0.0, np.zeros(3)  # the last fix that was used: its time, and its place
         self._chord: tuple[float, Array, Array] | None = None  # its start: time, GPS, filter
         self._repeated = np.zeros(2), np.zeros(3)  # the last place reported, and ours at the time
 
@@ -100,13 +102,21 @@ class GpsFusion:
         self.integrity.witness = witness
         if self.tie:
             self.integrity.travel(f.time, math.hypot(*f.x[VELOCITY]) * (f.time - self._time))
-        self._time = f.time
+        self._time, self._velocity = f.time, f.x[VELOCITY].copy()
+        if self.integrity.confirmed and not self._finds_delay:
+            self._open_delay(f)
         if fix := newest(self._history.fixes, self._fix_time, f.time):
             self._use_fix(f, *fix)
             self._fix_time = fix[0]
         if velocity := newest(self._history.velocities, self._velocity_time, f.time):
             self._velocity_time = velocity[0]
             self._use_velocity(f, *velocity)
+
+    def _open_delay(self, f: Filter) -> None:
+        """Not before: the errors of a young filter look like accelerations that would tell it."""
+        N = f.translation(f.x[VELOCITY] * (_LEVEL * (self.tie is Tie.GPS) + so3.I3[2]))
+        N[GPS_DELAY], self._finds_delay = 1.0, True
+        f.P += self.delay_sigma**2 * np.outer(N, N)
 
     def follow(self, f: Filter) -> None:
         """Puts a filter that has no scale yet at the newest fix."""
@@ -121,14 +131,18 @@ class GpsFusion:
         """Takes over a new filter whose world already points north."""
         self.tie, self._fix_time = Tie.GPS, -math.inf
         f.reset(GPS_DELAY, self.delay_sigma)
+        self._finds_delay = True
         f.shift_world(np.zeros(3), _UNPLACED * self._sigma)
         f.reset(GPS_BIAS, self._sigma)
 
     def extra_variance(self) -> Array:
-        """What the filter's covariance leaves out while its heading is its own: (δθ, δp)."""
-        if self.tie is not Tie.GPS_POSITION:
-            return np.zeros(6)
-        return np.array([0.0, 0.0, 1.0, *self._sigma[:2] ** 2, 0.0])
+        """What the filter's covariance leaves out until it has a heading and a delay: (δθ, δp)."""
+        variance = np.zeros(6)
+        if self.tie and not self._finds_delay:
+            variance[3:] = (self.delay_sigma * self._velocity) ** 2
+        if self.tie is Tie.GPS_POSITION:
+            variance[2:5] += 1.0, *self._sigma[:2] ** 2
+        return variance
 
     def _use_fix(self, f: Filter, time: float, fix: Fix) -> None:
         predicted, H = predicted_fix(f, f.time - time, self._history.lever)
@@ -136,8 +150,8 @@ class GpsFusion:
         residual, self._sigma = measured - predicted, self._history.sigma(fix)
         if self.tie is Tie.NONE:
             self.tie = Tie.GPS_POSITION
-            f.reset(GPS_DELAY, self.delay_sigma)
             self._place(f, residual)
+            self._measured = time, measured
             return
         self._age_bias(f, time - self._fix_time)
         innovation = Innovation(time, residual, H, self._sigma, self._is_frozen(f, fix, predicted))
@@ -147,6 +161,7 @@ class GpsFusion:
             self._drops["gps: fix disagrees with the estimate"] += 1
             self.fixes += innovation.gap is not residual  # what it did has been undone
             return
+        self._measured = time, measured
         axes = np.array([self.tie is Tie.GPS] * 2 + [np.isfinite(fix.geodetic[2])])
         spread = np.einsum("ij,jk,ik->i", H, f.P[:CORE, :CORE], H) + self._white + self._sigma**2
         if not (residual**2 < _GATE**2 * spread)[axes].all():
@@ -228,6 +243,8 @@ class GpsFusion:
             measured = f.R @ so3.exp(-turn) @ measured
             sigma = math.hypot(sigma, _TURN_ERROR * np.linalg.norm(turn) * np.linalg.norm(v))
             H[:, ATTITUDE], H[:, GPS_DELAY] = so3.skew(v), 0.0
+        elif not self._finds_delay:
+            sigma = math.hypot(sigma, self.delay_sigma * math.hypot(*H[:, GPS_DELAY]))
         if oriented := in_body or self.tie is Tie.GPS:
             self.integrity.watch_velocity(f, time, measured - v)
         if self.integrity.refusing:
@@ -268,7 +285,10 @@ class GpsFusion:
             return False
         # Twice the deviation and some more, as the same vector is about to be used again.
         f.turn_world(float(np.angle(a / b)), 2.0 * math.sqrt(variance) + 0.25 * _HEADING_SIGMA)
-        f.shift_world(np.zeros(3), 2.0 * self._sigma * _LEVEL)
+        # The way since the last fix was flown in the old heading, so its place is taken anew.
+        time, measured = self._measured
+        miss = measured - predicted_fix(f, f.time - time, self._history.lever)[0]
+        f.shift_world(miss * _LEVEL, 2.0 * self._sigma * _LEVEL)
         self.tie, self._residual = Tie.GPS, None
         self.integrity.forget_checkpoints(f.time)
         self.fixes += 1
@@ -283,7 +303,6 @@ class GpsFusion:
         variance, miss = 2.0 * float(self._sigma[0]) ** 2, (measured - own) * _LEVEL
         own_covariance = duration**2 * f.P[VELOCITY, VELOCITY]
         if self._try_heading(f, gps_chord, variance, own_chord, own_covariance):
-            f.shift_world(miss)
             return
         if duration > 1.0 and time - self._velocity_time > 2.0:  # the fixes bound the speed
             bound = 3.0 * (math.sqrt(variance) + math.hypot(*gps_chord[:2])) / min(duration, 3.0)

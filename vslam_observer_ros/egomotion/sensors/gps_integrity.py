@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.filter import CHECKPOINTS, Filter
-from vslam_observer_ros.egomotion.filter.state import CORE, SCENE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import CORE, GPS_DELAY, SCENE, VELOCITY
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import NO_CONCERN, Concern
 
@@ -25,6 +25,9 @@ _DRIFT = 0.08, 0.004  # the least that the estimate is allowed: m/s, and a share
 # The share of a start or a stop by which camera and IMU may get the speed wrong. It grows in
 # proportion once the ground is further than so many metres.
 _MANOEUVRE, _NEAR_SCENE = 0.08, 50.0
+_CLEAN_TRACKS, _ROUGHEST = 0.3, 2.2  # pixels of noise; and the most that more multiplies a drift by
+_TURN = 0.2  # what a turn counts for, beside a start
+_DELAY = slice(GPS_DELAY, GPS_DELAY + 1)
 _DRIFT_MEMORY = 5.0  # seconds over which the estimate's need of GPS is averaged
 _FIRST_NEED = 0.1  # m/s, until that is measured
 # After an outage the covariance is not trusted to cover the drift: m/s, and a share of the way.
@@ -54,6 +57,7 @@ class Integrity:
     def __init__(self, refuse: bool) -> None:
         self.witness = False
         self.unmodelled = 0.0  # m/s of drift that the filter does not know of
+        self.tracking_noise = 0.0  # pixels
         self.refusing = NO_CONCERN
         self._refuse = refuse
         self._agreed = 0.0  # seconds
@@ -61,6 +65,8 @@ class Integrity:
         self._times = np.full(CHECKPOINTS, np.nan)
         self._drifts = np.zeros(CHECKPOINTS)  # m/s allowed since each checkpoint
         self._speeds = np.zeros((2, CHECKPOINTS))  # the least and the most since each
+        self._velocities = np.zeros((CHECKPOINTS, 3))  # at each
+        self._delay_sigmas = np.zeros(CHECKPOINTS)
         self._velocity_gaps = np.zeros((CHECKPOINTS, 3))  # summed over the time since each
         self._opened = self._witnessed = self._jumped = self._velocity_time = -math.inf
         self._last: Innovation | None = None
@@ -134,6 +140,7 @@ class Integrity:
         # A filter that is still settling needs GPS, so its checkpoints only measure that need.
         self._drifts[k] = self._drift(f) if self.confirmed else np.inf
         self._speeds[:, k] = math.hypot(*f.x[VELOCITY])
+        self._velocities[k], self._delay_sigmas[k] = f.x[VELOCITY], f.sigma(_DELAY)
         self._velocity_gaps[k] = f.gps_influence[:, k] = 0.0
 
     def _drift(self, f: Filter) -> float:
@@ -152,10 +159,14 @@ class Integrity:
             return False
         gaps = fix.gap + (fix.H @ f.gps_influence[:CORE, valid]).T
         self._drifts = np.maximum(self._drifts, _SIGMAS * self.unmodelled)
+        change = norm(f.x[VELOCITY] - self._velocities)
+        speeding = (most - least) ** 2 / (most + 1e-9)  # a turn in wind counts little here
+        manoeuvre = np.maximum(speeding, _TURN * np.minimum(change, speed))
         share = _MANOEUVRE / np.clip(_NEAR_SCENE * f.x[SCENE], 0.1, 1.0)
-        manoeuvre = share * (most - least) ** 2 / (most + 1e-9)  # a turn in wind counts little
-        rates = np.hypot(self._drifts, manoeuvre)[valid]
-        drifts = rates * (fix.time - self._times[valid]) + fix.slack
+        roughness = np.clip((self.tracking_noise / _CLEAN_TRACKS) ** 2, 1.0, _ROUGHEST)
+        rates = roughness * np.hypot(self._drifts, share * manoeuvre)
+        late = _SIGMAS * self._delay_sigmas * change  # a receiver's delay shows in the first turn
+        drifts = np.hypot(rates * (fix.time - self._times), late)[valid] + fix.slack
         far = _exceeds(gaps, fix.sigma, drifts)
         summed = self._velocity_gaps[valid]
         dragged = (norm(summed) > np.hypot(_LEAST_VELOCITY_GAP, drifts)) & (

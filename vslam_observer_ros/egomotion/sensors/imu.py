@@ -30,6 +30,7 @@ _NOISE_SPAN, _NOISE_PERIOD = 1.5, 0.25  # seconds of samples, and between measur
 _RATE_SPANS = 0.04, 0.16  # seconds over which the rate is averaged: without vibration, and with it
 _SHAKEN = 0.03  # rad/s in one sample, from which the longer span is used
 _GAP_RATES = 0.04, 2.0  # what a straight line across a gap misses, in variance for each s³
+_BREAK = 0.5  # seconds without samples, across which no start can be fitted
 _BIAS_SIGMAS = np.repeat([0.01, 0.12], 3)  # rad/s and m/s², after the start has found the gyro's
 _WARM_UP_SIGMAS = np.repeat([2e-5, 6e-4], 3)  # the same for each second: a board just switched on
 _WARM_UP_TIME = 200.0  # seconds
@@ -64,6 +65,7 @@ class ImuHistory:
         self._noise = ImuNoise(self._least_noise, np.zeros(3), 0.0)
         self.newest = -math.inf
         self.newest_accel = -math.inf
+        self.resumed = -math.inf  # when the last break ended
         self.attitude: tuple[float, Array] | None = None  # the last one reported, and when
 
     def add(
@@ -74,6 +76,8 @@ class ImuHistory:
             self._count //= 2
             self._times[: self._count] = self._times[self._count :]
             self._values[: self._count] = self._values[self._count :]
+        if self._count and time - self.newest > _BREAK:
+            self.resumed = time
         row = self._count
         self._times[row] = self.newest = time
         self._values[row, :3] = gyro
