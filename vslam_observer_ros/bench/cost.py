@@ -2,10 +2,12 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -27,6 +29,7 @@ from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation
 
 _ROUNDS = 3
+_TURN, _TURN_FRAMES = 0.4, 50  # seconds of a run, and frames of the baseline
 
 
 def baseline(frames: list[Frame]) -> float:
@@ -44,19 +47,42 @@ def baseline(frames: list[Frame]) -> float:
     return (time.process_time() - start) / len(frames)
 
 
-def _timed_run(bag: Path, preset: str = "") -> tuple[float, float, dict[str, float]]:
-    """CPU seconds and peak MB of ``run`` in a process of its own, and its seconds by stage."""
-    out = bag.with_name("run")
-    command = [sys.executable, "-m", "vslam_observer_ros", "run", str(bag), "--out", str(out)]
-    command += ["--force", "--preset", preset]
-    peak = 0.0
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+def _run(bag: Path, preset: str) -> "subprocess.Popen[bytes]":
+    command = [sys.executable, "-m", "vslam_observer_ros", "run", str(bag), "--force"]
+    command += ["--out", str(bag.with_name("run")), "--preset", preset]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def _shares(bag: Path, preset: str) -> dict[str, float]:
+    """The share of a whole ``run`` that each stage takes."""
+    start = time.perf_counter()
+    _run(bag, preset).wait()
+    total = time.perf_counter() - start
+    stages = json.loads((bag.with_name("run") / "summary.json").read_text())["timing_s"]
+    stages["start-up, checks and report"] = total - sum(stages.values())
+    return {name: seconds / total for name, seconds in stages.items()}
+
+
+def _in_turns(bag: Path, preset: str, frames: list[Frame]) -> tuple[float, float]:
+    """CPU seconds a frame of ``run``, and of the baseline.
+
+    They take short turns on one core, as a shared machine's speed can halve within a minute.
+    """
+    turns = cycle(frames[k : k + _TURN_FRAMES] for k in range(0, len(frames), _TURN_FRAMES))
+    cores, base = os.sched_getaffinity(0), []
+    os.sched_setaffinity(0, {min(cores)})
+    process = _run(bag, preset)
+    try:
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-            peak = max(peak, peak_megabytes(process.pid))
-            time.sleep(0.1)
+            os.kill(process.pid, signal.SIGSTOP)
+            base.append(baseline(next(turns)))
+            os.kill(process.pid, signal.SIGCONT)
+            time.sleep(_TURN)
         process.returncode = ended[1]
-    stages = json.loads((out / "summary.json").read_text())["timing_s"]
-    return ended[2].ru_utime + ended[2].ru_stime, peak, stages
+    finally:
+        process.kill()
+        os.sched_setaffinity(0, cores)
+    return (ended[2].ru_utime + ended[2].ru_stime) / len(frames), float(np.mean(base))
 
 
 def peak_megabytes(pid: int) -> float:
@@ -66,33 +92,24 @@ def peak_megabytes(pid: int) -> float:
 
 
 def cost(setup: Setup) -> str:
-    """A whole ``run`` of a 100 s flight, start-up and report included: the best of three rounds."""
+    """A whole ``run`` of a 100 s flight, with start-up and report: the median of three rounds."""
     with TemporaryDirectory() as folder:
         bag = Path(folder, "flight")
         write_bag(bag, Simulation(Scenario(seed=setup.seeds[0])).arrivals())
         frames = [
             m for m in Bag(bag, Parameters(), Choices()).measurements() if isinstance(m, Frame)
         ]
-        rounds = [
-            (baseline(frames), _timed_run(bag), _timed_run(bag, "light")) for _ in range(_ROUNDS)
-        ]
-    base = 1e3 * min(one[0] for one in rounds)
-    columns = []
-    for preset in (1, 2):
-        total, _, stages = min((one[preset] for one in rounds), key=lambda run: run[0])  # type: ignore[index, misc]
-        stages = stages | {
-            "start-up, checks and report": total - sum(stages.values()),
-            "whole run": total,
-        }
-        columns.append({name: 1e3 * seconds / len(frames) for name, seconds in stages.items()})
-    rows = [[name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0]]
-    rows.append(
-        [
-            f"**ratio to the baseline's {base:.2f} ms**",
-            *(f"**{column['whole run'] / base:.2f}**" for column in columns),
-        ]
-    )
-    return table(["ms for each frame", "Default", "`light`"], rows)
+        columns = []
+        for preset in ("", "light"):
+            shares = _shares(bag, preset)
+            rounds = [_in_turns(bag, preset, frames) for _ in range(_ROUNDS)]
+            ours, base = sorted(rounds, key=lambda pair: pair[0] / pair[1])[_ROUNDS // 2]
+            column = {name: f"{share * ours / base:.2f}" for name, share in shares.items()}
+            column["**whole run**"] = f"**{ours / base:.2f}**"
+            column["ms for each frame, and the baseline's"] = f"{1e3 * ours:.1f}, {1e3 * base:.1f}"
+            columns.append(column)
+    rows = ([name, *(column[name] for column in columns)] for name in columns[0])
+    return table(["Ratio to the baseline", "Default", "`light`"], rows)
 
 
 def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:

@@ -217,9 +217,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit status."""
     arguments = build_parser().parse_args(argv)
     try:
-        return int(
-            importlib.import_module(f"vslam_observer_ros.cli.{arguments.command}").main(arguments)
-        )
+        command = importlib.import_module(f"vslam_observer_ros.cli.{arguments.command}")
+        return int(command.main(arguments))
     except InputError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         return 1

@@ -1,6 +1,7 @@
 """``run``: a recording in, a folder of results out."""
 
 import argparse
+import gc
 from pathlib import Path
 
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
@@ -17,6 +18,7 @@ def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
     recording, parameters = open_input(arguments)
     claim(arguments.out, arguments.force)
+    gc.freeze()  # or each full collection would look through every module
     return run_into(arguments.out, recording, parameters, arguments.gps_outage, arguments.truth)
 
 

@@ -17,7 +17,7 @@ _MOSTLY_STILL = 0.9  # of the chosen corners, or else all the candidates are loo
 _GLANCE_WINDOW = 8  # pixels at half size
 _ROUND_TRIP = 0.7  # pixels by which LK may miss its start when it is run backward
 DEEP = 4  # levels of a pyramid that needs no good guess
-_LARGE = 250_000  # pixels
+_SMALL, _LARGE = 100_000, 250_000  # pixels: about 320x240, and from about 640x480
 
 
 @dataclass
@@ -104,7 +104,8 @@ def follow(
     it then stops at half size, and leaves the last fraction of a pixel to the templates.
     """
     if levels or after.full.size < _LARGE:
-        old, new, shrink, levels = before.full, after.full, 1, max(levels, 1)
+        old, new, shrink = before.full, after.full, 1
+        levels = max(levels, int(after.full.size > _SMALL))
     else:
         old, new, shrink = before.half, after.half, 2
     moved, status, difference = cv2.calcOpticalFlowPyrLK(

@@ -26,6 +26,7 @@ _LEAST_DESCENT, _AIM_DESCENT = 0.25, 0.65  # of the optical axis; of the ray at 
 _KEYPOINTS = 500, 1300  # in quick video, and in video slow enough to leave time for more
 _SLOW = SECOND // 3
 _LEVELS, _LEVEL_STEP = 5, 1.3  # so heights may differ by up to about three times
+_COARSE_SIDE = 336  # about a level less, for a camera that has no detail for the finest
 _CORNER_CONTRASTS = 35, 8  # grey levels, once equalised: on most ground, and on dull
 _EDGE = 16  # pixels
 
@@ -63,8 +64,11 @@ class Describer:
         R_world_camera = motion.T_world_body[:3, :3] @ motion.T_body_camera[:3, :3]
         if -R_world_camera[2, 2] < _LEAST_DESCENT:
             return None
-        rays = _rays_of_warp(R_world_camera)
-        warp, valid = _warped(*frame[1:], rays)
+        coarse = frame[2].pixel_angle > _SPAN / _COARSE_SIDE
+        side = _COARSE_SIDE if coarse else _SIDE
+        rays = _rays_of_warp(R_world_camera, side)
+        warp, valid = _warped(*frame[1:], rays, side)
+        self._orb.setNLevels(_LEVELS - coarse)
         warp = self._equaliser.apply(warp)
         self._orb.setMaxFeatures(_KEYPOINTS[slow])
         for contrast in _CORNER_CONTRASTS[slow:]:
@@ -85,28 +89,30 @@ def _period(motion: Motion) -> float:
     return max(_PERIODS[0], _NEW_GROUND / max(_NEW_GROUND / _PERIODS[1], motion.flow_rate))
 
 
-def _rays_of_warp(R_world_camera: Array) -> Array:
+def _rays_of_warp(R_world_camera: Array, side: int) -> Array:
     """The matrix from a pixel (x, y, 1) of the warp to its ray in the camera."""
     axis, top = R_world_camera[:, 2], -R_world_camera[:, 1]
     ahead = axis + top * -axis[2]
     R_camera_level = R_world_camera.T @ so3.about_z(math.atan2(ahead[1], ahead[0]))
     descent = max(-axis[2], _AIM_DESCENT)
-    step, forward = _SPAN / descent / _SIDE, math.sqrt(max(1.0 - descent**2, 0.0)) / descent
-    half = 0.5 * step * _SIDE
+    step, forward = _SPAN / descent / side, math.sqrt(max(1.0 - descent**2, 0.0)) / descent
+    half = 0.5 * step * side
     # Forward is up in the warp, and the ground is one unit below.
     return R_camera_level @ np.array([[0, -step, forward + half], [-step, 0, half], [0, 0, -1.0]])
 
 
-def _warped(grey: Grey, camera: Camera, mask: Array | None, rays: Array) -> tuple[Array, Array]:
+def _warped(
+    grey: Grey, camera: Camera, mask: Array | None, rays: Array, side: int
+) -> tuple[Array, Array]:
     """The warp, and where it shows the image."""
-    knots = (np.arange(-1, _SIDE // _CELL + 1) + 0.5) * _CELL - 0.5
+    knots = (np.arange(-1, side // _CELL + 1) + 0.5) * _CELL - 0.5
     grid = np.stack([*np.meshgrid(knots, knots), np.ones((len(knots),) * 2)], axis=-1)
     pixels = camera.pixels(unit(grid.reshape(-1, 3) @ rays.T)).reshape(*grid.shape[:2], 2)
     full = cv2.resize(pixels.astype(np.float32), None, fx=_CELL, fy=_CELL)[
         _CELL:-_CELL, _CELL:-_CELL
     ]
     x, y = cv2.split(full)
-    if 2.0 * camera.pixel_angle < _SPAN / _SIDE:  # or it would alias
+    if 2.0 * camera.pixel_angle < _SPAN / side:  # or it would alias
         warp = cv2.remap(grey.half, x / 2, y / 2, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     else:
         warp = cv2.remap(grey.full, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)

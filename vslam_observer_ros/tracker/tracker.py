@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
 import cv2
@@ -154,7 +154,7 @@ class Tracker:
         return surveyor.survey(self._bearings(camera), self._pixels, *images, *self._shrunk(camera))
 
     def _shrunk(self, camera: Camera) -> tuple[Camera, Array | None]:
-        return camera.scaled(1 / self._shrink, 1 / self._shrink), self._shrunk_mask()
+        return _smaller(camera, self._shrink), self._shrunk_mask()
 
     def _shrunk_mask(self) -> Array | None:
         step = self._shrink * self._reduction
@@ -195,8 +195,7 @@ class Tracker:
             self.camera = self.camera.scaled(x, y)
         if self._mask is not None and self._mask.shape != (height, width):
             raise InputError(f"camera.mask must be {width}x{height}, like the images")
-        share = 1 / picture.reduction
-        return self.camera if share == 1 else self.camera.scaled(share, share)
+        return _smaller(self.camera, picture.reduction)
 
     def _follow(self, grey: Grey, camera: Camera, stamp: int) -> None:
         # Each feature starts from its last flow, so a shallow search usually does.
@@ -294,6 +293,11 @@ class Tracker:
         self._pixels = np.concatenate([self._pixels, new])
         self._flow = np.concatenate([self._flow, flow])
         self._directions = np.concatenate([self._directions, camera.bearings(new * self._shrink)])
+
+
+@lru_cache(maxsize=4)
+def _smaller(camera: Camera, times: int) -> Camera:
+    return camera if times == 1 else camera.scaled(1 / times, 1 / times)
 
 
 def _read_mask(path: str) -> Array | None:

@@ -19,7 +19,7 @@ from vslam_observer_ros.egomotion.filter.state import CORE, CURRENT, LENS, SCENE
 from vslam_observer_ros.geometry.arrays import Array, median, norm
 from vslam_observer_ros.measurements import Bearings
 
-_KEYFRAME_ANGLE = 0.05  # radians that the features move between keyframes, at least
+_KEYFRAME_ANGLE = 0.08  # radians that the features move between keyframes, at least
 _WINDOW_ANGLE = 0.8  # the same across the window, so that fewer keyframes lie further apart
 _KEYFRAME_PERIODS = (0.09, 0.4)
 _SHORTEST = 4  # keyframes that a living track must span before it is marginalised

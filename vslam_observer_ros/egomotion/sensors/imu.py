@@ -26,7 +26,7 @@ from vslam_observer_ros.parameters.definition import ImuParameters
 
 _CAPACITY = 8192  # samples; the older half goes when it is full
 _MAX_STEP = 0.11  # seconds over which one step of the coning series is accurate
-_NOISE_SPAN, _NOISE_PERIOD = 1.5, 0.25  # seconds of samples, and between measurements
+_NOISE_SPAN, _NOISE_PERIOD = 1.5, 0.5  # seconds of samples, and between measurements
 _RATE_SPANS = 0.04, 0.16  # seconds over which the rate is averaged: without vibration, and with it
 _SHAKEN = 0.03  # rad/s in one sample, from which the longer span is used
 _GAP_RATES = 0.04, 2.0  # what a straight line across a gap misses, in variance for each s³
