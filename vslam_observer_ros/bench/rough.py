@@ -104,7 +104,12 @@ def _ablated_flight(job: tuple[Scenario, str]) -> float:
 def ablation(setup: Setup) -> str:
     """Drift in percent with one part taken out, as the geometric mean over the seeds."""
     cases, cells = list(CASES.items()), {}
-    for column, parts in ((0, list(_PARTS)[:-1]), (3, ["Nothing", "The current"])):
+    for column, parts in (
+        (0, list(_PARTS)[:-1]),
+        (1, list(_PARTS)[:-1]),
+        (3, ["Nothing", "The current"]),
+        (4, ["Nothing", "The barometer", "Landmarks"]),
+    ):
         jobs = [(replace(cases[column][1], seed=seed), p) for seed in setup.seeds for p in parts]
         drifts = np.reshape(in_parallel(_ablated_flight, jobs, len(parts)), (-1, len(parts)))
         cells[cases[column][0]] = dict(

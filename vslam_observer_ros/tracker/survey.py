@@ -13,8 +13,9 @@ from vslam_observer_ros.tracker.features import Grey
 _SOONEST, _PERIOD, _LONGEST = SECOND * 3 // 10, SECOND * 9 // 10, 8 * SECOND
 _PAUSE = SECOND * 9 // 100  # between looks at the tracks
 _PLENTY = 250  # corners found again for each second, beyond which the period is longer
+_FIRST = 12_000  # corners before that applies, so that a short flight has a map to look at
 _SURVIVORS = 0.5  # the share of the tracks below which the period is not waited for
-_CORNERS, _SPACING = 600, 3  # the last in pixels at half size
+_CORNERS, _SPACING = 700, 3  # the last in pixels at half size
 _LEAST_FLOW = 15.0  # pixels; a hover has nothing new to show
 _NEAREST, _NEAR = 3, 25  # the fastest tracks are on near ground, even if half the view is sky
 _WINDOW, _MARGIN = 12, 8  # pixels
@@ -67,7 +68,8 @@ class Surveyor:
         self._reference = _Reference(tracks.stamp, grey, tracks.ids, pixels, corners, ids, colours)
         if old and (found := _found_again(old, tracks.ids, pixels, grey)):
             moved, good = found
-            self._period = max(_PERIOD, SECOND * int(good.sum()) // _PLENTY)
+            if self._next_id > _FIRST:
+                self._period = max(_PERIOD, SECOND * int(good.sum()) // _PLENTY)
             corners, ids = np.vstack([moved[good], corners]), np.append(old.ids[good], ids)
             colours = np.append(old.colours[good], colours)
         rows = corners[:, 1] / len(grey.full) - 0.5
