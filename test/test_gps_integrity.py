@@ -7,12 +7,15 @@ import pytest
 from flights import edited, seconds, synthetic, without
 
 from vslam_observer_ros.bench.flight import fly
+from vslam_observer_ros.bench.rough import random_scenario
+from vslam_observer_ros.egomotion.unmodelled import Unmodelled
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu, Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
+from vslam_observer_ros.simulation.sensors import Simulation
 
 GPS = (Fix, GpsVelocity)
 FLIGHT = {"duration": 40.0, "rate": 5.0}
@@ -164,6 +167,21 @@ def test_a_frozen_camera_and_a_stuck_imu_are_not_believed():
     (camera, after_camera), (imu, after_imu) = stuck(Bearings), stuck(Imu)
     assert Concern.NO_VISION in camera.concerns and Concern.NO_EGOMOTION in imu.concerns
     assert max(after_camera, after_imu) < 5.0
+
+
+def test_a_speed_that_the_camera_disowns_is_in_doubt_until_it_agrees_again():
+    unmodelled, sigmas = Unmodelled(), []
+    for moving in [0.9] * 5 + [0.0] * 5:
+        unmodelled.advance(1.0, np.zeros(3), 0.03, moving)
+        sigmas.append(unmodelled.speed_sigma)
+    assert sigmas[4] > 1.0 and sigmas[-1] == 0.0
+
+
+@pytest.mark.slow
+def test_a_shaken_hover_does_not_take_the_ground_for_water():
+    simulation = Simulation(random_scenario(222))
+    outcome = fly(simulation, simulation.measurements(False), Parameters(), (30.0, 60.0))
+    assert outcome.drift(30.0, 60.0)[0] < 20.0
 
 
 def test_a_barometer_holds_the_height_when_the_camera_cannot():

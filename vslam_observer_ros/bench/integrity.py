@@ -24,7 +24,7 @@ _FAULTS: dict[str, Callable[[Items, np.ndarray], list[Measurement]]] = {
         f"Dragged at {rate:g} m/s": lambda items, way, rate=rate: dragged(
             items, rate * way, _START, _END
         )  # type: ignore[misc]
-        for rate in (4.0, 1.0, 0.5, 0.3)
+        for rate in (4.0, 1.0, 0.7, 0.5, 0.3)
     },
 }
 

@@ -45,6 +45,7 @@ _COHERENT = 0.4  # the share of all tracks that it must add to those
 _STILL_AGAIN = 0.8  # the share of what a still scene explains, below which a current is given up
 _ADRIFT_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are on the shore
 _ADRIFT_MEMORY = 3.0  # seconds
+_HOVERING = 0.06  # ranges a second; so slow, an aircraft cannot have come over water just now
 
 _PARKED_PIXELS, _PARKED_KEYFRAMES, _PARKED_SIGMA = 0.15, 3, 0.01  # the last in m/s
 
@@ -180,6 +181,8 @@ class Vision:
         if not (self.expects_currents and (was_adrift or fitting < _MANY_FAIL * count)):
             return None
         if not was_adrift:
+            if math.hypot(*f.x[VELOCITY]) * f.x[SCENE] < _HOVERING:
+                return None
             f.x[CURRENT] = 0.0
             f.reset(CURRENT, _CURRENT_SIGMA)
         f.P[CURRENT, CURRENT] += _CURRENT_WALK**2 * np.eye(2)
