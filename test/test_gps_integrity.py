@@ -177,11 +177,12 @@ def test_a_speed_that_the_camera_disowns_is_in_doubt_until_it_agrees_again():
     assert sigmas[4] > 1.0 and sigmas[-1] == 0.0
 
 
-@pytest.mark.slow
-def test_a_shaken_hover_does_not_take_the_ground_for_water():
-    simulation = Simulation(random_scenario(222))
+@pytest.mark.slow(but=1)
+@pytest.mark.parametrize("seed", [345, 222])
+def test_an_imu_with_aliased_vibration_does_not_run_away_from_the_images(seed):
+    simulation = Simulation(random_scenario(seed))
     outcome = fly(simulation, simulation.measurements(False), Parameters(), (30.0, 60.0))
-    assert outcome.drift(30.0, 60.0)[0] < 20.0
+    assert outcome.drift(30.0, 60.0)[0] < min(20.0, 3.0 * outcome.estimates[-1].health.sigma)
 
 
 def test_a_barometer_holds_the_height_when_the_camera_cannot():

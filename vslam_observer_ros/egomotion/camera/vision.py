@@ -30,6 +30,8 @@ _STILL_SCENE = 0.85  # the agreement of a scene in which nothing moves
 _FEW = 0.15  # a share of the features
 _ESTABLISHED = 500  # tracks
 _MEMORY = 150.0  # tracks over which the noise and the agreement are averaged
+_STRAINED = 1.5, 0.35  # a noise of so many times the usual, and of so many pixels, is not noise
+_USUAL_MEMORY = 5000.0  # tracks over which a higher noise becomes the usual one
 _ENOUGH = 5  # features that fit, for a keyframe to count as having held the pose
 
 _SPREAD, _SCENE_WALK = 0.6, 0.05  # shares of the scene's inverse range: by feature, and by update
@@ -54,7 +56,7 @@ class Vision:
     """Updates the filter with its landmarks, and with the tracks that end or fill the window."""
 
     def __init__(self, keyframes: int, landmarks: int, noise: float = 0.4) -> None:
-        self.noise = noise
+        self.noise = self._usual_noise = noise
         self.agreement = 1.0  # the recent share of features that fit
         self.held = -math.inf  # when features last fitted
         self.landmarks = Landmarks()
@@ -70,6 +72,11 @@ class Vision:
     def moving(self) -> float:
         """How much of the scene seems to move. Where much does, some that fits is moving too."""
         return max(1.0 - self.agreement / _STILL_SCENE, 0.0)
+
+    @property
+    def strained(self) -> bool:
+        """Whether the features fit so much worse than they did that the motion may be wrong."""
+        return self.established and self.noise > max(_STRAINED[0] * self._usual_noise, _STRAINED[1])
 
     @property
     def established(self) -> bool:
@@ -236,5 +243,7 @@ class Vision:
         if len(usual) > _FEW * len(misfits):
             excess = np.clip(median(usual) / _USUAL_MISFIT, 0.25, 16.0)
             self.noise = float(np.clip(self.noise * excess ** (0.5 * weight), *_NOISE_PIXELS))
+        rise = tracks / _USUAL_MEMORY if self.established else 1.0
+        self._usual_noise = min(self.noise, self._usual_noise * (1.0 - rise) + self.noise * rise)
         if fits.sum() >= min(_ENOUGH, 0.5 * len(fits)):
             self.held = f.time

@@ -6,6 +6,7 @@ import numpy as np
 
 from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
+from vslam_observer_ros.egomotion.filter.state import ATTITUDE, VELOCITY
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.start import inertial as start
 from vslam_observer_ros.egomotion.view import View
@@ -14,6 +15,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 _START_SPANS = (0.6, 3.0)  # seconds of frames: the least to start from, and the most to wait for
 _RETRY_PERIODS = (0.4, 2.0)  # at first, and later: a rig that cannot start must not spend a core
 _START_KEYFRAMES = 7
+_ALIASED = 0.003, 0.15  # rad/√s and m/s/√s
 
 
 class InertialEstimator(FilterEstimator):
@@ -29,7 +31,14 @@ class InertialEstimator(FilterEstimator):
         return self._inputs.imu.predict(f, time)[1]
 
     def _correct(self, f: Filter, interval: float) -> None:
-        """An IMU's own attitude is not used after the start: it repeats the same samples."""
+        """Trusts the IMU less while the images disagree with it.
+
+        A motor's tone that is aliased to near zero looks like motion, so no spectrum shows it.
+        The IMU's own attitude is not used after the start: it repeats the same samples.
+        """
+        if self.vision.strained:
+            for states, density in zip((ATTITUDE, VELOCITY), _ALIASED, strict=True):
+                f.P[states, states] += density**2 * interval * np.eye(3)
 
     def _lookahead(self) -> float:
         return 0.5 * self._inputs.imu.rate_span
