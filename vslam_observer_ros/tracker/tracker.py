@@ -162,9 +162,11 @@ class Tracker:
 
     def overlay(self) -> Array | None:
         """The last frame in BGR, with features in red and their flow in yellow as in the paper."""
-        if self._picture is None:
+        if (picture := self._picture) is None:
             return None
-        image = Picture(self._picture.frame, self._picture.bits).colour.copy()
+        if picture.reduction > 1:  # the overlay has the frame's own size
+            picture = Picture(picture.frame, picture.bits)
+        image = picture.colour.copy()
         scale = self._shrink * self._reduction
         ends = np.stack([self._pixels, self._pixels - self._flow], axis=1) * scale
         lines = np.round(ends).astype(np.int32)
