@@ -49,10 +49,11 @@ class CameraParameters:
     lens_correction: tuple[float, ...] = _p(
         (),
         "What an earlier flight learnt of the calibration's error: scale, two terms of "
-        "distortion, two of the principal point and six of decentring. Refined in flight.",
+        "distortion, two of the principal point, six of decentring and two of ripple. "
+        "Refined in flight.",
         "",
         (-1, 1),
-        length=11,
+        length=13,
     )
     mask: str = _p("", "Image of the camera's size; no feature is kept where it is black.")
 

@@ -11,7 +11,7 @@ import numpy as np
 from vslam_observer_ros.egomotion.camera.terrain import Terrain
 from vslam_observer_ros.egomotion.camera.tracks import SLIDE, Constraints
 from vslam_observer_ros.egomotion.filter.filter import Evidence, Filter, chi2_limit
-from vslam_observer_ros.egomotion.filter.state import CORE, LENS, READOUT, SCENE
+from vslam_observer_ros.egomotion.filter.state import CORE, LENS, READOUT, SCENE, SKEW
 from vslam_observer_ros.geometry import lens, so3
 from vslam_observer_ros.geometry.arrays import (
     Array,
@@ -70,14 +70,16 @@ def measure(
 ) -> tuple[Array, Array]:
     """Some bearings as the newest keyframe's middle row would have had them.
 
-    Also their Jacobian (n, 2, 8) to the lens and the readout, across the ``predicted`` bearings.
+    Also their Jacobian to the lens, the readout and the skew, across the ``predicted`` bearings.
     """
     rate, velocity = f.keyframes.twist[-1].reshape(2, 3) @ f.keyframes.R[-1]
     rows = bearings.row_times[index, None]
     sweep = rows * (cross(rate, predicted) + inverse_ranges[:, None] * velocity)
-    y = unit(lens.corrected(bearings.directions[index], f.x[LENS]) + f.x[READOUT] * sweep)
+    skew = rows * cross(f.keyframes.skew[-1] @ f.keyframes.R[-1], predicted)
+    y = unit(lens.corrected(bearings.directions[index], f.x[LENS]) + f.x[READOUT] * sweep + skew)
     across = tangents(predicted)
-    J = [lens.jacobian(predicted, across), apply(across, sweep)[..., None]]
+    to_skew = rows[..., None] * cross(predicted[:, None], across) @ f.keyframes.R[-1].T
+    J = [lens.jacobian(predicted, across), apply(across, sweep)[..., None], to_skew]
     return y, np.concatenate(J, axis=2)
 
 
@@ -147,7 +149,7 @@ class Landmarks:
         rho = np.where(known, rho, f.x[SCENE] * share)
         y, to_camera = measure(f, bearings, index, directions[index], rho)
         J = np.zeros((len(index), 3, CORE))
-        J[:, :2, LENS.start : READOUT + 1], J[:, 2, SCENE] = to_camera, share
+        J[:, :2, LENS.start : SKEW.stop], J[:, 2, SCENE] = to_camera, share
         variances = np.full((len(index), 3), (noise * bearings.pixel_angle) ** 2)
         variances[:, 2] = (np.where(known, *_RELIEF[::-1]) * np.maximum(rho, f.x[SCENE])) ** 2
         f.add_landmarks(y, rho, J.reshape(-1, CORE), variances[:, :, None] * so3.I3)
@@ -158,14 +160,14 @@ class Landmarks:
         if len(self):
             descent = np.maximum(-f.bearings @ f.keyframes.R[-1, 2], _LEAST_DESCENT)
             J = np.zeros((1, len(f.P)))
-            J[0, f.first_landmark + 2 :: 3] = weight = mean_descent / descent.sum()
+            J[0, f.inverse_range_states] = weight = mean_descent / descent.sum()
             f.x[SCENE] = abs(weight * f.inverse_ranges.sum())
             f.substitute(slice(SCENE, SCENE + 1), J)
 
     def _remember(self, f: Filter, leaving: Array) -> None:
         """Keeps the place of those that were measured. They are anchored one keyframe back."""
         if self._terrain and leaving.any():
-            sigma = np.sqrt(np.abs(f.P.diagonal()[f.first_landmark + 2 :: 3]))
+            sigma = np.sqrt(np.abs(f.P.diagonal()[f.inverse_range_states]))
             leaving = leaving & (sigma < _MEASURED * f.inverse_ranges)
             sights = f.bearings[leaving] / f.inverse_ranges[leaving, None]
             self._terrain.add(f.keyframes.p[-2] + sights @ f.keyframes.R[-2].T)

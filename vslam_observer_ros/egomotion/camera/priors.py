@@ -3,18 +3,20 @@
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, TIME_OFFSET
+from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, SKEW, TIME_OFFSET
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.parameters.definition import CameraParameters
 
 _MOUNT_SIGMA = 0.02  # radians: set with a protractor
 _CLOCK_SIGMA = 0.03  # seconds: stamped on arrival
 _DECENTRING_SIGMAS = [0.002] * 6
-_LENS_SIGMAS = np.array([0.008, 0.015, 0.005, 0.006, 0.006, *_DECENTRING_SIGMAS])  # done quickly
-_UNCALIBRATED_SIGMAS = np.array(
-    [0.06, 0.07, 0.07, 0.01, 0.01, *_DECENTRING_SIGMAS]
-)  # as advertised
+# Of a lens that was calibrated quickly, and of one that is only as advertised.
+_LENS_SIGMAS = np.array([0.008, 0.015, 0.005, 0.006, 0.006, *_DECENTRING_SIGMAS, 0.0, 0.0])
+_UNCALIBRATED_SIGMAS = np.array([0.06, 0.12, 0.25, 0.01, 0.01, *_DECENTRING_SIGMAS, 0.005, 0.005])
 _PITCH_SIGMAS = 0.03, 0.15  # radians: as a gimbal states it, and as sloping ground suggests it
 _READOUT_SIGMA = 0.02  # seconds: anything from a global shutter to a frame's whole period
+# By how much the rate may differ from its mean over a second: rad/s, and a share of that mean.
+_LEAST_UNSTEADY, _UNSTEADY = np.array([0.01, 0.01, 0.05]), 0.75
 
 
 def open_camera_states(f: Filter, camera: CameraParameters) -> None:
@@ -26,10 +28,20 @@ def open_camera_states(f: Filter, camera: CameraParameters) -> None:
     f.reset(READOUT, _READOUT_SIGMA)
 
 
+def open_skew(f: Filter, rates: Array, interval: float) -> None:
+    """For a keyframe whose angular rate is only the mean since a frame ``interval`` before.
+
+    ``rates`` are the last few such means, in world axes.
+    """
+    unsteady = _LEAST_UNSTEADY + _UNSTEADY * np.abs(rates).max(axis=0)
+    f.reset(SKEW, _READOUT_SIGMA * unsteady * min(interval, 1.0))
+
+
 def open_uncalibrated(f: Filter, camera: CameraParameters, mount_is_guessed: bool) -> None:
     """The same for a camera on a gimbal with no IMU, which seldom has been calibrated."""
     open_camera_states(f, camera)
     f.reset(TIME_OFFSET, 0.0)  # there is no other clock but GPS's, which has its own state
     f.reset(LENS, _UNCALIBRATED_SIGMAS)
+    f.lens_is_guessed = True
     # Nothing shows the mount's yaw, which only says where the body's nose is.
     f.reset(MOUNT, np.array([_MOUNT_SIGMA, _PITCH_SIGMAS[mount_is_guessed], 0.0]))

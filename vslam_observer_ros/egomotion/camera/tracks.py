@@ -16,9 +16,7 @@ from vslam_observer_ros.geometry.arrays import Array, apply, cross, norm, tangen
 
 SLIDE = 0.004  # variance that a track gains for each pixel it moves, in units of its white noise
 # Columns of a Jacobian: the CAMERA states, then the keyframes'.
-_READOUT, _SCENE, _CURRENT, FIRST_POSE = (
-    k - LENS.start for k in (READOUT, SCENE, CURRENT.start, CORE)
-)
+_SCENE, _CURRENT, FIRST_POSE = (k - LENS.start for k in (SCENE, CURRENT.start, CORE))
 _STILL_PIXELS = 3.0  # with less parallax than this, the bearings cannot give a range
 _LEAST_PRIOR = 1e-3  # m; keeps a range defined even straight ahead
 
@@ -116,7 +114,8 @@ class _Triangulation:
         # Each row of a rolling shutter is exposed from a pose of its own.
         delay = (x[READOUT] * tracks.rows)[..., None]
         y = apply(R, lens.corrected(tracks.directions, x[LENS]))
-        y = unit(y + delay * cross(twist[:, :3], y))
+        turn = x[READOUT] * twist[:, :3] + keyframes.skew
+        y = unit(y + tracks.rows[..., None] * cross(turn, y))
         self._baseline = keyframes.p[self.anchor, None] - keyframes.p - delay * twist[:, 3:]
         self._in_camera = tangents(apply(transpose(R), y)) * seen[:, :, None, None]
         self._across = self._in_camera @ transpose(R)
@@ -166,13 +165,14 @@ class _Triangulation:
         # At the fitted bearing: at the measured one, a smaller image would seem to have less noise.
         to_lens = -lens.jacobian(apply(transpose(keyframes.R), self._sight), self._in_camera)
         to_readout = apply(per_pose, keyframes.twist) * self._tracks.rows[..., None]
-        with_anchor = np.concatenate(
-            [D @ -so3.skew(self.ray)[:, None], -shift, to_lens, to_readout[..., None]], axis=3
-        )
+        to_skew = np.zeros_like(turn)
+        to_skew[:, -1] = turn[:, -1] * self._tracks.rows[:, -1, None, None]
+        to_anchor = D @ -so3.skew(self.ray)[:, None], -shift
+        with_anchor = np.concatenate([*to_anchor, to_lens, to_readout[..., None], to_skew], axis=3)
         rows = self._whitened(with_anchor)
 
         H = np.zeros((n, 2 * k + 1, FIRST_POSE + 6 * k))
-        H[:, :, : _READOUT + 1] = rows[:, :, 6:]
+        H[:, :, :_SCENE] = rows[:, :, 6:]
         H[:, -1, _SCENE] = -self._prior
         H[:, :-1, FIRST_POSE:] = (
             self._whitening[:, :, None, :, None] * per_pose.swapaxes(1, 2)[:, None]

@@ -100,6 +100,9 @@ class Vision:
 
     def observe(self, f: Filter, bearings: Bearings, iterations: int = 1) -> None:
         """Uses the bearings of the newest keyframe."""
+        if len(self.landmarks):  # they may have parallax before any track has ended
+            span = math.dist(f.keyframes.p[0], f.keyframes.p[-1]) * median(f.inverse_ranges)
+            f.has_parallax |= span > _MEASURED_PIXELS * bearings.pixel_angle
         chi2 = self.landmarks.observe(f, bearings, self.noise, iterations)
         if len(chi2):
             self._learn(f, chi2 < chi2_limit(2, GATE), chi2 / 2.0, 2 * len(chi2) / self._keyframes)

@@ -11,7 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
-from vslam_observer_ros.egomotion.camera.priors import open_camera_states, open_uncalibrated
+from vslam_observer_ros.egomotion.camera.priors import (
+    open_camera_states,
+    open_skew,
+    open_uncalibrated,
+)
 from vslam_observer_ros.egomotion.camera.vision import Vision
 from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
@@ -63,6 +67,7 @@ class VisualEstimator(FilterEstimator):
         self._odometry = inputs.odometry if odometry else None
         self._gimbal = Gimbal()
         self._located = 0
+        self._rates: deque[Array] = deque(maxlen=2)  # of the last keyframes
         self._scaled = odometry
         self._past: deque[tuple[View, Array]] = deque()  # keyframes and GPS, until there is scale
         self._T_keyframe_camera = np.eye(4)
@@ -192,6 +197,8 @@ class VisualEstimator(FilterEstimator):
             self._gimbal.hold(f)
         vision.noise = max(vision.noise, _LEAST_NOISE)
         vision.add_keyframe(f, view.bearings, view.T_body_camera)
+        self._rates.append(f.R @ f.rate)
+        open_skew(f, np.array(self._rates), dt * slow)
         vision.observe(f, view.bearings, _ITERATIONS[slow])
         if len(f.keyframes) > 1:
             step = math.dist(*f.keyframes.p[-2:])

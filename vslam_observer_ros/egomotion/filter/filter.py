@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.filter.invariance import carry_covariance
 from vslam_observer_ros.egomotion.filter.keyframes import Keyframes
 from vslam_observer_ros.egomotion.filter.state import (
     ATTITUDE,
     CORE,
-    GPS_DELAY,
     MOUNT,
     ODOMETRY_YAW,
     POSITION,
     SCENE,
+    SKEW,
     TIME_OFFSET,
     VELOCITY,
 )
@@ -58,6 +59,7 @@ class Filter:
         # How far GPS has moved each state since each of several checkpoints.
         self.gps_influence = np.zeros((CORE, CHECKPOINTS))
         self.has_parallax = False  # the window is long enough to have a scale
+        self.lens_is_guessed = False
         self.rate = np.zeros(3)  # the body's angular rate now
         self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
         self._steady_rate = self.rate
@@ -74,6 +76,11 @@ class Filter:
     def first_landmark(self) -> int:
         """Where the landmarks' states begin, and the keyframes' end."""
         return CORE + 6 * len(self.keyframes)
+
+    @property
+    def inverse_range_states(self) -> slice:
+        """Where the landmarks' inverse ranges are."""
+        return slice(self.first_landmark + 2, None, 3)
 
     def core_copy(self) -> "Filter":
         """A filter with the core states alone, to predict with and throw away."""
@@ -234,45 +241,23 @@ class Filter:
 
     def correct(self, error: Array) -> None:
         """Moves the estimate, and carries the covariance along."""
-        self._carry_covariance(error)
         poses = error[CORE : self.first_landmark].reshape(-1, 6)
+        landmarks, bearings = error[self.first_landmark :].reshape(-1, 3), self.bearings
+        if len(bearings):
+            bearings = unit(bearings + apply(transpose(tangents(bearings)), landmarks[:, :2]))
+        carry_covariance(self, error, bearings)
         self.R = so3.exp(error[ATTITUDE]) @ self.R
         self.x[3:] += error[3:CORE]
         old = self.keyframes
         self.keyframes = replace(old, R=so3.exp(poses[:, :3]) @ old.R, p=old.p + poses[:, 3:])
-        if len(self.bearings):
-            landmarks = error[self.first_landmark :].reshape(-1, 3)
-            sideways = apply(transpose(tangents(self.bearings)), landmarks[:, :2])
-            self.bearings = unit(self.bearings + sideways)
-            self.inverse_ranges = self.inverse_ranges + landmarks[:, 2]
-
-    def _carry_covariance(self, error: Array) -> None:
-        """Keeps what bearings cannot see unseen, as a right-invariant filter does.
-
-        What was a turn or a scaling of the whole path about the old estimate must be one about the
-        new, or the next bearings would seem to measure it (Barrau and Bonnabel, IEEE TAC 2017).
-        So too for GPS's delay, which on a steady course is a shift of the path along itself.
-        The covariance becomes (I + A Bᵀ) P (I + A Bᵀ)ᵀ, where B reads off those three.
-        """
-        A, B = np.zeros((2, len(error), 5))
-        vectors = self._world_vectors()
-        A[vectors, :3] = -so3.skew(error[vectors])
-        B[ATTITUDE, :3] = so3.I3
-        A[vectors[1:], 4], B[GPS_DELAY, 4] = error[VELOCITY], 1.0
-        if self.has_parallax:
-            inverse_ranges = slice(self.first_landmark + 2, None, 3)
-            A[vectors, 3], A[inverse_ranges, 3] = error[vectors], -error[inverse_ranges]
-            path = self.keyframes.p - self.keyframes.p.mean(axis=0)
-            B[vectors[2:], 3] = path / ((path**2).sum() + 1e-9)
-        PB = self.P @ B
-        half = PB + 0.5 * A @ (B.T @ PB)
-        self.P += np.hstack([A, half]) @ np.hstack([half, A]).T
+        self.keyframes.skew[-1:] += error[SKEW]
+        self.bearings, self.inverse_ranges = bearings, self.inverse_ranges + landmarks[:, 2]
 
     def symmetrise(self) -> None:
         """Takes out what rounding has left in the covariance."""
         self.P = 0.5 * (self.P + self.P.T)
 
-    def _world_vectors(self) -> Array:
+    def world_vectors(self) -> Array:
         """The indices (n, 3) of the velocity, the position, and each keyframe's position."""
         starts = [VELOCITY.start, POSITION.start, *range(CORE + 3, self.first_landmark, 6)]
         return np.add.outer(starts, (0, 1, 2))
@@ -288,7 +273,7 @@ class Filter:
     def translation(self, shift: Array) -> Array:
         """The error vector that moves every position alike."""
         error = np.zeros(len(self.P))
-        error[self._world_vectors()[1:]] = shift
+        error[self.world_vectors()[1:]] = shift
         return error
 
     def shift_world(self, shift: Array, sigma: Array | float | None = None) -> None:
@@ -306,7 +291,8 @@ class Filter:
         self.x[VELOCITY] = Rz @ self.x[VELOCITY]
         self.x[ODOMETRY_YAW] += angle
         twists = (old.twist.reshape(-1, 3) @ Rz.T).reshape(-1, 6)
-        self.keyframes = Keyframes(Rz @ old.R, (old.p - centre) @ Rz.T + centre, twists, old.times)
+        positions = (old.p - centre) @ Rz.T + centre
+        self.keyframes = Keyframes(Rz @ old.R, positions, twists, old.times, old.skew @ Rz.T)
         self._history = deque(((dt, Rz @ a) for dt, a in self._history), self._history.maxlen)
         poses = slice(CORE, self.first_landmark)
         J = np.eye(poses.stop)

@@ -16,12 +16,14 @@ class Keyframes:
     p: Array = field(default_factory=lambda: np.zeros((0, 3)))
     twist: Array = field(default_factory=lambda: np.zeros((0, 6)))
     times: Array = field(default_factory=lambda: np.zeros(0))
+    # The turn from an image's first row to its last, beyond what the twist explains.
+    skew: Array = field(default_factory=lambda: np.zeros((0, 3)))
 
     def __len__(self) -> int:
         return len(self.p)
 
     def __getitem__(self, which: slice) -> "Keyframes":
-        return Keyframes(self.R[which], self.p[which], self.twist[which], self.times[which])
+        return Keyframes(*(column[which] for column in vars(self).values()))
 
     @property
     def newest(self) -> Array:
@@ -35,4 +37,5 @@ class Keyframes:
             np.concatenate([self.p, T_world_camera[None, :3, 3]]),
             np.concatenate([self.twist, twist[None]]),
             np.append(self.times, time),
+            np.concatenate([self.skew, np.zeros((1, 3))]),
         )

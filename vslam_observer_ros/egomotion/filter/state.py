@@ -26,7 +26,8 @@ ODOMETRY_YAW = 50  # of the odometry's world in ours
 
 LENS = slice(51, 51 + lens.COEFFICIENTS)
 READOUT = LENS.stop  # seconds from the image's first row to its last
-SCENE = READOUT + 1  # the mean inverse range of what is in view
+SKEW = slice(READOUT + 1, READOUT + 4)  # the change of the newest keyframe's skew
+SCENE = SKEW.stop  # the mean inverse range of what is in view
 CURRENT = slice(SCENE + 1, SCENE + 3)  # the level velocity of a scene that moves as one
 CORE = CURRENT.stop
 CAMERA = slice(LENS.start, CORE)  # the core states that bearings depend on directly
