@@ -123,7 +123,7 @@ def test_euroc(data):
 def test_ardrone_floor(data):
     heights = real.floor_heights(data / "ardrone")
     assert len(heights) >= 1000
-    assert (np.percentile(heights, [50, 90]) < [0.09, 0.21]).all()
+    assert (np.percentile(heights, [50, 90]) < [0.08, 0.18]).all()
 
 
 @pytest.mark.slow

@@ -34,11 +34,12 @@ _BLIND_AFTER = 1.5  # seconds, beyond the time between frames, without features 
 _COAST_TIME = 15.0  # seconds that an IMU is trusted alone
 _COAST_SIGMA = 1.0  # m/s
 _MAX_SPEED = 400.0  # m/s
-_FLOW_PIXELS = 0.25  # uncertainty of a frame's turn, from which the flow knows it better
 
 
 class FilterEstimator(ABC):
     """The filter with its sensors. A subclass says how it starts, and how it predicts."""
+
+    flow_pixels: float  # the uncertainty of a frame's turn, from which the flow knows it better
 
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
         self.filter: Filter | None = None
@@ -170,7 +171,7 @@ class FilterEstimator(ABC):
         turn = math.sqrt(variance + f.sigma(GYRO_BIAS) ** 2 / 3 * dt**2)
         sigma = np.repeat([turn, f.sigma(VELOCITY) / math.sqrt(3) * dt], 3) + 1e-9
         pixel = view.bearings.pixel_angle
-        if turn > _FLOW_PIXELS * pixel:
+        if turn > self.flow_pixels * pixel:
             shared = flow.pairs(previous.bearings, view.bearings)
             then, now = (lens.corrected(y, f.x[LENS]) for y in shared)
             motion = flow.refine(motion, sigma, then, now, self.vision.noise * pixel)

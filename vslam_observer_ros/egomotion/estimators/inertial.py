@@ -21,6 +21,8 @@ _ALIASED = 0.003, 0.15  # rad/√s and m/s/√s
 class InertialEstimator(FilterEstimator):
     """The IMU predicts. Its errors, the camera's clock and the mount's rotation are estimated."""
 
+    flow_pixels = 0.25
+
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
         super().__init__(parameters, inputs)
         self._waiting: list[View] = []

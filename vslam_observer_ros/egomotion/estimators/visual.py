@@ -62,6 +62,8 @@ _GPS_DELAY_SIGMA = 0.2  # seconds; positions in a video come through the autopil
 class VisualEstimator(FilterEstimator):
     """The ``odometry`` and ``visual`` modes."""
 
+    flow_pixels = 1.0  # a reported attitude's errors do not add up, and the flow's do
+
     def __init__(self, parameters: Parameters, inputs: Inputs, odometry: bool) -> None:
         super().__init__(parameters, inputs)
         self._odometry = inputs.odometry if odometry else None
