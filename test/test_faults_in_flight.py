@@ -125,6 +125,13 @@ def test_a_gap_in_the_imu_is_reported():
     assert drops == {"imu: samples missing for over five periods": 1}
 
 
+def test_a_gap_in_the_imu_that_egomotion_outlasts_leaves_it_sound():
+    items = without(without(tracked(), Imu, 20, 21.45), object, 30)
+    outcome = fly(items, outage=(12, 99))
+    assert outcome.pipeline.egomotion.starts == 1 and outcome.drift(12, 99)[0] < 2.0
+    assert any("has stalled" in estimate.health.reason for estimate in outcome.estimates)
+
+
 def test_black_frames_are_coasted_through():
     black = np.zeros((240, 320), np.uint8)
     items = edited(
@@ -146,7 +153,7 @@ def test_a_late_imu_changes_nothing():
 def test_without_an_imu_landmarks_carry_the_pose_for_ten_seconds():
     pipeline = Pipeline(Parameters())
     estimates = [e for item in without(tracked(), Imu, 10) for e in pipeline.add(item)]
-    assert 20.5 < seconds(estimates[-1]) < 22
+    assert 20 < seconds(estimates[-1]) < 21
     assert estimates[-1].covariance[3, 3] > 4 * estimates[140].covariance[3, 3]
     assert pipeline.egomotion.waiting_for == "imu or odometry"
 

@@ -192,3 +192,31 @@ def test_the_covariance_fits_the_errors_of_a_hobby_rig():
                 error = f.x[state.VELOCITY] - simulation.flight.position(t, 1)
                 scores.append(error @ np.linalg.solve(f.P[state.VELOCITY, state.VELOCITY], error))
     assert 1.5 < np.mean(scores) < 6.0
+
+
+@pytest.mark.parametrize("stretch", [0.0, 1.0], ids=["scaling", "a longer lens"])
+def test_what_bearings_cannot_see_stays_so_after_a_correction(stretch):
+    f, rng = flying(3), np.random.default_rng(3)
+    y = unit(rng.normal((0, 0, 1), 0.3, (4, 3)))
+    f.add_landmarks(y, rng.uniform(0.01, 0.03, 4), np.zeros((12, 1)), np.zeros((4, 3, 3)))
+    f.has_parallax = f.lens_is_guessed = True
+    axis, vectors = f.keyframes.R[-1, :, 2], f.world_vectors()
+
+    def unseen():
+        N = np.zeros(len(f.P))
+        world = np.array([f.x[state.VELOCITY], f.x[state.POSITION], *f.keyframes.p])
+        N[vectors], N[state.LENS.start] = world - stretch * np.outer(world @ axis, axis), stretch
+        each = N[f.first_landmark :].reshape(4, 3)
+        each[:, :2] = stretch * lens.jacobian(f.bearings, tangents(f.bearings))[..., 0]
+        each[:, 2] = -f.inverse_ranges * (1.0 - stretch * f.bearings[:, 2] ** 2)
+        return N
+
+    before, error = unseen(), np.zeros(len(f.P))
+    error[vectors] = rng.normal(0, 0.1, vectors.shape)
+    error[f.first_landmark :] = rng.normal(0, 1e-3, 12)
+    f.P = np.outer(before, before)
+    f.correct(error)
+    carried = f.P @ before / np.sqrt(before @ f.P @ before)
+    assert np.allclose(carried, unseen(), atol=2e-5) and not np.allclose(
+        before, unseen(), atol=1e-3
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern, assess
+from vslam_observer_ros.health import NO_CONCERN, Concern, assess
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Tie
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
@@ -85,9 +85,10 @@ class Observer:
         """
         last = self._last
         if motion is None:
-            return self._reckon(last, bearings) if last else None
+            return self._reckon(last, bearings, NO_CONCERN) if last else None
         unscaled = Concern.NO_SCALE in motion.concerns
-        if unscaled and last and (estimate := self._reckon(last, bearings)):
+        lacking = motion.concerns & (Concern.NO_SCALE | Concern.NO_IMU)  # the landmarks know better
+        if lacking and last and (estimate := self._reckon(last, bearings, lacking)):
             return estimate
         if last is None or motion.stamp <= last.stamp:
             self._start(motion)
@@ -105,14 +106,16 @@ class Observer:
         self._measured = motion.stamp
         return self._advance(motion, T, bearings.emptied() if unscaled else bearings)
 
-    def _reckon(self, last: Motion, bearings: Bearings) -> Estimate | None:
+    def _reckon(self, last: Motion, bearings: Bearings, cause: Concern) -> Estimate | None:
         # Landmarks tell where the camera is, which behind a gimbal is not where the body points.
         if last.gimbal or not last.stamp < bearings.stamp < self._measured + _MAX_BRIDGE * SECOND:
             return None
         if (T := reckoning.locate(self.landmarks, last, bearings)) is None:
             return None
         self.reckoned += 1
-        return self._advance(reckoning.continued(last, bearings.stamp, T), T, bearings)
+        motion = reckoning.continued(last, bearings.stamp, T)
+        motion.concerns |= (cause | last.concerns) & Concern.NO_IMU
+        return self._advance(motion, T, bearings)
 
     def _advance(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:
         last, dt = self._last, 1.0

@@ -62,7 +62,8 @@ def _lens(f: "Filter", error: Array, bearings: Array, scaling: Array) -> Array:
     both = np.array([f.bearings, bearings])
     before, after = lens.jacobian(both, tangents(both))
     landmarks[:, :2] = after - before
-    landmarks[:, 2, lens.SCALE] = error[f.inverse_range_states] * bearings[:, 2] ** 2
+    ahead, rho = both[..., 2] ** 2, f.inverse_ranges
+    landmarks[:, 2, lens.SCALE] = (rho + error[f.inverse_range_states]) * ahead[1] - rho * ahead[0]
     A[vectors, lens.SCALE] = -np.outer(error[vectors] @ axis, axis)
     # Part of that stretch reads as a scaling, and is carried already.
     A[:, lens.SCALE] += scaling[0] @ ((f.keyframes.p @ axis) @ (axis @ scaling[1][vectors[2:]]))

@@ -30,6 +30,7 @@ _NOISE_SPAN, _NOISE_PERIOD = 1.5, 0.5  # seconds of samples, and between measure
 _RATE_SPANS = 0.04, 0.16  # seconds over which the rate is averaged: without vibration, and with it
 _SHAKEN = 0.03  # rad/s in one sample, from which the longer span is used
 _GAP_RATES = 0.04, 2.0  # what a straight line across a gap misses, in variance for each s³
+_WIDEST_GAP = 1.0  # seconds; with the noise of a longer one, the updates would not be linear
 _BREAK = 0.5  # seconds without samples, across which no start can be fitted
 _BIAS_SIGMAS = np.repeat([0.01, 0.12], 3)  # rad/s and m/s², after the start has found the gyro's
 _WARM_UP_SIGMAS = np.repeat([2e-5, 6e-4], 3)  # the same for each second: a board just switched on
@@ -203,8 +204,8 @@ class ImuHistory:
     def _process_noise(self, dt: float, R: Array, gap: float) -> Array:
         gyro, accel = ((R * density) @ R.T for density in self._noise.density.reshape(2, 3))
         if gap > 2.5 * self._period:
-            gyro = gyro + _GAP_RATES[0] * gap**3 * so3.I3
-            accel = accel + _GAP_RATES[1] * gap**3 * so3.I3
+            missed = min(gap, _WIDEST_GAP) ** 3 * so3.I3
+            gyro, accel = gyro + _GAP_RATES[0] * missed, accel + _GAP_RATES[1] * missed
         Q = self._walks * dt
         Q[ATTITUDE, ATTITUDE], Q[VELOCITY, VELOCITY] = gyro * dt, accel * dt
         Q[POSITION, POSITION] = accel * (dt**3 / 3)
