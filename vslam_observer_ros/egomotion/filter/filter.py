@@ -58,6 +58,7 @@ class Filter:
         self.P = np.zeros((CORE, CORE))
         # How far GPS has moved each state since each of several checkpoints.
         self.gps_influence = np.zeros((CORE, CHECKPOINTS))
+        self.gps_narrowing = 0.0  # all the variance that it has taken from the level velocity
         self.has_parallax = False  # the window is long enough to have a scale
         self.lens_is_guessed = False
         self.rate = np.zeros(3)  # the body's angular rate now
@@ -215,10 +216,13 @@ class Filter:
         if gate and not residual @ S_inverse @ residual < chi2_limit(len(H), gate):
             return False
         gain = HP.T @ S_inverse
-        self.P -= gain @ HP
-        self.gps_influence += gain @ (
-            residual[:, None] if from_gps else -H @ self.gps_influence[:CORE]
-        )
+        narrowing = gain @ HP
+        self.P -= narrowing
+        if from_gps:
+            self.gps_influence += (gain @ residual)[:, None]
+            self.gps_narrowing += float(narrowing[VELOCITY, VELOCITY][:2, :2].trace())
+        else:
+            self.gps_influence -= gain @ (H @ self.gps_influence[:CORE])
         self.correct(gain @ residual)
         return True
 

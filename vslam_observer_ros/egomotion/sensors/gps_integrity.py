@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.filter import CHECKPOINTS, Filter
-from vslam_observer_ros.egomotion.filter.state import CORE, GPS_DELAY, SCENE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import CORE, SCENE, VELOCITY
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import NO_CONCERN, Concern
 
@@ -22,12 +22,11 @@ _SIGMAS = 3.5  # by which a fix must miss
 _LEAST_GAP = 3.0  # metres, whatever a receiver states
 _LEAST_VELOCITY_GAP = 1.5  # metres that a receiver's velocity must add up to, if its fixes follow
 _DRIFT = 0.08, 0.004  # the least that the estimate is allowed: m/s, and a share of the speed
-# The share of a start or a stop by which camera and IMU may get the speed wrong. It grows in
-# proportion once the ground is further than so many metres.
-_MANOEUVRE, _NEAR_SCENE = 0.08, 50.0
-_CLEAN_TRACKS, _ROUGHEST = 0.3, 2.2  # pixels of noise; and the most that more multiplies a drift by
-_TURN = 0.2  # what a turn counts for, beside a start
-_DELAY = slice(GPS_DELAY, GPS_DELAY + 1)
+_SHAKEN_DRIFT = 130.0, 0.75  # and more with an aliased IMU: m/s for each radian of wobble, at most
+# Deviations by which GPS may move a sound estimate. The filter overrates noisy tracks and far
+# ground, so there are more: for each pixel of noise, and for each metre of range up to a limit.
+_SEPARATION_SIGMAS, _FOR_NOISE, _FOR_RANGE, _FAR_SCENE = 3.0, 12.0, 0.05, 300.0
+_FOLLOWS = 0.6  # share of what the velocities add up to that the fixes show, if it is a drag
 _DRIFT_MEMORY = 5.0  # seconds over which the estimate's need of GPS is averaged
 _FIRST_NEED = 0.1  # m/s, until that is measured
 # After an outage the covariance is not trusted to cover the drift: m/s, and a share of the way.
@@ -64,9 +63,8 @@ class Integrity:
         self._need = _FIRST_NEED**2  # the mean square of what GPS has lately done to the velocity
         self._times = np.full(CHECKPOINTS, np.nan)
         self._drifts = np.zeros(CHECKPOINTS)  # m/s allowed since each checkpoint
-        self._speeds = np.zeros((2, CHECKPOINTS))  # the least and the most since each
-        self._velocities = np.zeros((CHECKPOINTS, 3))  # at each
-        self._delay_sigmas = np.zeros(CHECKPOINTS)
+        self._narrowings = np.zeros(CHECKPOINTS)  # the filter's gps_narrowing at each
+        self._separations = np.zeros(CHECKPOINTS)  # metres: the deviation of what GPS did since
         self._velocity_gaps = np.zeros((CHECKPOINTS, 3))  # summed over the time since each
         self._opened = self._witnessed = self._jumped = self._velocity_time = -math.inf
         self._last: Innovation | None = None
@@ -113,6 +111,7 @@ class Integrity:
         interval = fix.time - last.time if last else 0.0
         if interval > _ABSENCE or fix.time - self._witnessed > _ABSENCE:
             self.forget_checkpoints(fix.time)
+        self._separations += interval * np.sqrt(np.abs(f.gps_narrowing - self._narrowings))
         if not self.refusing:
             if not (self._undo_if_misled(f, fix) or fix.frozen or not self._explained(f, fix)):
                 self._agree(f, fix, min(interval, _ABSENCE))
@@ -139,38 +138,31 @@ class Integrity:
         self._times[k] = self._opened = fix.time
         # A filter that is still settling needs GPS, so its checkpoints only measure that need.
         self._drifts[k] = self._drift(f) if self.confirmed else np.inf
-        self._speeds[:, k] = math.hypot(*f.x[VELOCITY])
-        self._velocities[k], self._delay_sigmas[k] = f.x[VELOCITY], f.sigma(_DELAY)
+        self._narrowings[k], self._separations[k] = f.gps_narrowing, 0.0
         self._velocity_gaps[k] = f.gps_influence[:, k] = 0.0
 
     def _drift(self, f: Filter) -> float:
         """The fastest that the estimate is believed to drift without GPS, in m/s."""
         least = _DRIFT[0] + _DRIFT[1] * math.hypot(*f.x[VELOCITY])
-        return math.hypot(
-            least, 2.0 * f.sigma(VELOCITY), 2.0 * math.sqrt(self._need), _SIGMAS * self.unmodelled
-        )
+        shaken = min(_SHAKEN_DRIFT[0] * math.sqrt(f.keyframe_noise.sum()), _SHAKEN_DRIFT[1])
+        lately = 2.0 * f.sigma(VELOCITY), 2.0 * math.sqrt(self._need)
+        return math.hypot(least, shaken, *lately, _SIGMAS * self.unmodelled)
 
     def _undo_if_misled(self, f: Filter, fix: Innovation) -> bool:
         """Holds a fix against the estimate of each checkpoint, and goes back to one if need be."""
-        speed, (least, most) = math.hypot(*f.x[VELOCITY]), self._speeds
-        self._speeds = np.array([np.minimum(least, speed), np.maximum(most, speed)])
         valid = np.isfinite(self._times + self._drifts).nonzero()[0]
         if not (self._refuse and self.confirmed and len(valid)):
             return False
         gaps = fix.gap + (fix.H @ f.gps_influence[:CORE, valid]).T
         self._drifts = np.maximum(self._drifts, _SIGMAS * self.unmodelled)
-        change = norm(f.x[VELOCITY] - self._velocities)
-        speeding = (most - least) ** 2 / (most + 1e-9)  # a turn in wind counts little here
-        manoeuvre = np.maximum(speeding, _TURN * np.minimum(change, speed))
-        share = _MANOEUVRE / np.clip(_NEAR_SCENE * f.x[SCENE], 0.1, 1.0)
-        roughness = np.clip((self.tracking_noise / _CLEAN_TRACKS) ** 2, 1.0, _ROUGHEST)
-        rates = roughness * np.hypot(self._drifts, share * manoeuvre)
-        late = _SIGMAS * self._delay_sigmas * change  # a receiver's delay shows in the first turn
-        drifts = np.hypot(rates * (fix.time - self._times), late)[valid] + fix.slack
+        for_noise = max(_SEPARATION_SIGMAS, _FOR_NOISE * self.tracking_noise)
+        sigmas = math.hypot(for_noise, _FOR_RANGE / max(f.x[SCENE], 1.0 / _FAR_SCENE))
+        drifts = np.hypot(self._drifts * (fix.time - self._times), sigmas * self._separations)
+        drifts = drifts[valid] + fix.slack
         far = _exceeds(gaps, fix.sigma, drifts)
         summed = self._velocity_gaps[valid]
         dragged = (norm(summed) > np.hypot(_LEAST_VELOCITY_GAP, drifts)) & (
-            (gaps * summed).sum(axis=1) > 0.6 * norm(summed) ** 2
+            (gaps * summed).sum(axis=1) > _FOLLOWS * norm(summed) ** 2
         )
         if not (far | dragged).any():
             return False
