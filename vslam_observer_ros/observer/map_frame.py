@@ -16,6 +16,7 @@ _RESTART_MEMORY = 5 * SECOND
 _BRIDGE_YAW = 0.02  # radians that a restart may cost the heading, and as much for each second blind
 _BRIDGE_SPEED, _BRIDGE_ACCELERATION = 0.15, 0.5  # a share, and m/s², that go unseen meanwhile
 _PLACE_SHARE = 0.3  # of a place's variance that its neighbours do not share
+_ASTRAY = 3.0  # deviations of a sighting and its place
 _SIGHTING_YAW = 0.01  # radians
 _YAW_WALK = 1e-3  # radians for each second
 
@@ -37,6 +38,7 @@ class MapFrame:
         self.covariance = np.zeros((6, 6))  # of the last pose
         self._base: Array | None = None  # the variances from which dead reckoning began
         self._drift, self._yaw_sigma = np.zeros(3), 0.0
+        self._astray = False  # whether a sighting has shown an error since the last fix
         self._trusted = False  # whether the last fix was one that had been confirmed
         self._jumped = self._restarted = -(2**62)
 
@@ -85,7 +87,7 @@ class MapFrame:
             self._jumped = motion.stamp if math.hypot(*shift) > allowed else self._jumped
         self._trusted = motion.gps is Gps.USED and Concern.GPS_UNCONFIRMED not in motion.concerns
         self.T_map_odom = se3.pose(so3.I3, shift) @ before if keeps_heading else after
-        self.tie, self._base = max(self.tie, motion.tie), None
+        self.tie, self._base, self._astray = max(self.tie, motion.tie), None, False
         self._yaw_sigma *= keeps_heading
         return self.T_map_odom @ se3.inverse(before)
 
@@ -94,21 +96,24 @@ class MapFrame:
     ) -> None:
         """Moves toward a sighting of a place of some variance, from the camera's ``position``.
 
-        Only what the pose is less sure of than the place can be mended by it.
+        Only what the pose is less sure of than the place can be mended by it. Until a sighting
+        shows that the pose has strayed, it stays: following the places' errors would only add some.
         """
         own, yaw_variance = self.variance, abs(self.covariance[2, 2])
         excess = np.full(3, 1e12) if first else np.maximum(own - variance, 0.0)
         if self._base is not None and not first:
             excess = np.maximum(excess, self._drift**2)
-        gain = excess / (excess + sighting.sigma**2 + _PLACE_SHARE * variance) * (not heading_only)
+        noise, gap = sighting.sigma**2 + _PLACE_SHARE * variance, sighting.position - position
+        gain = excess / (excess + noise) * (not heading_only)
         yaw_gain = 1.0 if first else yaw_variance / (yaw_variance + _SIGHTING_YAW**2)
-        R = so3.about_z(yaw_gain * sighting.turn)
-        moved = position + gain * (sighting.position - position)
-        self.T_map_odom = se3.pose(R, moved - R @ position) @ self.T_map_odom
+        self._astray |= first or heading_only or (gap**2 / noise).sum() > _ASTRAY**2
+        if self._astray:
+            R = so3.about_z(yaw_gain * sighting.turn)
+            self.T_map_odom = se3.pose(R, position + gain * gap - R @ position) @ self.T_map_odom
         self._yaw_sigma = _SIGHTING_YAW * math.sqrt(yaw_gain)
         self.tie = Tie.GPS if self.origin is not None else self.tie
         if not heading_only:
-            self._drift = np.sqrt(gain * (sighting.sigma**2 + _PLACE_SHARE * variance))
+            self._drift = np.sqrt(gain * (noise + (not self._astray) * gap**2))
             mended = variance if first else own + gain * (variance - own) - (1.0 - gain) * excess
             self._base = np.maximum(mended, np.minimum(own, variance))
             self.covariance = self._reckoned(self.covariance)

@@ -28,6 +28,7 @@ _HELD = 4 * SECOND  # after a recognition
 _DISPUTED = 10 * SECOND
 _SURE_SCALE = 0.05  # the speed's deviation over the speed
 _UNFIT_TO_SURVEY = Concern.NO_SCALE | Concern.NO_VISION | Concern.NO_ACCELEROMETER
+_LEAST_SHIFT = 0.2  # metres, for which the map is bent
 _REFINEMENT = 0.05  # share of its gap to GPS by which a place moves at each sighting
 
 
@@ -189,7 +190,9 @@ class Mapping:
         fit = measured and query.scaled and not (doubted or self.is_held(query.stamp))
         if fit and not self.places.covers(query.centre, query.height):
             points = query.position + query.rays
-            self.places.add(points, query.descriptors, query.height, frame.variance, self._way)
+            # An error of tilt misplaces the ground, most of all while the filter is young.
+            variance = frame.variance + query.height**2 * abs(frame.covariance[:2, :2].trace())
+            self.places.add(points, query.descriptors, query.height, variance, self._way)
 
     def _refine(self, found: Recognition, query: Query) -> None:
         """GPS's error is another on each pass, so a place moves toward the mean of them."""
@@ -197,9 +200,7 @@ class Mapping:
         variance = summary["variance"][found.place]
         share = np.maximum(_REFINEMENT, (variance - own) / (variance + own))
         summary["centre"][found.place] += share * (query.position - found.sighting.position)
-        summary["variance"][found.place] = (1.0 - share) ** 2 * variance + share * (
-            2.0 - share
-        ) * own
+        summary["variance"][found.place] = own + (1.0 - share) ** 2 * (variance - own)
 
     def _correct(self, found: Recognition, query: Query, motion: Motion) -> None:
         frame, place, sighting = self._frame, self.places.summary[found.place], found.sighting
@@ -215,7 +216,7 @@ class Mapping:
 
     def _spread(self, shift: Array, since: float) -> None:
         """Shares a correction out over what was mapped since the pose was last sure."""
-        if self._way - since < 1e-3 or math.hypot(*shift) < 0.2:
+        if self._way - since < 1e-3 or math.hypot(*shift) < _LEAST_SHIFT:
             return
 
         def share(ways: Array) -> Array:
