@@ -70,7 +70,7 @@ def test_a_bad_receiver_is_refused_and_taken_back(fault, kind):
 
 def test_what_a_drag_did_before_it_was_found_is_undone():
     sound, _ = flown(lambda m: without(m, GPS, 15))
-    misled, _ = flown(lambda m: dragged(without(m, GpsVelocity, 15), (0.8, 0.0), 15))
+    misled, _ = flown(lambda m: dragged(without(m, GpsVelocity, 15), (0.6, 0.0), 15))
     east = (misled.estimate.positions - sound.estimate.positions)[:, 0]
     assert east.max() > 1.5 and abs(east[misled.seconds.searchsorted(26)]) < 0.5 * east.max()
 
