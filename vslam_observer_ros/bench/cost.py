@@ -35,7 +35,7 @@ _TURN, _TURN_FRAMES = 0.4, 50  # seconds of a run, and frames of the baseline
 def baseline(frames: list[Frame]) -> float:
     """CPU seconds a frame to decode, find 200 corners and follow them, on one thread."""
     cv2.setNumThreads(1)
-    start, previous, corners = time.process_time(), None, None
+    start, previous, corners = 0.0, None, None
     for frame in frames:
         grey = cv2.imdecode(frame.data, cv2.IMREAD_GRAYSCALE)
         assert grey is not None
@@ -44,7 +44,8 @@ def baseline(frames: list[Frame]) -> float:
                 previous, grey, corners, corners.copy(), winSize=(21, 21), maxLevel=3
             )
         previous, corners = grey, cv2.goodFeaturesToTrack(grey, 200, 0.01, 10)
-    return (time.process_time() - start) / len(frames)
+        start = start or time.process_time()  # the first frame has nothing to follow
+    return (time.process_time() - start) / (len(frames) - 1)
 
 
 def _run(bag: Path, preset: str) -> "subprocess.Popen[bytes]":
@@ -83,12 +84,6 @@ def _in_turns(bag: Path, preset: str, frames: list[Frame]) -> tuple[float, float
         process.kill()
         os.sched_setaffinity(0, cores)
     return (ended[2].ru_utime + ended[2].ru_stime) / len(frames), float(np.mean(base))
-
-
-def peak_megabytes(pid: int) -> float:
-    """The most memory that a running process has held."""
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), 0.0)
 
 
 def cost(setup: Setup) -> str:

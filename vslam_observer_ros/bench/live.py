@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, table
-from vslam_observer_ros.bench.cost import peak_megabytes
 from vslam_observer_ros.bench.recognition import padded
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Frame
@@ -42,6 +41,31 @@ NODE = (sys.executable, "-m", "vslam_observer_ros.nodes.main")  # then its name
 def _cpu_seconds(pid: int) -> float:
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _peak_megabytes(pid: int) -> float:
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), 0.0)
+
+
+@contextmanager
+def cores_awake() -> Iterator[None]:
+    """Gives each core a loop that runs only when nothing else does.
+
+    A virtual machine's host may take tens of milliseconds to wake a core that has slept.
+    """
+    loops = []
+    try:
+        for core in os.sched_getaffinity(0):
+            code = f"import os\nwhile os.getppid() == {os.getpid()}: pass"
+            loops.append(loop := subprocess.Popen([sys.executable, "-c", code]))
+            os.sched_setaffinity(loop.pid, {core})
+            os.sched_setscheduler(loop.pid, os.SCHED_IDLE, os.sched_param(0))
+        yield
+    finally:
+        for loop in loops:
+            loop.kill()
+            loop.wait()
 
 
 def keep_on_this_machine(domain: int) -> None:
@@ -103,7 +127,7 @@ def _load(scenario: Scenario, raw: bool, stored: Path) -> list[float | str]:
         cores = ([_cpu_seconds(node.pid) for node in nodes.values()] - before) / (
             scenario.duration - _WARM_UP
         )
-        memory = max(peak_megabytes(node.pid) for node in nodes.values())
+        memory = max(_peak_megabytes(node.pid) for node in nodes.values())
     delays = [
         1e3 * (probe.answered[stamp] - sent)
         for stamp, sent in probe.sent.items()
@@ -166,10 +190,12 @@ def live(setup: Setup) -> str:
     large = replace(small, duration=25.0, size=(1280, 720))
     with TemporaryDirectory() as folder:
         stored = Path(folder, "map.npz")
-        rows = [
-            ["640x480 JPEG", *_load(small, False, stored)],
-            ["1280x720 bgr8", *_load(large, True, stored)],
-        ]
+        with cores_awake():
+            rows = [
+                ["640x480 JPEG", *_load(small, False, stored)],
+                ["1280x720 bgr8", *_load(large, True, stored)],
+            ]
+        rows.append(["640x480 JPEG, idle cores asleep", *_load(small, False, stored)])
     load = table(
         [
             "Images",

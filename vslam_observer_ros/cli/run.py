@@ -13,12 +13,15 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.recording import Recording
 from vslam_observer_ros.stopping import stop_requests
 
+_GARBAGE = 50_000  # objects between collections; a run makes few cycles
+
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
     recording, parameters = open_input(arguments)
     claim(arguments.out, arguments.force)
     gc.freeze()  # or each full collection would look through every module
+    gc.set_threshold(_GARBAGE)
     return run_into(arguments.out, recording, parameters, arguments.gps_outage, arguments.truth)
 
 

@@ -26,8 +26,10 @@ def corrected(y: Array, coefficients: Array) -> Array:
     result = y.copy()
     result[..., :2] += z * (c[CENTRE] + off_axis * (c[_NEAR] + off_axis * c[_FAR]))
     lopsided = y[..., :2] @ c[_RADIAL, None]
-    ripple = _ripples(off_axis) @ c[_RIPPLE, None]
-    result[..., :2] *= np.exp(scale + off_axis * (first + lopsided + second * off_axis) + ripple)
+    growth = scale + off_axis * (first + lopsided + second * off_axis)
+    if any(c[_RIPPLE].tolist()):  # seldom
+        growth += _ripples(off_axis) @ c[_RIPPLE, None]
+    result[..., :2] *= np.exp(growth)
     return unit(result)
 
 

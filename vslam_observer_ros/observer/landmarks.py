@@ -20,7 +20,7 @@ _ALONG_RAY = 1e-3
 _CONVERGED_PIXELS = 24.0  # of parallax
 _CONVERGED_ERROR = 0.02  # bearing error over parallax, which is about the relative range error
 ENOUGH_FOR_U = 20
-_BIRTH_PERIOD = 0.09  # seconds; births cost less in batches
+_BIRTH_PERIOD, _CORRECTION_PERIOD = 0.09, 0.045  # seconds; both cost less in batches
 
 # What is kept of each landmark beside its part of the group.
 _RECORD = np.dtype(
@@ -66,6 +66,7 @@ class LandmarkObserver:
         self._rates = np.zeros(1)
         self._nursery = Nursery()
         self._T_travel = np.eye(4)  # U alone, which births are triangulated in
+        self._uncorrected = 0.0  # seconds
         self._time = self._travel_sigma = self._pixel = self._next_births = 0.0
 
     def __len__(self) -> int:
@@ -118,8 +119,11 @@ class LandmarkObserver:
         self._travel_sigma += sigma[3]
 
         # The correction, dX/dt = -Δ X.
-        if len(self):
-            inliers = self._correct(T, sigma, dt, q, y)
+        batched, self._uncorrected = bool(settings.birth_parallax), self._uncorrected + dt
+        if len(self) and (self._uncorrected > _CORRECTION_PERIOD or not batched):
+            steps, self._uncorrected = min(self._uncorrected, dt + _CORRECTION_PERIOD) / dt, 0.0
+            T = se3.exp(steps * se3.log(T)) if steps > 1.0 else T
+            inliers = self._correct(T, steps * sigma, steps * dt, q, y)
             if not inliers.all():
                 self.outliers += int((~inliers).sum())
                 self._keep(inliers.nonzero()[0])
@@ -127,7 +131,7 @@ class LandmarkObserver:
 
         # Parallax makes landmarks of waiting features, and map points of landmarks.
         if self._time >= self._next_births:
-            self._next_births = self._time + (_BIRTH_PERIOD if settings.birth_parallax else 0.0)
+            self._next_births = self._time + _BIRTH_PERIOD * batched
             self._measure_parallax()
             self._give_birth(bearings, seen)
         return left

@@ -53,12 +53,8 @@ class Picture:
     """
 
     def __init__(self, frame: Frame, bits: int = 8, max_pixels: int = MAX_PIXELS) -> None:
-        self.frame, self.bits, self.size, self.reduction = (
-            frame,
-            bits,
-            (frame.width, frame.height),
-            1,
-        )
+        self.frame, self.bits = frame, bits
+        self.size, self.reduction = (frame.width, frame.height), 1
         self._bytes = np.frombuffer(frame.data, np.uint8)
         self._compressed = frame.encoding == COMPRESSED
         if self._compressed:
