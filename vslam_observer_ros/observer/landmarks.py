@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.geometry import se3
-from vslam_observer_ros.geometry.arrays import Array, cross, match, median, norm
+from vslam_observer_ros.geometry.arrays import Array, cross, match, median, norm, unit
 from vslam_observer_ros.measurements import Bearings
 from vslam_observer_ros.observer import corrections, gains, system
 from vslam_observer_ros.observer.births import Born, Nursery
@@ -120,7 +120,8 @@ class LandmarkObserver:
 
         # The correction, dX/dt = -Δ X.
         batched, self._uncorrected = bool(settings.birth_parallax), self._uncorrected + dt
-        if len(self) and (self._uncorrected > _CORRECTION_PERIOD or not batched):
+        due = self._uncorrected > _CORRECTION_PERIOD or not batched
+        if len(self) and (due or norm(unit(q) - y).max() > _GATE_PIXELS * self._pixel):
             steps, self._uncorrected = min(self._uncorrected, dt + _CORRECTION_PERIOD) / dt, 0.0
             T = se3.exp(steps * se3.log(T)) if steps > 1.0 else T
             inliers = self._correct(T, steps * sigma, steps * dt, q, y)

@@ -26,7 +26,8 @@ _LEAST_KEYPOINTS = 30
 _GUESSED_HEIGHT = 50.0  # metres, without landmarks; a sighting finds the true scale
 _HELD = 4 * SECOND  # after a recognition
 _DISPUTED = 10 * SECOND
-_SURE_SCALE = 0.05  # the speed's deviation over the speed
+_SURE_SCALE, _FAIR_SCALE = 0.05, 0.1  # the speed's deviation over the speed: for places, for points
+_SLOW = 5.0  # m/s; a hover keeps the scale that it had
 _UNFIT_TO_SURVEY = Concern.NO_SCALE | Concern.NO_VISION | Concern.NO_ACCELEROMETER
 _LEAST_SHIFT = 0.2  # metres, for which the map is bent
 _REFINEMENT = 0.05  # share of its gap to GPS by which a place moves at each sighting
@@ -123,7 +124,7 @@ class Mapping:
                 continue
             motion, T_odom_camera = pose
             self._surveyed = bearings, _ = motion.undistorted(bearings), motion
-            if not last or self.is_held(motion.stamp) or not _has_scale(motion):
+            if not last or self.is_held(motion.stamp) or _scale_error(motion) > _FAIR_SCALE:
                 continue
             landmarks = se3.transform(se3.inverse(T_odom_camera), ground)
             if points := triangulate(last[0], bearings, last[1], motion, landmarks):
@@ -166,7 +167,7 @@ class Mapping:
             position=T_map_camera[:3, 3],
             rays=slopes * (_depths(slopes, below)[:, None] if measured else _GUESSED_HEIGHT),
             descriptors=keypoints.descriptors[steep],
-            scaled=measured and _has_scale(motion),
+            scaled=measured and _scale_error(motion) < _SURE_SCALE,
             way=self._way,
             sigma=math.inf if lost else math.sqrt(frame.variance.sum()),
             heading_sigma=math.inf if lost else math.sqrt(abs(frame.covariance[2, 2])),
@@ -229,8 +230,8 @@ class Mapping:
         self.points.bend(lambda ways: share(ways) * shift)
 
 
-def _has_scale(motion: Motion) -> bool:
-    return motion.speed_sigma < _SURE_SCALE * max(math.hypot(*motion.body_twist[3:]), 5.0)
+def _scale_error(motion: Motion) -> float:
+    return motion.speed_sigma / max(math.hypot(*motion.body_twist[3:]), _SLOW)
 
 
 def _depths(slopes: Array, below: Array) -> Array:
