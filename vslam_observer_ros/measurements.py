@@ -138,7 +138,7 @@ class Keypoints:
     descriptors: Array  # (n, 32) bytes of ORB
 
 
-class Tie(IntEnum):
+class Reference(IntEnum):
     """What holds ``map`` in place, from weakest to strongest."""
 
     NONE = 0
@@ -161,7 +161,7 @@ class Motion:
     covariance: Array  # of T_world_body, in world axes
     body_twist: Array  # at this instant
     lens_error: Array  # the coefficients of geometry.lens
-    tie: Tie
+    reference: Reference
     fixes: int  # counts the absolute positions that have moved T_world_body
     origin: Array | None  # geodetic origin of the world
     gimbal: bool = False  # whether the camera's mount moves

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from vslam_observer_ros.measurements import SECOND
 
 
-class Verdict(Enum):
+class Order(Enum):
     """What to do with a message."""
 
     USE = auto()
@@ -27,7 +27,7 @@ class StampGuard:
         self._last: int | None = None
         self._suspect: int | None = None
 
-    def judge(self, stamp: int) -> Verdict:
+    def judge(self, stamp: int) -> Order:
         """Judges the stream's next stamp."""
         if stamp <= 0:
             return self._drop("zero stamp")
@@ -40,8 +40,8 @@ class StampGuard:
         elif step <= 0:
             return self._drop("stamp out of order" if step else "repeated stamp")
         self._last = stamp
-        return Verdict.USE if step > 0 else Verdict.REWOUND
+        return Order.USE if step > 0 else Order.REWOUND
 
-    def _drop(self, reason: str) -> Verdict:
+    def _drop(self, reason: str) -> Order:
         self._drops[f"{self._stream}: {reason}"] += 1
-        return Verdict.DROP
+        return Order.DROP

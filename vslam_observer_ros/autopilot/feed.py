@@ -38,7 +38,7 @@ class Sent:
 
 
 @dataclass
-class _Tie:
+class _Alignment:
     stamp: int
     T_autopilot_map: Array
     to_map: Array  # added to a position of the autopilot's
@@ -52,7 +52,7 @@ class Feed:
         self.silence = ""
         self._offset = clock_offset
         self._heard: deque[tuple[int, Array]] = deque(maxlen=100)
-        self._ties: deque[_Tie] = deque()
+        self._alignments: deque[_Alignment] = deque()
         self._unsettled = _UNSETTLED
         self._stamp = self._resets = 0
 
@@ -69,7 +69,7 @@ class Feed:
         stamp, health = estimate.stamp + self._offset, estimate.health
         if stamp <= self._stamp - 2 * SECOND:  # a looped recording
             self.T_autopilot_odom = None
-            self._ties.clear()
+            self._alignments.clear()
         elif stamp <= self._stamp:
             return None
         dt, self._stamp = min((stamp - self._stamp) / SECOND, 0.5), stamp
@@ -94,7 +94,9 @@ class Feed:
         self.silence, T = "", self.T_autopilot_odom @ estimate.T_odom_body
         R = self.T_autopilot_odom[:3, :3] @ estimate.T_map_odom[:3, :3].T
         covariance = se3.rotate_covariance(R, estimate.covariance)
-        return Sent(stamp, T, T[:3, 3] + self._ties[0].to_map, covariance, estimate, self._resets)
+        return Sent(
+            stamp, T, T[:3, 3] + self._alignments[0].to_map, covariance, estimate, self._resets
+        )
 
     def _as_the_autopilot_has_it(self, stamp: int, estimate: Estimate) -> Array | None:
         """T_autopilot_odom by its nearest pose. Its compass gives the heading until GPS has."""
@@ -122,11 +124,11 @@ class Feed:
         self._approach(seen, here, share, math.inf, share * math.pi)
         unsettled = estimate.health.concerns & _UNSETTLED
         if unsettled != self._unsettled or Concern.GPS_UNCONFIRMED in unsettled:
-            self._ties.clear()
+            self._alignments.clear()
         self._unsettled = unsettled
-        self._ties.append(self._tie(stamp, estimate, seen))
-        while len(self._ties) > 1 and stamp - self._ties[1].stamp > _HINDSIGHT:
-            self._ties.popleft()
+        self._alignments.append(self._alignment(stamp, estimate, seen))
+        while len(self._alignments) > 1 and stamp - self._alignments[1].stamp > _HINDSIGHT:
+            self._alignments.popleft()
 
     def _hold(self, stamp: int, estimate: Estimate, dt: float) -> None:
         assert self.T_autopilot_odom is not None
@@ -134,22 +136,23 @@ class Feed:
         jumped = estimate.health.gps is Gps.USED and (
             unsettled != self._unsettled & Concern.NO_HEADING or estimate.health.concerns & _DOUBTS
         )
-        if not self._ties or jumped:  # a move of `map` that is in doubt is not passed on
-            to_map = self._ties[0].to_map if self._ties else None
-            self._ties = deque([tie := self._tie(stamp, estimate, self.T_autopilot_odom)])
-            tie.to_map, self._unsettled = tie.to_map if to_map is None else to_map, unsettled
-        while len(self._ties) > 1:
-            self._ties.pop()
+        if not self._alignments or jumped:  # a move of `map` that is in doubt is not passed on
+            held = self._alignment(stamp, estimate, self.T_autopilot_odom)
+            if self._alignments:
+                held.to_map = self._alignments[0].to_map
+            self._alignments, self._unsettled = deque([held]), unsettled
+        while len(self._alignments) > 1:  # the oldest is from before GPS went bad
+            self._alignments.pop()
         speed = max(_GENTLE[1], _GENTLE[2] * math.hypot(*estimate.body_twist[3:]))
-        target = self._ties[0].T_autopilot_map @ estimate.T_map_odom
+        target = self._alignments[0].T_autopilot_map @ estimate.T_map_odom
         self._approach(
             target, estimate.T_odom_body[:3, 3], dt / _GENTLE[0], speed * dt, _TURN_RATE * dt
         )
 
-    def _tie(self, stamp: int, estimate: Estimate, T_autopilot_odom: Array) -> _Tie:
+    def _alignment(self, stamp: int, estimate: Estimate, T_autopilot_odom: Array) -> _Alignment:
         position = se3.transform(T_autopilot_odom, estimate.T_odom_body[:3, 3])
         T_autopilot_map = T_autopilot_odom @ se3.inverse(estimate.T_map_odom)
-        return _Tie(stamp, T_autopilot_map, estimate.T_map_body[:3, 3] - position)
+        return _Alignment(stamp, T_autopilot_map, estimate.T_map_body[:3, 3] - position)
 
     def _approach(
         self, target: Array, here: Array, share: float, most: float, most_turn: float

@@ -15,6 +15,8 @@ from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.turns import Match, correlate
 
+_RELATED, _AGREEING = 0.5, 0.9  # correlations of the two kinds of turn
+_DEGREES_RATIOS = 20.0, 150.0  # either side of 57
 _PARKED_RATIO = 0.2  # of the gyro's turns to the images'
 _OFFSETS = np.arange(-0.55, 0.55, 0.0025)
 # The filter mends smaller errors by itself. A slow sensor's stamps are no finer than its period.
@@ -57,7 +59,7 @@ def check_gyro_units(evidence: Evidence, rig: Rig, parameters: Parameters) -> li
     if not (comparison.usable and evidence.imu):
         return []
     match = correlate(comparison.flow, comparison.body, _OFFSETS[::20])[0]
-    if match.score > 0.5 and 20.0 < match.ratio < 150.0:
+    if match.score > _RELATED and _DEGREES_RATIOS[0] < match.ratio < _DEGREES_RATIOS[1]:
         return [
             gyro_in_degrees(
                 f"The gyro turns {match.ratio:.0f} times as far as the images.", parameters
@@ -74,7 +76,7 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     match = correlate(comparison.flow, comparison.body, _OFFSETS)[0]
     if comparison.unrelated(match):
         return [disagreement(misfit(comparison.residuals(so3.I3, 0.0, np.zeros(3))))]
-    if match.score < 0.5 and match.ratio < _PARKED_RATIO and not comparison.moving:
+    if match.score < _RELATED and match.ratio < _PARKED_RATIO and not comparison.moving:
         seen = "The images turn while the gyro does not. The log may be of another flight."
         if comparison.flow.unsteadiness() > 1.0 + 3.0 * comparison.turning():
             return [Finding("flow and gyro disagree", seen)]
@@ -82,7 +84,7 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     R_matched = match.R_body_camera @ R_declared.T
     least_offset = max(_OFFSET_LIMIT, _OFFSET_PERIODS * comparison.period)
     agrees = (
-        match.score > 0.9
+        match.score > _AGREEING
         and abs(match.offset) < 0.6 * least_offset
         and _degrees(R_matched) < 0.75 * _MOUNT_DEGREES
     )
@@ -104,12 +106,12 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     if not comparison.has_mount or (
         _degrees(shown) > _MOUNT_DEGREES + 2.0 * sigma and clock_only[0] > 1.4 * pixels + 0.02
     ):
-        if match.score < 0.5:  # no mount at all makes them turn together
+        if match.score < _RELATED:  # no mount at all makes them turn together
             return [disagreement(clock_only[0])]
         findings.append(_mount_finding(comparison, shown, sigma))
     else:
         pixels, R, offset = clock_only
-    if match.score > 0.9 and pixels < 0.2:  # then the correlation is the sharper measure
+    if match.score > _AGREEING and pixels < 0.2:  # then the correlation is the sharper measure
         offset, clear = match.offset, True
     else:
         clear = _fit(comparison, R, 0.0, False, False)[0] > 1.3 * pixels + 0.01

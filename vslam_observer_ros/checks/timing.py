@@ -143,10 +143,8 @@ def _gps_velocities(evidence: Evidence, rig: Rig, zero: int) -> list[tuple[Array
     if len(fixes := evidence.fixes) >= 10:
         times = np.array([rig.clocks.time(fix) - zero for fix in fixes]) / SECOND
         places = np.nan_to_num(np.array([fix.geodetic for fix in fixes]))
-        path, inner = (
-            _interpolated(times, geodesy.to_enu(places, places[0])),
-            times[(times > times[0] + 0.5 * _STEP) & (times < times[-1] - 0.5 * _STEP)],
-        )
+        path = _interpolated(times, geodesy.to_enu(places, places[0]))
+        inner = times[(times > times[0] + 0.5 * _STEP) & (times < times[-1] - 0.5 * _STEP)]
         found[0] = inner, (path(inner + 0.5 * _STEP) - path(inner - 0.5 * _STEP)) / _STEP
     if len(samples := evidence.velocities) >= 10:
         times = np.array([rig.clocks.time(sample) - zero for sample in samples]) / SECOND

@@ -29,13 +29,13 @@ from vslam_observer_ros.measurements import (
     Mount,
     Odometry,
     Pressure,
-    Tie,
+    Reference,
 )
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.stamps import StampGuard, Verdict
+from vslam_observer_ros.stamps import Order, StampGuard
 
 Input = Bearings | Imu | Fix | GpsVelocity | Pressure | Odometry | Mount
-_STREAMS = {
+_STREAMS = {  # each one's name, and the seconds from which a step of its stamps is a leap
     Bearings: ("bearings", 2.5),
     Imu: ("imu", 1.0),
     Odometry: ("odometry", 1.0),
@@ -183,7 +183,7 @@ class Egomotion:
             name, leap = _STREAMS[kind]
             self._guards[kind] = StampGuard(name, self.drops, leap)
         verdict = self._guards[kind].judge(measurement.stamp)
-        if verdict is Verdict.REWOUND and self.inputs:
+        if verdict is Order.REWOUND and self.inputs:
             # Each stream rewinds in its own time, and clears what the others left meanwhile.
             if kind in (Fix, GpsVelocity):
                 self.inputs.gps.fixes.clear()
@@ -194,7 +194,7 @@ class Egomotion:
                 self.inputs = None
                 self._pending.clear()
                 self.restart()
-        return verdict is not Verdict.DROP
+        return verdict is not Order.DROP
 
     def _drain(self, patient: bool = True) -> list[Motion]:
         inputs, pending, motions = self.inputs, self._pending, []
@@ -355,9 +355,11 @@ class Egomotion:
             covariance=step.covariance,
             body_twist=body_twist,
             lens_error=step.lens_error,
-            tie=self.estimator.tie,
+            reference=self.estimator.reference,
             fixes=self.estimator.fixes,
-            origin=inputs.gps.origin if self.estimator.tie >= Tie.GPS_POSITION else None,
+            origin=inputs.gps.origin
+            if self.estimator.reference >= Reference.GPS_POSITION
+            else None,
             gimbal=self.rig.gimbal,
             readout=step.readout,
             speed_sigma=step.speed_sigma,

@@ -52,11 +52,8 @@ def log(R: Array) -> Array:
     """The rotation vector of one rotation."""
     (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = R.tolist()
     skew_part = 0.5 * (zy - yz), 0.5 * (xz - zx), 0.5 * (yx - xy)
-    sine_axis, sine, cosine = (
-        np.array(skew_part),
-        math.hypot(*skew_part),
-        0.5 * (xx + yy + zz - 1.0),
-    )
+    sine_axis, sine = np.array(skew_part), math.hypot(*skew_part)
+    cosine = 0.5 * (xx + yy + zz - 1.0)
     angle = math.atan2(sine, cosine)
     if cosine > -0.99:
         return sine_axis * (angle / sine if sine > 1e-12 else 1.0)

@@ -34,11 +34,8 @@ def odometry(sent: Sent, frames: FrameParameters) -> encode.Fields:
 
 def vehicle_odometry(sent: Sent, now: int) -> encode.Fields:
     """A px4_msgs/VehicleOdometry."""
-    T, twist, variances = (
-        sent.T_autopilot_body,
-        sent.estimate.body_twist,
-        sent.covariance.diagonal(),
-    )
+    T, twist = sent.T_autopilot_body, sent.estimate.body_twist
+    variances = sent.covariance.diagonal()
     return {
         "timestamp": now // 1000,
         "timestamp_sample": sent.stamp // 1000,

@@ -12,7 +12,7 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion, Tie
+from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion, Reference
 from vslam_observer_ros.messages import decode, encode
 
 _DATATYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4", 8: "<f8"}
@@ -163,7 +163,7 @@ def encode_motion(item: Motion, frame: str) -> encode.Fields:
         record[name] = getattr(item, name).ravel()
     record["origin"] = 0.0 if item.origin is None else item.origin
     record["epoch"] = divmod(item.epoch, SECOND)
-    record["tie"], record["fixes"], record["gimbal"] = int(item.tie), item.fixes, item.gimbal
+    record["tie"], record["fixes"], record["gimbal"] = int(item.reference), item.fixes, item.gimbal
     record["gps"], record["concerns"] = int(item.gps), int(item.concerns)
     record["readout"], record["speed_sigma"] = item.readout, item.speed_sigma
     record["flow_rate"] = item.flow_rate
@@ -182,7 +182,7 @@ def decode_motion(message: Any) -> Motion:
     return Motion(
         stamp=decode.stamp(message),
         epoch=int(record["epoch"][0]) * SECOND + int(record["epoch"][1]),
-        tie=Tie(min(int(record["tie"]), Tie.GPS)),
+        reference=Reference(min(int(record["tie"]), Reference.GPS)),
         fixes=int(record["fixes"]),
         origin=record["origin"] if record["origin"].any() else None,
         gimbal=bool(record["gimbal"]),

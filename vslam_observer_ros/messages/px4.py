@@ -60,10 +60,8 @@ def gps(message: Any) -> list[Fix | GpsVelocity]:
         place = np.array([m.lat, m.lon, m.alt_ellipsoid]) * (1e-7, 1e-7, 1e-3)
     if not (np.abs(place) < (90.0, 360.0, 1e5)).all():
         raise InputError("position is NaN or out of range")
-    sigma, velocity = (
-        np.array([m.eph, m.eph, m.epv]),
-        np.array([m.vel_e_m_s, m.vel_n_m_s, -m.vel_d_m_s]),
-    )
+    sigma = np.array([m.eph, m.eph, m.epv])
+    velocity = np.array([m.vel_e_m_s, m.vel_n_m_s, -m.vel_d_m_s])
     items: list[Fix | GpsVelocity] = [Fix(stamp, place, sigma if (sigma > 0).all() else None)]
     if m.vel_ned_valid and np.isfinite(velocity).all():
         # Its "variance" is a deviation.

@@ -19,6 +19,7 @@ from vslam_observer_ros.observer.observer import Observer
 _ANCHOR_PERIOD = SECOND // 2
 _ANCHOR_WAIT = 1.5  # seconds for egomotion to hand back a frame, before one is learnt without GPS
 _GPS_INPUT_PERIOD = SECOND // 11
+_SEA_LEVEL_GAIN = 0.02  # for each fix, so over ten seconds
 _FIX_3D = 3
 
 
@@ -36,29 +37,17 @@ class AutopilotLink:
         self._sea_level_altitude: float | None = None  # as the receiver last gave it
         self._began: float | None = None
         self._anchored = self._sent = 0
-        pose_topic, pose_kind, topic, kind = (
-            topics.autopilot_pose,
-            POSE,
-            topics.autopilot,
-            "nav_msgs/msg/Odometry",
-        )
+        pose_topic, pose_kind = topics.autopilot_pose, POSE
+        topic, kind = topics.autopilot, "nav_msgs/msg/Odometry"
         if topics.types == "px4":
             pose_kind = kind = px4.ODOMETRY
             pose_topic, topic = versioned(pose_topic, kind), versioned(topic, kind)
         elif settings.output.route == "gps_input":
             topic, kind = topics.gps_input, "mavros_msgs/msg/GPSINPUT"
-            node.listen(
-                "receiver",
-                topics.gps_raw,
-                "mavros_msgs/msg/GPSRAW",
-                2,
-                self._on_receiver,
-                queued=True,
-            )
-        self._output, self._anchor = (
-            Output(node, topic, kind),
-            Output(node, "vslam/anchor", POSE, 1),
-        )
+            raw = topics.gps_raw, "mavros_msgs/msg/GPSRAW"
+            node.listen("receiver", *raw, 2, self._on_receiver, queued=True)
+        self._output = Output(node, topic, kind)
+        self._anchor = Output(node, "vslam/anchor", POSE, 1)
         node.listen("autopilot pose", pose_topic, pose_kind, 50, self._on_pose, queued=True)
         node.listen("anchor", "vslam/kept_anchor", POSE, LATCHED_LAST, self._on_anchor, queued=True)
         node.listen("forecast", "vslam/forecast", CLOUD, 2, self._on_forecast)
@@ -112,7 +101,7 @@ class AutopilotLink:
             if altitude is not None and sent.estimate.health.gps is Gps.USED:
                 gap = altitude - float(geodesy.to_geodetic(sent.in_map, origin)[2])
                 known = gap if self._above_sea is None else self._above_sea
-                self._above_sea = known + 0.02 * (gap - known)  # over ten seconds of fixes
+                self._above_sea = known + _SEA_LEVEL_GAIN * (gap - known)
             if self._above_sea is not None:
                 self._output.send(autopilots.gps_input(sent, origin, self._above_sea))
 

@@ -11,7 +11,7 @@ from vslam_observer_ros.checks.in_flight import FlightChecks
 from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
 from vslam_observer_ros.egomotion.filter.state import READOUT
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import Mount, Sensor, Tie
+from vslam_observer_ros.measurements import Mount, Reference, Sensor
 from vslam_observer_ros.messages import clouds, decode, encode, px4, streams
 from vslam_observer_ros.messages.topics import TYPES
 from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
@@ -20,7 +20,10 @@ from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import LATCHED_LAST, TF_INPUTS, Lookup
 
-_TIES = {Tie.GPS: "position and heading", Tie.GPS_POSITION: "position; the heading needs movement"}
+_REFERENCES = {
+    Reference.GPS: "position and heading",
+    Reference.GPS_POSITION: "position; the heading needs movement",
+}
 # By parameter: the input's name, the depth of its queue, and whose mount its frame gives.
 # The IMU's queue outlasts a stall of seconds; that of the bearings skips frames instead.
 _SENSORS: dict[str, tuple[str, int, Sensor | None]] = {
@@ -67,7 +70,7 @@ class EgomotionNode(Base):
         if self.settings.output.autopilot:
             self.collect_period = _FORECAST_PERIOD
             self._forecast = Output(self, "vslam/forecast", CLOUD, 2)
-            # The observer's tie to the autopilot is kept here, for when it starts again.
+            # The autopilot's frame is kept here, for when the observer starts again.
             kept = Output(self, "vslam/kept_anchor", POSE, LATCHED_LAST)
             self.listen("anchor", "vslam/anchor", POSE, 1, kept.relay, queued=True)
 
@@ -186,7 +189,9 @@ class EgomotionNode(Base):
         problems += map(str, self._checks.findings())
         problems += self.diagnostics.rivals("vslam/motion")
 
-        gps = _TIES.get(egomotion.estimator.tie if egomotion.estimator else Tie.NONE, "not tied")
+        gps = _REFERENCES.get(
+            egomotion.estimator.reference if egomotion.estimator else Reference.NONE, "not tied"
+        )
         if gps != "not tied" and (age := time.monotonic() - self._fixed_at) > 2.5:
             gps = f"{'refused' if egomotion.gps is Gps.REFUSED else 'no fix'} for {age:.0f} s"
         bias, offset = egomotion.corrections()

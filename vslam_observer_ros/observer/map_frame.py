@@ -7,7 +7,7 @@ import numpy as np
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Motion, Tie
+from vslam_observer_ros.measurements import SECOND, Motion, Reference
 from vslam_observer_ros.recognition.matching import Sighting
 
 _JUMP = 10.0, 4.0  # metres, plus deviations: a move of the frame that its covariance did not allow
@@ -34,7 +34,7 @@ class MapFrame:
     def start(self, origin: Array | None) -> None:
         """Forgets everything. The origin may be fixed already, by a map."""
         self.T_map_odom, self.origin = np.eye(4), origin
-        self.tie = Tie.NONE  # the strongest so far
+        self.reference = Reference.NONE  # the strongest so far
         self.covariance = np.zeros((6, 6))  # of the last pose
         self._base: Array | None = None  # the variances from which dead reckoning began
         self._drift, self._yaw_sigma = np.zeros(3), 0.0
@@ -45,7 +45,7 @@ class MapFrame:
     @property
     def is_placed(self) -> bool:
         """Whether GPS or a map has put it on the Earth."""
-        return self.tie >= Tie.GPS_POSITION
+        return self.reference >= Reference.GPS_POSITION
 
     @property
     def variance(self) -> Array:
@@ -71,9 +71,11 @@ class MapFrame:
 
         Returns the frame's move, unless egomotion knows less than the frame does.
         """
-        keeps_heading = motion.tie is Tie.GPS_POSITION and self.tie is Tie.GPS
+        keeps_heading = (
+            motion.reference is Reference.GPS_POSITION and self.reference is Reference.GPS
+        )
         if (
-            motion.tie < max(self.tie, Tie.ODOMETRY)
+            motion.reference < max(self.reference, Reference.ODOMETRY)
             and self._base is not None
             and not keeps_heading
         ):
@@ -87,7 +89,11 @@ class MapFrame:
             self._jumped = motion.stamp if math.hypot(*shift) > allowed else self._jumped
         self._trusted = motion.gps is Gps.USED and Concern.GPS_UNCONFIRMED not in motion.concerns
         self.T_map_odom = se3.pose(so3.I3, shift) @ before if keeps_heading else after
-        self.tie, self._base, self._astray = max(self.tie, motion.tie), None, False
+        self.reference, self._base, self._astray = (
+            max(self.reference, motion.reference),
+            None,
+            False,
+        )
         self._yaw_sigma *= keeps_heading
         return self.T_map_odom @ se3.inverse(before)
 
@@ -111,7 +117,7 @@ class MapFrame:
             R = so3.about_z(yaw_gain * sighting.turn)
             self.T_map_odom = se3.pose(R, position + gain * gap - R @ position) @ self.T_map_odom
         self._yaw_sigma = _SIGHTING_YAW * math.sqrt(yaw_gain)
-        self.tie = Tie.GPS if self.origin is not None else self.tie
+        self.reference = Reference.GPS if self.origin is not None else self.reference
         if not heading_only:
             self._drift = np.sqrt(gain * (noise + (not self._astray) * gap**2))
             mended = variance if first else own + gain * (variance - own) - (1.0 - gain) * excess

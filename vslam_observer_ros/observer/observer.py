@@ -7,7 +7,7 @@ import numpy as np
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import NO_CONCERN, Concern, assess
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Tie
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Reference
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.observer.map_frame import MapFrame
@@ -174,7 +174,7 @@ class Observer:
 
     def _bridge(self, last: Motion, motion: Motion) -> Array:
         """The camera's motion across a gap with no landmarks: by GPS if both ends have it."""
-        if last.tie is Tie.GPS and motion.tie is Tie.GPS:
+        if last.reference is Reference.GPS and motion.reference is Reference.GPS:
             before, after = (self._frame.T_map_world(m) @ m.T_world_body for m in (last, motion))
             T = se3.inverse(before) @ after
         else:
@@ -195,10 +195,10 @@ class Observer:
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
         self.T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
         self._unfollowed = np.zeros(3)
-        tie, position = self._frame.tie, T_odom_body[:3, 3]
+        weaker, position = self._frame.reference, T_odom_body[:3, 3]
         before = se3.transform(self._frame.T_map_odom, position)
         if (move := self._frame.follow(motion, self.T_world_odom, position)) is not None:
-            self.mapping.moved(move, before, first=self._frame.tie > tie)
+            self.mapping.moved(move, before, first=self._frame.reference > weaker)
 
     def _follow(self, motion: Motion, T_camera_body: Array, dt: float) -> Array:
         """Takes up, smoothly, what egomotion has learnt about the past since the last fix.
@@ -209,14 +209,11 @@ class Observer:
         T = self.T_world_odom @ self.landmarks.X.A @ T_camera_body
         turn = so3.log(motion.T_world_body[:3, :3] @ T[:3, :3].T)
         shift = motion.T_world_body[:3, 3] - T[:3, 3]
-        if motion.tie is Tie.NONE and shift @ shift > _MAX_REVISION**2:
+        if motion.reference is Reference.NONE and shift @ shift > _MAX_REVISION**2:
             # Egomotion has only now found the scale. Following would spoil the minutes to come.
             self.T_world_odom = se3.pose(so3.I3, shift) @ self.T_world_odom
-            T[:3, 3], self._unfollowed, shift = (
-                T[:3, 3] + shift,
-                self._unfollowed + shift,
-                np.zeros(3),
-            )
+            T[:3, 3] += shift
+            self._unfollowed, shift = self._unfollowed + shift, np.zeros(3)
         share = 0.0
         if self._settings.follow_time:
             speed = _FOLLOW_SPEED[0] + _FOLLOW_SPEED[1] * math.hypot(*motion.body_twist[3:])

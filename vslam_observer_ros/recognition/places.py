@@ -22,7 +22,7 @@ SUMMARY = np.dtype(
 
 
 @dataclass
-class View:
+class Appearance:
     """Keypoints on the ground, about their centre."""
 
     offsets: Array  # (n, 3) float32
@@ -34,7 +34,7 @@ class Places:
 
     def __init__(self, capacity: int) -> None:
         self.summary = np.zeros(0, SUMMARY)
-        self.views: list[View] = []
+        self.views: list[Appearance] = []
         self.capacity = capacity
 
     def __len__(self) -> int:
@@ -59,7 +59,7 @@ class Places:
         """Keeps a view as a place."""
         centre = points.mean(axis=0)
         self.summary = np.append(self.summary, np.array((centre, height, variance, way), SUMMARY))
-        self.views.append(View((points - centre).astype(np.float32), descriptors))
+        self.views.append(Appearance((points - centre).astype(np.float32), descriptors))
         self.thin()
 
     def thin(self) -> None:

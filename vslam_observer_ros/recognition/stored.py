@@ -11,7 +11,7 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.recognition.places import EARLIER, SUMMARY, Places, View
+from vslam_observer_ros.recognition.places import EARLIER, SUMMARY, Appearance, Places
 
 FORMAT_VERSION = 1
 FILE_NAME = "map.npz"
@@ -125,7 +125,7 @@ def _checked(arrays: dict[str, Array], capacity: int) -> StoredMap:
         get("offsets", total, 3).astype(np.float32, copy=False),
         descriptors.astype(np.uint8, copy=False),
     )
-    places.views = list(map(View, *(np.split(c, counts.cumsum())[:-1] for c in columns)))
+    places.views = list(map(Appearance, *(np.split(c, counts.cumsum())[:-1] for c in columns)))
     places.thin()
     origin = get("origin", 3).astype(float) if arrays["origin"].size else None
     if origin is not None and abs(origin[0]) > 90:

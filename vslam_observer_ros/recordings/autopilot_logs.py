@@ -44,10 +44,8 @@ class Px4Log(Log):
         self._sensors = topics["sensor_combined"]
         receivers = [topic.data for topic in log.data_list if topic.name == "sensor_gps"]
         best = max(receivers, key=lambda data: (data["fix_type"] >= _FIX_3D).sum(), default=None)
-        self._gps, self._air = (
-            topics.get("vehicle_gps_position", best),
-            topics.get("vehicle_air_data"),
-        )
+        self._gps = topics.get("vehicle_gps_position", best)
+        self._air = topics.get("vehicle_air_data")
         self.description = f"{path.name} ({', '.join(sorted(topics))})"
 
     def __iter__(self) -> Iterator[Measurement]:

@@ -15,7 +15,7 @@ from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Keypoints, Motion
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.stamps import StampGuard, Verdict
+from vslam_observer_ros.stamps import Order, StampGuard
 from vslam_observer_ros.tracker import features, homography
 from vslam_observer_ros.tracker.background import Background
 from vslam_observer_ros.tracker.features import Grey
@@ -82,7 +82,7 @@ class Tracker:
     def track(self, frame: Frame) -> Bearings | None:
         """The frame's bearings, or None if it is skipped. An unusable frame raises InputError."""
         self.finish_frame()
-        if self._guard.judge(frame.stamp) is Verdict.DROP:
+        if self._guard.judge(frame.stamp) is Order.DROP:
             return None
         interval = frame.stamp - self._stamp
         if self._throttle.skips(frame.stamp):

@@ -25,7 +25,7 @@ from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import Tie
+from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.parameters.definition import Parameters
 
 _LEAST_AGREEMENT = 0.15  # of the features, below which the estimate has left them for good
@@ -56,9 +56,9 @@ class FilterEstimator(ABC):
         self._keyframe: tuple[float, Array, View] | None = None  # not yet used: time, R, view
 
     @property
-    def tie(self) -> Tie:
+    def reference(self) -> Reference:
         """What holds the world in place."""
-        return self.gps.tie
+        return self.gps.reference
 
     @property
     def fixes(self) -> int:

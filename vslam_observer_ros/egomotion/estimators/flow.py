@@ -12,7 +12,7 @@ from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import Tie
+from vslam_observer_ros.measurements import Reference
 
 _BASELINE = 0.2  # seconds between the two frames that give the direction
 _ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
@@ -26,7 +26,7 @@ class FlowEstimator:
     lost = False
 
     def __init__(self, gps: GpsHistory, imu: ImuHistory) -> None:
-        self.tie = Tie.NONE
+        self.reference = Reference.NONE
         self.fixes = 0
         self._gps, self._imu = gps, imu
         self._views: deque[View] = deque(maxlen=60)
@@ -70,7 +70,7 @@ class FlowEstimator:
         covariance = np.diag(np.repeat([0.1, self._sigma], 3) ** 2)
         gps = Gps.USED if self._gps.is_current(self._fix_time, view.time) else Gps.ABSENT
         concerns = Concern.NO_ACCELEROMETER
-        if self.tie is Tie.GPS_POSITION:
+        if self.reference is Reference.GPS_POSITION:
             concerns |= Concern.NO_HEADING
         if view.time - self._fix_time > _COAST_TIME:
             concerns |= Concern.COASTING
@@ -111,7 +111,7 @@ class FlowEstimator:
         position = self._gps.position(fix, T[:3, 3] - late) + late
         self._fix_time, self._sigma = then, float(self._gps.sigma(fix).max())
         self.fixes += 1
-        self.tie = max(self.tie, Tie.GPS_POSITION)
+        self.reference = max(self.reference, Reference.GPS_POSITION)
         R = T[:3, :3]
         if self._course_from is not None:
             gps_start, own_start = self._course_from
@@ -119,7 +119,12 @@ class FlowEstimator:
             own = complex(*(self._travelled - own_start)[:2])
             if min(abs(gps), abs(own)) < 4.0 * self._sigma:
                 return se3.pose(R, position)
-            R = so3.about_z(float(np.angle(gps / own)) * (0.3 if self.tie is Tie.GPS else 1.0)) @ R
-            self.tie = Tie.GPS
+            R = (
+                so3.about_z(
+                    float(np.angle(gps / own)) * (0.3 if self.reference is Reference.GPS else 1.0)
+                )
+                @ R
+            )
+            self.reference = Reference.GPS
         self._course_from = position, self._travelled
         return se3.pose(R, position)

@@ -38,7 +38,7 @@ from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array, match
 from vslam_observer_ros.geometry.resection import resect
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import Tie
+from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.parameters.definition import Parameters
 
 _LANDMARK_SHARES = 2.5, 8.0  # times egomotion.landmarks: in quick video, and in slow
@@ -81,9 +81,9 @@ class VisualEstimator(FilterEstimator):
             self.gps.delay_sigma = _GPS_DELAY_SIGMA
 
     @property
-    def tie(self) -> Tie:
+    def reference(self) -> Reference:
         """GPS if there has been a fix, or else the odometry's own frame."""
-        return self.gps.tie or (Tie.ODOMETRY if self._located else Tie.NONE)
+        return self.gps.reference or (Reference.ODOMETRY if self._located else Reference.NONE)
 
     @property
     def fixes(self) -> int:
@@ -128,7 +128,7 @@ class VisualEstimator(FilterEstimator):
     def _correct(self, f: Filter, interval: float) -> None:
         if self._odometry:
             self._odometry.correct(f, interval)
-            if self.gps.tie is Tie.NONE:
+            if self.gps.reference is Reference.NONE:
                 self._located += self._odometry.locate(f)
 
     def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
@@ -233,7 +233,7 @@ class VisualEstimator(FilterEstimator):
         new.reset(VELOCITY, _START_SIGMAS[2])
         new.turn_world(0.0, _START_SIGMAS[0])
         new.shift_world(here)
-        self.gps.tie_with_heading(new)
+        self.gps.adopt(new)
         past.clear()
         # The body goes on as it was, and the camera takes the new pitch.
         return motion @ se3.inverse(f.mounted(view.T_body_camera)) @ new.mounted(view.T_body_camera)

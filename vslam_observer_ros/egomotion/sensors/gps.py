@@ -24,7 +24,7 @@ from vslam_observer_ros.egomotion.sensors.gps_integrity import Innovation, Integ
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
-from vslam_observer_ros.measurements import Fix, GpsVelocity, Tie
+from vslam_observer_ros.measurements import Fix, GpsVelocity, Reference
 
 _MEMORY = 60.0  # seconds over which a receiver's position error wanders
 _DELAY_SIGMA = 0.07  # seconds by which a receiver's stamps may be late
@@ -64,7 +64,7 @@ class GpsFusion:
     """Applies GPS to one filter."""
 
     def __init__(self, history: GpsHistory, drops: Counter[str]) -> None:
-        self.tie = Tie.NONE
+        self.reference = Reference.NONE
         self.fixes = 0
         self.placements = 0  # times that the filter was put at a fix, whatever it believed
         self.lost = False  # it is the filter's velocity that is wrong
@@ -92,7 +92,7 @@ class GpsFusion:
     @property
     def concerns(self) -> Concern:
         """What is amiss with the tie to the Earth."""
-        concerns = Concern.NO_HEADING if self.tie is Tie.GPS_POSITION else NO_CONCERN
+        concerns = Concern.NO_HEADING if self.reference is Reference.GPS_POSITION else NO_CONCERN
         if self.standing is Gps.ABSENT:
             return concerns
         return concerns | self.integrity.concerns(self._time)
@@ -100,7 +100,7 @@ class GpsFusion:
     def apply(self, f: Filter, witness: bool) -> None:
         """Uses the newest fix and velocity that the filter has reached."""
         self.integrity.witness = witness
-        if self.tie:
+        if self.reference:
             self.integrity.travel(f.time, math.hypot(*f.x[VELOCITY]) * (f.time - self._time))
         self._time, self._velocity = f.time, f.x[VELOCITY].copy()
         if self.integrity.confirmed and not self._finds_delay:
@@ -114,22 +114,22 @@ class GpsFusion:
 
     def _open_delay(self, f: Filter) -> None:
         """Not before: the errors of a young filter look like accelerations that would tell it."""
-        N = f.translation(f.x[VELOCITY] * (_LEVEL * (self.tie is Tie.GPS) + so3.I3[2]))
+        N = f.translation(f.x[VELOCITY] * (_LEVEL * (self.reference is Reference.GPS) + so3.I3[2]))
         N[GPS_DELAY], self._finds_delay = 1.0, True
         f.P += self.delay_sigma**2 * np.outer(N, N)
 
     def follow(self, f: Filter) -> None:
         """Puts a filter that has no scale yet at the newest fix."""
-        self.tie = min(self.tie, Tie.GPS_POSITION)
+        self.reference = min(self.reference, Reference.GPS_POSITION)
         self._time = f.time
         if item := newest(self._history.fixes, self._fix_time, f.time):
             self._fix_time, self._sigma = item[0], self._history.sigma(item[1])
-            self.tie = Tie.GPS_POSITION
+            self.reference = Reference.GPS_POSITION
             self._place(f, self._history.position(item[1], f.x[POSITION]) - f.x[POSITION])
 
-    def tie_with_heading(self, f: Filter) -> None:
+    def adopt(self, f: Filter) -> None:
         """Takes over a new filter whose world already points north."""
-        self.tie, self._fix_time = Tie.GPS, -math.inf
+        self.reference, self._fix_time = Reference.GPS, -math.inf
         f.reset(GPS_DELAY, self.delay_sigma)
         self._finds_delay = True
         f.shift_world(np.zeros(3), _UNPLACED * self._sigma)
@@ -138,9 +138,9 @@ class GpsFusion:
     def extra_variance(self) -> Array:
         """What the filter's covariance leaves out until it has a heading and a delay: (δθ, δp)."""
         variance = np.zeros(6)
-        if self.tie and not self._finds_delay:
+        if self.reference and not self._finds_delay:
             variance[3:] = (self.delay_sigma * self._velocity) ** 2
-        if self.tie is Tie.GPS_POSITION:
+        if self.reference is Reference.GPS_POSITION:
             variance[2:5] += 1.0, *self._sigma[:2] ** 2
         return variance
 
@@ -148,21 +148,21 @@ class GpsFusion:
         predicted, H = predicted_fix(f, f.time - time, self._history.lever)
         measured = self._history.position(fix, predicted)
         residual, self._sigma = measured - predicted, self._history.sigma(fix)
-        if self.tie is Tie.NONE:
-            self.tie = Tie.GPS_POSITION
+        if self.reference is Reference.NONE:
+            self.reference = Reference.GPS_POSITION
             self._place(f, residual)
             self._measured = time, measured
             return
         self._age_bias(f, time - self._fix_time)
         innovation = Innovation(time, residual, H, self._sigma, self._is_frozen(f, fix, predicted))
-        if self.tie is Tie.GPS_POSITION and self._chord:
+        if self.reference is Reference.GPS_POSITION and self._chord:
             innovation.slack = 2.0 * math.hypot(*(predicted - self._chord[2])[:2])
         if not self.integrity.admits(f, innovation):
             self._drops["gps: fix disagrees with the estimate"] += 1
             self.fixes += innovation.gap is not residual  # what it did has been undone
             return
         self._measured = time, measured
-        axes = np.array([self.tie is Tie.GPS] * 2 + [np.isfinite(fix.geodetic[2])])
+        axes = np.array([self.reference is Reference.GPS] * 2 + [np.isfinite(fix.geodetic[2])])
         spread = np.einsum("ij,jk,ik->i", H, f.P[:CORE, :CORE], H) + self._white + self._sigma**2
         if not (residual**2 < _GATE**2 * spread)[axes].all():
             # A blind filter that runs from GPS twice in a row will not find its velocity again.
@@ -172,7 +172,7 @@ class GpsFusion:
             self._place(f, residual + f.x[GPS_BIAS])
         else:
             self._update(f, H, residual, axes, time - self._used)
-            if self.tie is Tie.GPS_POSITION:
+            if self.reference is Reference.GPS_POSITION:
                 self._follow_without_heading(f, time, measured, predicted)
         self._used = time
 
@@ -212,7 +212,7 @@ class GpsFusion:
 
     def _place(self, f: Filter, gap: Array) -> None:
         """Puts the filter at a fix, whatever it believed."""
-        tied = np.array([self.tie is Tie.GPS] * 2 + [True])
+        tied = np.array([self.reference is Reference.GPS] * 2 + [True])
         f.shift_world(gap, _UNPLACED * self._sigma * tied)
         f.x[GPS_BIAS] = 0.0
         f.reset(GPS_BIAS, self._sigma)
@@ -245,7 +245,7 @@ class GpsFusion:
             H[:, ATTITUDE], H[:, GPS_DELAY] = so3.skew(v), 0.0
         elif not self._finds_delay:
             sigma = math.hypot(sigma, self.delay_sigma * math.hypot(*H[:, GPS_DELAY]))
-        if oriented := in_body or self.tie is Tie.GPS:
+        if oriented := in_body or self.reference is Reference.GPS:
             self.integrity.watch_velocity(f, time, measured - v)
         if self.integrity.refusing:
             return
@@ -277,7 +277,7 @@ class GpsFusion:
     ) -> bool:
         """Turns the world if one vector, known to both GPS and the filter, gives a clear angle."""
         a, b = complex(*gps[:2]), complex(*own[:2])
-        if self.tie is not Tie.GPS_POSITION or min(abs(a), abs(b)) < 1e-6:
+        if self.reference is not Reference.GPS_POSITION or min(abs(a), abs(b)) < 1e-6:
             return False
         sideways = np.array([-b.imag, b.real, 0.0]) / abs(b) ** 2
         variance = gps_variance / abs(a) ** 2 + sideways @ covariance @ sideways
@@ -289,7 +289,7 @@ class GpsFusion:
         time, measured = self._measured
         miss = measured - predicted_fix(f, f.time - time, self._history.lever)[0]
         f.shift_world(miss * _LEVEL, 2.0 * self._sigma * _LEVEL)
-        self.tie, self._residual = Tie.GPS, None
+        self.reference, self._residual = Reference.GPS, None
         self.integrity.forget_checkpoints(f.time)
         self.fixes += 1
         return True

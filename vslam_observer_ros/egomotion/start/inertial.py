@@ -35,6 +35,10 @@ _RANGE_GUESSES = (30.0, 3.0)
 _SPREAD = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
 _STILL_SCENE = Scene(0.1, 0.05)  # assumed of a camera that barely moves, so its speed is about zero
 _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
+# From which a fit is a false one: pixels left, the share of the features behind the camera, the χ²
+# of its priors, and the squared logarithm of its range over a usual one.
+_IMPLAUSIBLE = 2.0, 0.25, 60.0, 16.0
+_MAX_STEPS = 15
 _STATE = ACCEL_BIAS.stop
 
 Speed = tuple[float, float]  # ground speed and its deviation
@@ -138,20 +142,16 @@ def _fit(
     the IMU's noise, the mount's error and the clock's.
     """
     R_guess, tilt_sigma = _attitude(views[0].time, views[-1].time, imu, guess)
-    sigma = [
-        tilt_sigma,
-        tilt_sigma,
-        1e-4,
-        *np.repeat([1e-4, 50.0, 0.03, 0.12], 3),
-        *[1.0] * 6 * len(views),
-    ]
+    # Heading and position are fixed, and the velocity is free. Then come the two biases.
+    sigma = [tilt_sigma, tilt_sigma, 1e-4, *np.repeat([1e-4, 50.0, 0.03, 0.12], 3)]
+    sigma += [1.0] * 6 * len(views)
     prior = 1.0 / np.array(sigma) ** 2
     log_guess = np.log(np.linalg.norm(guess) + _SLOW)
     span = views[-1].time - views[0].time
     x = np.zeros(len(prior))
     x[VELOCITY] = R_guess @ guess
     noise = 5.0
-    for _ in range(15):
+    for _ in range(_MAX_STEPS):
         f, G = _fly(views, imu, so3.exp(x[ATTITUDE]) @ R_guess, x)
         nudge = (G[:, _STATE:] @ x[_STATE:]).reshape(-1, 6)
         R, p = so3.exp(nudge[:, :3]) @ f.keyframes.R, f.keyframes.p + nudge[:, 3:]
@@ -194,7 +194,7 @@ def _fit(
         noise=noise,
         parallax=c.parallax,
         inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > 1.0 else 0.0,
-        plausible=noise < 2.0 and behind < 0.25 and surprise < 60.0 and far < 16.0,
+        plausible=bool(np.less((noise, behind, surprise, far), _IMPLAUSIBLE).all()),
         cost=surprise + far + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
     )
 
