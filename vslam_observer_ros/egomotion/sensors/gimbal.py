@@ -12,6 +12,7 @@ from vslam_observer_ros.geometry.arrays import Array
 _SIGMA = 0.004  # radians, by which a gimbal's horizon wanders
 _MEMORY = 1.0  # seconds for which that error lasts
 _GATE = 3.5  # deviations
+_LEAST_ROLL = 0.035  # radians; less is rather a wrong pitch, which the first turn shows as a roll
 _MOVED = 0.3  # radians by which the pilot may have tilted it
 _REFUSAL_MEMORY, _MAX_REFUSED = 5.0, 0.3  # seconds, and the share of them, for no gimbal at all
 
@@ -39,7 +40,7 @@ class Gimbal:
         """Uses it, ``interval`` seconds after the last time."""
         (tilt, H), variance = predicted_tilt(f), _SIGMA**2 * max(1.0, _MEMORY / interval)
         spread = np.sqrt((H @ f.P[:CORE, :CORE] @ H.T).diagonal() + _SIGMA**2)
-        pitched, rolled = np.abs(tilt) > _GATE * spread
+        pitched, rolled = np.abs(tilt) > np.maximum(_GATE * spread, (0.0, _LEAST_ROLL))
         self._refused += (rolled - self._refused) * (1.0 - math.exp(-interval / _REFUSAL_MEMORY))
         if rolled or self._refused > _MAX_REFUSED:
             return
