@@ -344,6 +344,7 @@ class Egomotion:
             U = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist
             sigma = np.repeat([0.05, 1.0], 3)
             self.starts += 1
+        on_earth = self.estimator.reference >= Reference.GPS_POSITION
         self._last = Motion(
             stamp=stamp,
             epoch=last.epoch if last else stamp,
@@ -357,9 +358,7 @@ class Egomotion:
             lens_error=step.lens_error,
             reference=self.estimator.reference,
             fixes=self.estimator.fixes,
-            origin=inputs.gps.origin
-            if self.estimator.reference >= Reference.GPS_POSITION
-            else None,
+            origin=inputs.gps.origin if on_earth else None,
             gimbal=self.rig.gimbal,
             readout=step.readout,
             speed_sigma=step.speed_sigma,

@@ -89,11 +89,8 @@ class MapFrame:
             self._jumped = motion.stamp if math.hypot(*shift) > allowed else self._jumped
         self._trusted = motion.gps is Gps.USED and Concern.GPS_UNCONFIRMED not in motion.concerns
         self.T_map_odom = se3.pose(so3.I3, shift) @ before if keeps_heading else after
-        self.reference, self._base, self._astray = (
-            max(self.reference, motion.reference),
-            None,
-            False,
-        )
+        self.reference = max(self.reference, motion.reference)
+        self._base, self._astray = None, False
         self._yaw_sigma *= keeps_heading
         return self.T_map_odom @ se3.inverse(before)
 

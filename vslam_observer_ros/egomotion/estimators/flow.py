@@ -17,6 +17,7 @@ from vslam_observer_ros.measurements import Reference
 _BASELINE = 0.2  # seconds between the two frames that give the direction
 _ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
 _COAST_TIME = 5.0  # seconds for which the last speed is believed
+_HEADING_GAIN = 0.3  # share of each course that is taken, once there is a heading
 _SPEED_ERROR = 0.1  # share of the speed
 
 
@@ -119,12 +120,8 @@ class FlowEstimator:
             own = complex(*(self._travelled - own_start)[:2])
             if min(abs(gps), abs(own)) < 4.0 * self._sigma:
                 return se3.pose(R, position)
-            R = (
-                so3.about_z(
-                    float(np.angle(gps / own)) * (0.3 if self.reference is Reference.GPS else 1.0)
-                )
-                @ R
-            )
+            share = _HEADING_GAIN if self.reference is Reference.GPS else 1.0
+            R = so3.about_z(float(np.angle(gps / own)) * share) @ R
             self.reference = Reference.GPS
         self._course_from = position, self._travelled
         return se3.pose(R, position)

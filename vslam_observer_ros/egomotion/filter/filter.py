@@ -216,14 +216,14 @@ class Filter:
         if gate and not residual @ S_inverse @ residual < chi2_limit(len(H), gate):
             return False
         gain = HP.T @ S_inverse
-        narrowing = gain @ HP
+        narrowing, change = gain @ HP, gain @ residual
         self.P -= narrowing
         if from_gps:
-            self.gps_influence += (gain @ residual)[:, None]
+            self.gps_influence += change[:, None]
             self.gps_narrowing += float(narrowing[VELOCITY, VELOCITY][:2, :2].trace())
         else:
             self.gps_influence -= gain @ (H @ self.gps_influence[:CORE])
-        self.correct(gain @ residual)
+        self.correct(change)
         return True
 
     def iterate(self, evidence: Evidence, moved: Array, final: bool) -> Array:
