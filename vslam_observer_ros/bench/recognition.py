@@ -21,6 +21,7 @@ from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import START, Simulation
 from vslam_observer_ros.tracker.features import Grey
+from vslam_observer_ros.tracker.follower import Image
 from vslam_observer_ros.tracker.keypoints import Describer
 
 RIG = "imu,stamps,calibration,barometer"
@@ -39,7 +40,7 @@ def _describing(simulation: Simulation, parameters: Parameters) -> Pipeline:
     def describe(motion: Motion) -> Keypoints | None:
         if describer.is_due(motion.stamp):
             grey = Grey(photograph(motion.stamp))
-            describer.keep(motion.stamp, grey, simulation.stated_camera(), None)
+            describer.keep(Image(motion.stamp, grey, simulation.stated_camera(), None))
         return describer.describe(motion)
 
     cv2.setNumThreads(1)

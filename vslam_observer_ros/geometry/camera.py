@@ -97,6 +97,12 @@ class Camera:
             cy=(self.cy + 0.5) * y - 0.5,
         )
 
+    def subsampled(self, step: int) -> "Camera":
+        """The camera of every ``step``-th row and column, from the first."""
+        width, height = (len(range(0, side, step)) for side in (self.width, self.height))
+        fx, fy, cx, cy = (value / step for value in (self.fx, self.fy, self.cx, self.cy))
+        return replace(self, width=width, height=height, fx=fx, fy=fy, cx=cx, cy=cy)
+
     def bearings(self, pixels: Array) -> Array:
         """Unit vectors (n, 3) through pixels (n, 2)."""
         pixels, rays = pixels.astype(float), np.ones((len(pixels), 3))

@@ -14,9 +14,13 @@ _MIN_CORNER = 2e-4  # LK's least eigenvalue; sensor noise on a blank surface sta
 _CELLS = 4  # a side of the grid over which features are spread
 _QUALITY = 0.004  # of the strongest corner, which may be a white car on dull ground
 _MOSTLY_STILL = 0.9  # of the chosen corners, or else all the candidates are looked at
-_GLANCE_WINDOW = 8  # pixels at half size
+_GLANCE_WINDOW = 8  # pixels at half size; no window is smaller
+_SAME_EXPOSURE, _ROW_STRIDE = 0.04, 8  # a share of the brightness, measured on so few rows
+_UNLIKE = 3.0, 2.0, 30.0  # times the usual difference of a patch, plus grey levels; and at most
 _ROUND_TRIP = 0.7  # pixels by which LK may miss its start when it is run backward
 DEEP = 4  # levels of a pyramid that needs no good guess
+_LEAST_COSINE = 0.25  # of a bearing to the axis, as the image plane ends before 90°
+_LEAST_PAIRS = 16  # twice what fixes an epipolar geometry
 _SMALL, _LARGE = 100_000, 250_000  # pixels: about 320x240, and from about 640x480
 
 
@@ -33,7 +37,7 @@ class Grey:
 
     def repeats(self, other: "Grey") -> bool:
         """Whether it is another image again. A few rows nearly always show that it is not."""
-        return all(np.array_equal(self.full[::step], other.full[::step]) for step in (64, 4))
+        return all(self.full[::step].tobytes() == other.full[::step].tobytes() for step in (64, 4))
 
 
 def detect(
@@ -91,8 +95,9 @@ def _cell(pixels: Array, image: Array) -> Array:
 
 def _exposed_like(before: Array, after: Array) -> Array:
     """``before`` at the brightness of ``after``. LK takes brightness to be constant."""
-    gain = (after[::8, ::8].sum() + 1.0) / (before[::8, ::8].sum() + 1.0)
-    return before if abs(gain - 1.0) < 0.04 else cv2.convertScaleAbs(before, alpha=gain)
+    old, new = (cv2.sumElems(image[::_ROW_STRIDE])[0] + 1.0 for image in (before, after))
+    gain = new / old
+    return before if abs(gain - 1.0) < _SAME_EXPOSURE else cv2.convertScaleAbs(before, alpha=gain)
 
 
 def follow(
@@ -107,7 +112,7 @@ def follow(
         old, new, shrink = before.full, after.full, 1
         levels = max(levels, int(after.full.size > _SMALL))
     else:
-        old, new, shrink = before.half, after.half, 2
+        old, new, shrink, window = before.half, after.half, 2, max(window // 2, _GLANCE_WINDOW)
     moved, status, difference = cv2.calcOpticalFlowPyrLK(
         _exposed_like(old, new), new, pixels / shrink, (guess / shrink).astype(np.float32),
         winSize=(window, window), maxLevel=levels, criteria=_LK_UNTIL,
@@ -116,7 +121,7 @@ def follow(
     good = status.ravel() == 1
     if good.any():
         difference = difference.ravel()
-        good &= difference < min(3.0 * median(difference[good]) + 2.0, 30.0)
+        good &= difference < min(_UNLIKE[0] * median(difference[good]) + _UNLIKE[1], _UNLIKE[2])
     return moved * shrink, good
 
 
@@ -152,24 +157,29 @@ def nearest(pixels: Array, others: Array) -> Array:
     return ((others**2).sum(axis=1) - 2.0 * pixels @ others.T).argmin(axis=1)
 
 
-def colours(image: Array, pixels: Array) -> Array:
-    """0xRRGGBB of some pixels of a BGR image."""
-    column, row = pixels.astype(int).T
+def colours(image: Array, grey: Grey, pixels: Array) -> Array:
+    """0xRRGGBB of some pixels of a grey image, from the BGR one that it was shrunk from."""
+    column, row = (pixels * round(len(image) / len(grey.full))).astype(int).T
     return image[row, column] @ np.array([1, 1 << 8, 1 << 16], np.uint32)
 
 
 def in_view(pixels: Array, image: Array, margin: int) -> Array:
     """Which pixels have their whole window inside the image."""
-    height, width = image.shape
-    inside = (pixels >= margin) & (pixels < (width - margin, height - margin))
-    return inside[:, 0] & inside[:, 1]
+    (height, width), (x, y) = image.shape, pixels.T
+    return (np.minimum(x, y) >= margin) & (x < width - margin) & (y < height - margin)
+
+
+def scatter(shifts: Array) -> Array:
+    """The distance of each of (n, 2) shifts from their mean."""
+    as_complex = shifts[:, 0] + 1j * shifts[:, 1]
+    return np.abs(as_complex - as_complex.sum() / max(len(shifts), 1))
 
 
 def rigid(before: Array, after: Array, tolerance: float) -> Array:
     """Which pairs of bearings fit one epipolar geometry, to ``tolerance`` radians."""
     good = np.ones(len(before), bool)
-    ahead = np.minimum(before[:, 2], after[:, 2]) > 0.25  # the image plane ends before 90°
-    if ahead.sum() < 16:
+    ahead = np.minimum(before[:, 2], after[:, 2]) > _LEAST_COSINE
+    if ahead.sum() < _LEAST_PAIRS:
         return good
     a, b = (y[ahead, :2] / y[ahead, 2:] / tolerance for y in (before, after))
     F, inliers = cv2.findFundamentalMat(a, b, cv2.FM_RANSAC, 1.0, 0.99, 100)

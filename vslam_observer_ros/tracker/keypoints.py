@@ -12,10 +12,9 @@ import numpy as np
 
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, unit
-from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
-from vslam_observer_ros.tracker.features import Grey
+from vslam_observer_ros.tracker.follower import Image
 
 _PERIODS = 0.95, 1.95  # seconds: while the pose may need the map, and at most while GPS holds it
 _NEW_GROUND = 0.42  # ranges of travel, after which a view is worth keeping as a place
@@ -35,7 +34,7 @@ class Describer:
     """Keeps the last few frames, and describes one every second or two, at its attitude."""
 
     def __init__(self) -> None:
-        self._frames: deque[tuple[int, Grey, Camera, Array | None]] = deque(maxlen=_FRAMES)
+        self._frames: deque[Image] = deque(maxlen=_FRAMES)
         self._stamp = self._interval = 0
         self._period = _PERIODS[0]
         self._orb = cv2.ORB_create(_KEYPOINTS[0], _LEVEL_STEP, _LEVELS, _EDGE)  # type: ignore[attr-defined]
@@ -45,17 +44,15 @@ class Describer:
         """Whether the frame of this stamp would be described."""
         return abs(stamp - self._stamp) >= self._period * SECOND
 
-    def keep(
-        self, stamp: int, grey: Grey, camera: Camera, mask: Array | None, interval: int = 0
-    ) -> None:
-        """Takes a frame, the camera and the mask at its size, and the time since the last."""
+    def keep(self, image: Image, interval: int = 0) -> None:
+        """Takes a frame, and the time since the last."""
         self._interval = interval
-        if self.is_due(stamp):
-            self._frames.append((stamp, grey, camera, mask))
+        if self.is_due(image.stamp):
+            self._frames.append(image)
 
     def describe(self, motion: Motion) -> Keypoints | None:
         """The keypoints of a motion's frame, if it is due and looks at the ground."""
-        frame = next((frame for frame in self._frames if frame[0] == motion.stamp), None)
+        frame = next((frame for frame in self._frames if frame.stamp == motion.stamp), None)
         if frame is None:
             return None
         slow = self._interval > _SLOW
@@ -64,10 +61,10 @@ class Describer:
         R_world_camera = motion.T_world_body[:3, :3] @ motion.T_body_camera[:3, :3]
         if -R_world_camera[2, 2] < _LEAST_DESCENT:
             return None
-        coarse = frame[2].pixel_angle > _SPAN / _COARSE_SIDE
+        coarse = frame.camera.pixel_angle > _SPAN / _COARSE_SIDE
         side = _COARSE_SIDE if coarse else _SIDE
         rays = _rays_of_warp(R_world_camera, side)
-        warp, valid = _warped(*frame[1:], rays, side)
+        warp, valid = _warped(frame, rays, side)
         self._orb.setNLevels(_LEVELS - coarse)
         warp = self._equaliser.apply(warp)
         self._orb.setMaxFeatures(_KEYPOINTS[slow])
@@ -101,10 +98,9 @@ def _rays_of_warp(R_world_camera: Array, side: int) -> Array:
     return R_camera_level @ np.array([[0, -step, forward + half], [-step, 0, half], [0, 0, -1.0]])
 
 
-def _warped(
-    grey: Grey, camera: Camera, mask: Array | None, rays: Array, side: int
-) -> tuple[Array, Array]:
+def _warped(image: Image, rays: Array, side: int) -> tuple[Array, Array]:
     """The warp, and where it shows the image."""
+    grey, camera, mask = image.grey, image.camera, image.mask
     knots = (np.arange(-1, side // _CELL + 1) + 0.5) * _CELL - 0.5
     grid = np.stack([*np.meshgrid(knots, knots), np.ones((len(knots),) * 2)], axis=-1)
     pixels = camera.pixels(unit(grid.reshape(-1, 3) @ rays.T)).reshape(*grid.shape[:2], 2)

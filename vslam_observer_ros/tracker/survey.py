@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array, match
-from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND, Bearings
 from vslam_observer_ros.tracker import features, homography
 from vslam_observer_ros.tracker.features import Grey
+from vslam_observer_ros.tracker.follower import Image
 
 _SOONEST, _PERIOD, _LONGEST = SECOND * 3 // 10, SECOND * 9 // 10, 8 * SECOND
 _PAUSE = SECOND * 9 // 100  # between looks at the tracks
@@ -55,27 +55,23 @@ class Surveyor:
         fastest = np.partition(flow, -_NEAREST)[-_NEAREST]
         return fastest > _LEAST_FLOW and (fading or stamp - old.stamp >= self._period)
 
-    def survey(
-        self, tracks: Bearings, pixels: Array, grey: Grey, colour: Array, camera: Camera,
-        mask: Array | None,
-    ) -> Bearings:  # fmt: skip
+    def survey(self, image: Image, track_ids: Array, pixels: Array, colour: Array) -> Bearings:
         """Takes a frame in which the tracker has its features at ``pixels``."""
-        corners = features.strongest(grey, pixels, _CORNERS, _SPACING, mask, _MARGIN)
+        stamp, grey, camera = image.stamp, image.grey, image.camera
+        corners = features.strongest(grey, pixels, _CORNERS, _SPACING, image.mask, _MARGIN)
         ids = ((self._next_id + np.arange(len(corners))) % 2**32).astype(np.uint32)
         self._next_id += len(corners)
-        colours = features.colours(colour, corners * (len(colour) // len(grey.full)))
+        colours = features.colours(colour, grey, corners)
         old = self._reference
-        self._reference = _Reference(tracks.stamp, grey, tracks.ids, pixels, corners, ids, colours)
-        if old and (found := _found_again(old, tracks.ids, pixels, grey)):
+        self._reference = _Reference(stamp, grey, track_ids, pixels, corners, ids, colours)
+        if old and (found := _found_again(old, track_ids, pixels, grey)):
             moved, good = found
             if self._next_id > _FIRST:
                 self._period = max(_PERIOD, SECOND * int(good.sum()) // _PLENTY)
             corners, ids = np.vstack([moved[good], corners]), np.append(old.ids[good], ids)
             colours = np.append(old.colours[good], colours)
         rows = corners[:, 1] / len(grey.full) - 0.5
-        return Bearings(
-            tracks.stamp, ids, camera.bearings(corners), colours, tracks.pixel_angle, rows
-        )
+        return Bearings(stamp, ids, camera.bearings(corners), colours, camera.pixel_angle, rows)
 
 
 def _found_again(

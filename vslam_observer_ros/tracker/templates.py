@@ -4,6 +4,8 @@ Frame-to-frame LK fits a shift alone, so a feature slides steadily as its patch 
 One inverse-compositional step of an affine fit a frame (Baker and Matthews, IJCV 2004) stops that.
 """
 
+import math
+
 import cv2
 import numpy as np
 
@@ -11,10 +13,14 @@ from vslam_observer_ros.geometry.arrays import Array, transpose
 
 _HALF = 6
 _SIDE = 2 * _HALF + 1
-_DAMPING = np.diag([1.0, 1.0, 300.0, 300.0, 300.0, 300.0, 1.0, 1e-3])  # where a patch says little
+_STRIDE = 2  # a chequerboard: a pixel says little that its four neighbours do not
+_SAMPLES = len(range(0, _SIDE**2, _STRIDE))
+_DAMPING = np.diag([1.0, 1.0, *[300.0] * 4, 1.0, 1e-3]) / _STRIDE  # where a patch says little
 _MAX_SHIFT = 1.0  # pixels by which the fit may disagree with LK
 _CROSSED = 3.0, 3.0  # times the usual misfit, plus grey levels: a shadow or a car has come over it
-_MAX_GROWTH = 1.5
+_CHANGED, _UNLIKE = 0.5, 0.9  # misfits over the contrast: to capture it again, and to give it up
+_LEAST_GAIN = 0.3  # of the exposure, against that of the capture
+_MAX_GROWTH, _BATCH = 1.5, 8  # a patch that has outgrown this waits for so many to share the work
 
 
 def _grid(half: int) -> Array:
@@ -23,7 +29,8 @@ def _grid(half: int) -> Array:
     return np.array([x.ravel(), y.ravel(), np.ones(x.size)], np.float32)
 
 
-_PATCH, _PADDED = _grid(_HALF), _grid(_HALF + 1)
+_PATCH, _PADDED = _grid(_HALF)[:, ::_STRIDE].copy(), _grid(_HALF + 1)
+_MEAN = np.full(_SAMPLES, 1.0 / _SAMPLES, np.float32)
 
 
 class Templates:
@@ -32,8 +39,8 @@ class Templates:
     def __init__(self) -> None:
         self._warps: Array = np.zeros((0, 2, 3), np.float32)
         self._slots = np.zeros(0, int)  # rows of the two large arrays, which are never compacted
-        self._patches = np.zeros((0, _SIDE**2), np.float32)
-        self._solvers = np.zeros((0, 8, _SIDE**2), np.float32)
+        self._patches = np.zeros((0, _SAMPLES), np.float32)
+        self._solvers = np.zeros((0, 8, _SAMPLES), np.float32)
 
     def keep(self, which: Array) -> None:
         """Forgets all features but these."""
@@ -43,8 +50,8 @@ class Templates:
         """Appends new features."""
         old, total = len(self._slots), len(self._slots) + len(pixels)
         if total > len(self._patches):
-            self._patches = np.resize(self._patches, (total, _SIDE**2))
-            self._solvers = np.resize(self._solvers, (total, 8, _SIDE**2))
+            self._patches = np.resize(self._patches, (total, _SAMPLES))
+            self._solvers = np.resize(self._solvers, (total, 8, _SAMPLES))
         free = np.ones(len(self._patches), bool)
         free[self._slots] = False
         self._slots = np.concatenate([self._slots, free.nonzero()[0][: len(pixels)]])
@@ -66,31 +73,36 @@ class Templates:
         seen = _sample(grey, warps, _PATCH)
         error[self._slots] = seen - self._patches[self._slots]
         step = (self._solvers @ error[:, :, None])[self._slots, :, 0]
-        step /= np.maximum(1.0 + step[:, 6:7], 0.3)  # the change of exposure
-        shift = warps[:, :, :2] @ step[:, :2, None]
+        step /= np.maximum(1.0 + step[:, 6:7], _LEAST_GAIN)
+        shift = (warps[:, :, :2] @ step[:, :2, None])[:, :, 0]
         warps[:, :, :2] -= warps[:, :, :2] @ step[:, 2:6].reshape(-1, 2, 2) / _HALF
 
         misfit, contrast = _deviation(error)[self._slots], _deviation(seen)
-        size = (warps[:, :, :2] ** 2).sum(axis=1)
         usual = np.partition(misfit, len(misfit) // 3)[len(misfit) // 3]
         crossed = misfit > _CROSSED[0] * usual + _CROSSED[1]
-        stale = (
-            (np.abs(shift).max(axis=(1, 2)) > _MAX_SHIFT)
-            | (misfit > 0.5 * contrast)
-            | (np.abs(np.log(size + 1e-9)).max(axis=1) > 2 * np.log(_MAX_GROWTH))
-        )
-        refined = np.where(stale[:, None], pixels, pixels - shift[:, :, 0])
-        if stale.any():
-            self._capture(grey, stale.nonzero()[0], refined[stale])
-        return refined, (misfit < 0.9 * contrast) & ~crossed
+        stale = (_larger(np.abs(shift)) > _MAX_SHIFT) | (misfit > _CHANGED * contrast)
+        shift[stale] = 0.0
+        refined, alike = pixels - shift, (misfit < _UNLIKE * contrast) & ~crossed
+
+        growth = np.log(np.hypot(warps[:, 0, :2], warps[:, 1, :2]) + 1e-9)
+        outgrown = _larger(np.abs(growth)) > math.log(_MAX_GROWTH)
+        if (stale & alike).any() or np.count_nonzero(outgrown) >= _BATCH:
+            due = np.flatnonzero(stale | outgrown)
+            self._capture(grey, due, refined[due])
+        return refined, alike
 
     def _capture(self, grey: Array, which: Array, pixels: Array) -> None:
         self._warps[which, :, :2] = np.eye(2)
         self._warps[which, :, 2] = pixels
         padded = _sample(grey, self._warps[which], _PADDED).reshape(-1, _SIDE + 2, _SIDE + 2)
-        patch = padded[:, 1:-1, 1:-1].reshape(len(which), -1)
-        gx = 0.5 * (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]).reshape(patch.shape)
-        gy = 0.5 * (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]).reshape(patch.shape)
+        patch, gx, gy = (
+            square.reshape(len(which), -1)[:, ::_STRIDE]
+            for square in (
+                padded[:, 1:-1, 1:-1],
+                0.5 * (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]),
+                0.5 * (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]),
+            )
+        )
         x, y = _PATCH[:2] / _HALF
         contrast = patch - patch.mean(axis=1, keepdims=True)
         # Shift, the four entries of the linear part, gain and offset.
@@ -101,9 +113,13 @@ class Templates:
         self._solvers[self._slots[which]] = np.linalg.inv(J @ transpose(J) + _DAMPING) @ J
 
 
+def _larger(pairs: Array) -> Array:
+    """Of each row's two entries. NumPy's ``max`` is slow along so short an axis."""
+    return np.maximum(pairs[:, 0], pairs[:, 1])
+
+
 def _deviation(rows: Array) -> Array:
-    mean = rows.sum(axis=1) / _SIDE**2
-    return np.sqrt(np.abs(np.einsum("ij,ij->i", rows, rows) / _SIDE**2 - mean**2))
+    return np.sqrt(np.abs((rows * rows) @ _MEAN - (rows @ _MEAN) ** 2))
 
 
 def _sample(grey: Array, warps: Array, grid: Array) -> Array:
