@@ -76,7 +76,7 @@ class Streams(dict[str, Stream]):
     @property
     def reference(self) -> str:
         """The stream whose clock the others are held against."""
-        return next((name for name in ("IMU", "odometry") if name in self), "images")
+        return "IMU" if "IMU" in self else "odometry" if "odometry" in self else "images"
 
     def add(self, item: Measurement, name: str = "") -> None:
         """Counts a measurement."""

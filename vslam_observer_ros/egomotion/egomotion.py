@@ -45,10 +45,13 @@ _STREAMS = {  # each one's name, and the seconds from which a step of its stamps
 }
 _MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
+_COAST_STEP, _LEAP = 0.2, 10.0  # seconds: of each such step, and of a silence that is the clock's
+_EARLY = 0.1  # seconds by which a frame may come before the first sample
 _MOUNT_WAIT = 1.0
 _IMU_WAIT = 1.5  # seconds of frames after which a rig that has sent no sample is taken to have none
 _FROZEN = 0.25  # seconds for which repeated images are skipped, before they count as blank
 _AT_REST = np.repeat([0.01, 0.2], 3)  # rad/s and m/s
+_FIRST_SIGMA = np.repeat([0.05, 1.0], 3)  # the same, of the U that no earlier frame gives
 _STALLED = 0.5  # seconds by which the samples trail a frame
 _GUESSED_MOUNT = se3.from_mount((0.0, 0.0, 0.0, 0.0, 45.0, 0.0))  # half way to every real one
 _MAX_PENDING = 120
@@ -252,7 +255,7 @@ class Egomotion:
         if T_body_camera is None:
             self.waiting_for = "mount"
             return None
-        if mode != "visual" and not source.oldest - 0.1 <= time <= source.newest + _MAX_SILENCE:
+        if mode != "visual" and not source.oldest - _EARLY <= time <= source.newest + _MAX_SILENCE:
             self.waiting_for = "imu or odometry"
             self.restart()
             return None
@@ -324,10 +327,12 @@ class Egomotion:
 
     def _coast(self, last: View, silence: float) -> None:
         """Without frames, steps through an empty one, far enough behind for real ones to resume."""
-        if silence > 10.0 * _COAST_AFTER:  # the clock leapt
+        if silence > _LEAP:
             self.restart()
         elif silence > _COAST_AFTER:
-            self._advance(View(last.time + 0.2, last.bearings.emptied(), last.T_body_camera))
+            self._advance(
+                View(last.time + _COAST_STEP, last.bearings.emptied(), last.T_body_camera)
+            )
 
     def _motion(self, stamp: int, step: Step, inputs: Inputs) -> Motion:
         assert self.estimator
@@ -342,7 +347,7 @@ class Egomotion:
             sigma = step.sigma / dt
         else:
             U = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist
-            sigma = np.repeat([0.05, 1.0], 3)
+            sigma = _FIRST_SIGMA
             self.starts += 1
         on_earth = self.estimator.reference >= Reference.GPS_POSITION
         self._last = Motion(

@@ -191,7 +191,7 @@ class Vision:
         if not (self.expects_currents and (was_adrift or fitting < _MANY_FAIL * count)):
             return None
         if not was_adrift:
-            if math.hypot(*f.x[VELOCITY]) * f.x[SCENE] < _HOVERING:
+            if f.flow_rate < _HOVERING:
                 return None
             f.x[CURRENT] = 0.0
             f.reset(CURRENT, _CURRENT_SIGMA)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,16 @@ _WITNESS_AGREEMENT = 0.45  # and from which they may bear witness against GPS
 _BLIND_AFTER = 1.5  # seconds, beyond the time between frames, without features that fit
 _COAST_TIME = 15.0  # seconds that an IMU is trusted alone
 _COAST_SIGMA = 1.0  # m/s
+_ADRIFT_SHARE = 0.5  # of a scene of water that counts as moving, as its current is estimated
 _MAX_SPEED = 400.0  # m/s
+
+
+class Waiting(NamedTuple):
+    """A keyframe that has not been used yet, with the filter's time and attitude at it."""
+
+    time: float
+    R_world_body: Array
+    view: View
 
 
 class FilterEstimator(ABC):
@@ -53,7 +63,7 @@ class FilterEstimator(ABC):
         self._aided = -math.inf  # when anything last held the position
         self._previous: View | None = None
         self._deferred: View | None = None
-        self._keyframe: tuple[float, Array, View] | None = None  # not yet used: time, R, view
+        self._keyframe: Waiting | None = None
 
     @property
     def reference(self) -> Reference:
@@ -70,11 +80,11 @@ class FilterEstimator(ABC):
         """Whether the estimate has left its measurements for good, and must start again."""
         if self.filter is None:
             return False
-        speed = np.linalg.norm(self.filter.x[VELOCITY])
         # An IMU that still knows the velocity is right, and it is the scene that moves.
-        coasting = self.vision.established and self.filter.sigma(VELOCITY) < _COAST_SIGMA
-        disowned = self.vision.agreement < _LEAST_AGREEMENT and not coasting
-        return self.gps.lost or disowned or not speed < _MAX_SPEED
+        disowned = self.vision.agreement < _LEAST_AGREEMENT and not (
+            self.vision.established and self.filter.sigma(VELOCITY) < _COAST_SIGMA
+        )
+        return self.gps.lost or disowned or not self.filter.speed < _MAX_SPEED
 
     def step(self, view: View) -> Step | None:
         """Advances to a view. None until there is enough to start from."""
@@ -92,7 +102,7 @@ class FilterEstimator(ABC):
         sighted = view.time - self.vision.held < _BLIND_AFTER + interval
         f, vision, fixes = self.filter, self.vision, self.fixes
         self.unmodelled.advance(
-            interval, f.x[VELOCITY], f.x[SCENE], max(vision.moving, 0.5 * vision.adrift)
+            interval, f.x[VELOCITY], f.x[SCENE], max(vision.moving, _ADRIFT_SHARE * vision.adrift)
         )
         self.gps.integrity.unmodelled = self.unmodelled.speed_sigma
         self.gps.integrity.tracking_noise = vision.noise
@@ -107,11 +117,11 @@ class FilterEstimator(ABC):
         view, self._deferred = self._deferred, None
         if not (view and (f := self.filter)):
             return
-        if self._keyframe and f.time - self._keyframe[0] >= self._lookahead():
+        if self._keyframe and f.time - self._keyframe.time >= self._lookahead():
             self._use_keyframe(f)
         if not self._keyframe and self.vision.is_keyframe(f.time, view.bearings):
             self.vision.add_keyframe(f, view.bearings, view.T_body_camera)
-            self._keyframe = f.time, f.R, view
+            self._keyframe = Waiting(f.time, f.R, view)
             if not self._lookahead():
                 self._use_keyframe(f)
 
@@ -122,7 +132,7 @@ class FilterEstimator(ABC):
     def _use_keyframe(self, f: Filter) -> None:
         keyframe, self._keyframe = self._keyframe, None
         if keyframe:
-            self.vision.observe(f, keyframe[2].bearings)
+            self.vision.observe(f, keyframe.view.bearings)
 
     def _aid(self, f: Filter, witness: bool) -> None:
         self.gps.apply(f, witness)
@@ -151,7 +161,7 @@ class FilterEstimator(ABC):
             concerns=concerns,
             lens_error=f.x[LENS].copy(),
             readout=float(f.x[READOUT]),
-            flow_rate=math.hypot(*f.x[VELOCITY]) * abs(f.x[SCENE]),
+            flow_rate=f.flow_rate,
             exposure_delay=self._exposure_delay,
         )
 
@@ -161,15 +171,15 @@ class FilterEstimator(ABC):
     def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
         """Predicts to a view. Returns the camera's motion, free of any jump, and its deviations."""
         dt = view.time - previous.time
-        before = f.T_world_body @ f.mounted(previous.T_body_camera)
+        before = f.T_world_camera(previous.T_body_camera)
         variance = self._predict(f, view.time + f.x[TIME_OFFSET])
-        after, velocity = f.T_world_body @ f.mounted(view.T_body_camera), f.x[VELOCITY].copy()
+        after, velocity = f.T_world_camera(view.T_body_camera), f.x[VELOCITY].copy()
         self._correct(f, dt)
         after[:3, 3] += 0.5 * dt * (f.x[VELOCITY] - velocity)
         motion = se3.inverse(before) @ after
 
         turn = math.sqrt(variance + f.sigma(GYRO_BIAS) ** 2 / 3 * dt**2)
-        sigma = np.repeat([turn, f.sigma(VELOCITY) / math.sqrt(3) * dt], 3) + 1e-9
+        sigma = np.array([turn, f.sigma(VELOCITY) / math.sqrt(3) * dt]).repeat(3) + 1e-9
         pixel = view.bearings.pixel_angle
         if turn > self.flow_pixels * pixel:
             shared = flow.pairs(previous.bearings, view.bearings)

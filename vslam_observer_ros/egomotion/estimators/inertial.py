@@ -30,7 +30,7 @@ class InertialEstimator(FilterEstimator):
         self.vision.expects_currents = True
 
     def _predict(self, f: Filter, time: float) -> float:
-        return self._inputs.imu.predict(f, time)[1]
+        return self._inputs.imu.predict(f, time)
 
     def _correct(self, f: Filter, interval: float) -> None:
         """Trusts the IMU less while the images disagree with it.

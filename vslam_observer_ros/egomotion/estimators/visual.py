@@ -165,12 +165,12 @@ class VisualEstimator(FilterEstimator):
     def _T_world_camera(self, f: Filter, view: View) -> Array:
         if self._placed:
             return f.keyframes.newest @ self._T_keyframe_camera
-        return f.T_world_body @ f.mounted(view.T_body_camera)
+        return f.T_world_camera(view.T_body_camera)
 
     def _place(self, f: Filter, view: View, before: Array, dt: float) -> Array:
         """The camera in the world by the landmarks, or else as predicted."""
         bearings = view.bearings
-        predicted = f.T_world_body @ f.mounted(view.T_body_camera)
+        predicted = f.T_world_camera(view.T_body_camera)
         known, seen = match(self.vision.landmarks.ids, bearings.ids)
         if len(known) < _ENOUGH:
             return predicted
@@ -261,6 +261,6 @@ class VisualEstimator(FilterEstimator):
             moved = math.hypot(*motion[:3, 3])
             self._unscaled_way = 0.0 if step.gps is Gps.USED else self._unscaled_way + moved
             step.covariance[POSITION, POSITION] += self._unscaled_way**2 * so3.I3
-            step.speed_sigma = math.hypot(*f.x[VELOCITY])
+            step.speed_sigma = f.speed
             step.concerns |= Concern.NO_SCALE
         return step

@@ -3,14 +3,16 @@
 Errors are in world axes: R = exp(δθ) R̂, p = p̂ + δp. docs/filter.md has the equations.
 """
 
+import math
 from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.filter.invariance import carry_covariance
+from vslam_observer_ros.egomotion.filter import invariance
 from vslam_observer_ros.egomotion.filter.keyframes import Keyframes
+from vslam_observer_ros.egomotion.filter.nominal import Nominal
 from vslam_observer_ros.egomotion.filter.state import (
     ATTITUDE,
     CORE,
@@ -22,7 +24,7 @@ from vslam_observer_ros.egomotion.filter.state import (
     TIME_OFFSET,
     VELOCITY,
 )
-from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, tangents, transpose, unit
 
 CHECKPOINTS = 16  # columns of Filter.gps_influence
@@ -44,44 +46,19 @@ class Evidence(NamedTuple):
     pull: Array  # S⁻¹ r
 
 
-class Filter:
-    """State and covariance. The body here has the axes of ``base_link`` and sits at the IMU."""
+class Filter(Nominal):
+    """The nominal state with the covariance P of its errors."""
 
     def __init__(self, time: float, R_world_body: Array, velocity: Array) -> None:
-        self.time = time
-        self.R = R_world_body
-        self.x = np.zeros(CORE)  # all but the attitude, whose entries stay zero
-        self.x[VELOCITY] = velocity
-        self.keyframes = Keyframes()
-        self.bearings = np.zeros((0, 3))  # of the landmarks, in the keyframe that anchors them
-        self.inverse_ranges = np.zeros(0)
+        super().__init__(time, R_world_body, velocity)
         self.P = np.zeros((CORE, CORE))
         # How far GPS has moved each state since each of several checkpoints.
         self.gps_influence = np.zeros((CORE, CHECKPOINTS))
         self.gps_narrowing = 0.0  # all the variance that it has taken from the level velocity
-        self.has_parallax = False  # the window is long enough to have a scale
-        self.lens_is_guessed = False
-        self.rate = np.zeros(3)  # the body's angular rate now
         self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
         self._steady_rate = self.rate
-        self._history: deque[tuple[float, Array]] = deque(maxlen=120)  # (duration, acceleration)
         self.x[SCENE] = _SCENE_PRIOR[0]
         self.reset(SCENE, _SCENE_PRIOR[1])
-
-    @property
-    def T_world_body(self) -> Array:
-        """The body's pose."""
-        return se3.pose(self.R, self.x[POSITION])
-
-    @property
-    def first_landmark(self) -> int:
-        """Where the landmarks' states begin, and the keyframes' end."""
-        return CORE + 6 * len(self.keyframes)
-
-    @property
-    def inverse_range_states(self) -> slice:
-        """Where the landmarks' inverse ranges are."""
-        return slice(self.first_landmark + 2, None, 3)
 
     def core_copy(self) -> "Filter":
         """A filter with the core states alone, to predict with and throw away."""
@@ -91,21 +68,7 @@ class Filter:
 
     def sigma(self, which: slice) -> float:
         """The root of the summed variances of some states."""
-        return float(abs(self.P[which, which].trace()) ** 0.5)
-
-    def mounted(self, T_body_camera: Array) -> Array:
-        """The declared mount with the estimated correction to its rotation."""
-        return se3.pose(so3.exp(self.x[MOUNT]) @ T_body_camera[:3, :3], T_body_camera[:3, 3])
-
-    def past(self, age: float) -> tuple[Array, Array, Array]:
-        """Position, velocity and acceleration ``age`` seconds ago, for a late measurement."""
-        p, v, a = self.x[POSITION], self.x[VELOCITY], np.zeros(3)
-        for duration, a in reversed(self._history):
-            back = min(age, duration)
-            p, v, age = p - back * v + 0.5 * back**2 * a, v - back * a, age - back
-            if age <= 0:
-                break
-        return p - age * v, v, a
+        return math.sqrt(abs(sum(self.P.diagonal()[which].tolist())))
 
     # Prediction.
 
@@ -173,9 +136,10 @@ class Filter:
         J[:, TIME_OFFSET] = twist
         noise[:3, :3] = (self.R * self.keyframe_noise) @ self.R.T
         self._augment(self.first_landmark, J, noise)
-        T_world_camera = self.T_world_body @ self.mounted(T_body_camera)
         twist[:3] = self.R @ self.rate
-        self.keyframes = self.keyframes.appended(T_world_camera, twist, self.time)
+        self.keyframes = self.keyframes.appended(
+            self.T_world_camera(T_body_camera), twist, self.time
+        )
         return J
 
     def drop_oldest_keyframe(self) -> None:
@@ -249,7 +213,7 @@ class Filter:
         landmarks, bearings = error[self.first_landmark :].reshape(-1, 3), self.bearings
         if len(bearings):
             bearings = unit(bearings + apply(transpose(tangents(bearings)), landmarks[:, :2]))
-        carry_covariance(self, error, bearings)
+        self._carry(*invariance.unseen(self, error, bearings))
         self.R = so3.exp(error[ATTITUDE]) @ self.R
         self.x[3:] += error[3:CORE]
         old = self.keyframes
@@ -257,14 +221,15 @@ class Filter:
         self.keyframes.skew[-1:] += error[SKEW]
         self.bearings, self.inverse_ranges = bearings, self.inverse_ranges + landmarks[:, 2]
 
+    def _carry(self, A: Array, B: Array) -> None:
+        """P ← (I + A Bᵀ) P (I + A Bᵀ)ᵀ."""
+        PB = self.P @ B
+        half = PB + 0.5 * A @ (B.T @ PB)
+        self.P += np.concatenate([A, half], axis=1) @ np.concatenate([half, A], axis=1).T
+
     def symmetrise(self) -> None:
         """Takes out what rounding has left in the covariance."""
         self.P = 0.5 * (self.P + self.P.T)
-
-    def world_vectors(self) -> Array:
-        """The indices (n, 3) of the velocity, the position, and each keyframe's position."""
-        starts = [VELOCITY.start, POSITION.start, *range(CORE + 3, self.first_landmark, 6)]
-        return np.add.outer(starts, (0, 1, 2))
 
     # Moves of the whole world, which no bearing can notice.
 

@@ -6,34 +6,27 @@ gives a pair (A, B) of columns: Bᵀ reads such a direction off an error, and A 
 has changed that direction.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from vslam_observer_ros.egomotion.filter.nominal import Nominal
 from vslam_observer_ros.egomotion.filter.state import ATTITUDE, GPS_DELAY, LENS, SCENE, VELOCITY
 from vslam_observer_ros.geometry import lens, so3
 from vslam_observer_ros.geometry.arrays import Array, norm, tangents
 
-if TYPE_CHECKING:
-    from vslam_observer_ros.egomotion.filter.filter import Filter
-
 _RECENT = 0.1  # ranges of travel, over which the landmarks now in view got their scale
 
 
-def carry_covariance(f: "Filter", error: Array, bearings: Array) -> None:
-    """P ← (I + A Bᵀ) P (I + A Bᵀ)ᵀ, for a correction that takes the landmarks to ``bearings``."""
+def unseen(f: Nominal, error: Array, bearings: Array) -> Array:
+    """All such pairs, for a correction that takes the landmarks to ``bearings``."""
     pairs = [_turn_and_delay(f, error)]
     if f.has_parallax:
         pairs.append(scaling := _scaling(f, error))
         if len(bearings) and f.lens_is_guessed:  # with a calibration, it changes nothing
             pairs.append(_lens(f, error, bearings, scaling))
-    A, B = np.concatenate(pairs, axis=2)
-    PB = f.P @ B
-    half = PB + 0.5 * A @ (B.T @ PB)
-    f.P += np.hstack([A, half]) @ np.hstack([half, A]).T
+    return np.concatenate(pairs, axis=2)
 
 
-def _turn_and_delay(f: "Filter", error: Array) -> Array:
+def _turn_and_delay(f: Nominal, error: Array) -> Array:
     """A turn of the world; and GPS's delay, which on a steady course shifts the path along it."""
     A, B = pair = np.zeros((2, len(error), 4))
     vectors = f.world_vectors()
@@ -42,19 +35,19 @@ def _turn_and_delay(f: "Filter", error: Array) -> Array:
     return pair
 
 
-def _scaling(f: "Filter", error: Array) -> Array:
+def _scaling(f: Nominal, error: Array) -> Array:
     """The path goes with the scale of the whole window, and the landmarks with that of its end."""
     A, B = pair = np.zeros((2, len(error), 2))
     vectors, inverse_ranges, p = f.world_vectors(), f.inverse_range_states, f.keyframes.p
     A[vectors, 0], A[inverse_ranges, 1] = error[vectors], -error[inverse_ranges]
     recent = np.flatnonzero(norm(p - p[-1]) * f.x[SCENE] > _RECENT).max(initial=0)
     for column, first in enumerate((0, recent)):
-        path = p[first:] - p[first:].mean(axis=0)
-        B[vectors[2 + first :], column] = path / ((path**2).sum() + 1e-9)
+        path = p[first:] - p[first:].sum(axis=0) / (len(p) - first)
+        B[vectors[2 + first :], column] = path / (np.vdot(path, path) + 1e-9)
     return pair
 
 
-def _lens(f: "Filter", error: Array, bearings: Array, scaling: Array) -> Array:
+def _lens(f: Nominal, error: Array, bearings: Array, scaling: Array) -> Array:
     """On a straight course, a longer lens looks like a world stretched along the optical axis."""
     A, B = pair = np.zeros((2, len(error), lens.COEFFICIENTS))
     vectors, axis = f.world_vectors(), f.keyframes.R[-1, :, 2]

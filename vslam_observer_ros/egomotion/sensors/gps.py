@@ -101,7 +101,7 @@ class GpsFusion:
         """Uses the newest fix and velocity that the filter has reached."""
         self.integrity.witness = witness
         if self.reference:
-            self.integrity.travel(f.time, math.hypot(*f.x[VELOCITY]) * (f.time - self._time))
+            self.integrity.travel(f.time, f.speed * (f.time - self._time))
         self._time, self._velocity = f.time, f.x[VELOCITY].copy()
         if self.integrity.confirmed and not self._finds_delay:
             self._open_delay(f)
@@ -208,7 +208,7 @@ class GpsFusion:
         """A filter that drifted further than it knew has a velocity that is no better."""
         rate = min(math.hypot(*gap) / max(interval, 10.0), 1.0)
         f.P[VELOCITY, VELOCITY] += rate**2 * so3.I3
-        f.turn_world(0.0, min(rate / (math.hypot(*f.x[VELOCITY]) + 1.0), 0.1))
+        f.turn_world(0.0, min(rate / (f.speed + 1.0), 0.1))
 
     def _place(self, f: Filter, gap: Array) -> None:
         """Puts the filter at a fix, whatever it believed."""

@@ -143,7 +143,7 @@ class Integrity:
 
     def _drift(self, f: Filter) -> float:
         """The fastest that the estimate is believed to drift without GPS, in m/s."""
-        least = _DRIFT[0] + _DRIFT[1] * math.hypot(*f.x[VELOCITY])
+        least = _DRIFT[0] + _DRIFT[1] * f.speed
         shaken = min(_SHAKEN_DRIFT[0] * math.sqrt(f.keyframe_noise.sum()), _SHAKEN_DRIFT[1])
         lately = 2.0 * f.sigma(VELOCITY), 2.0 * math.sqrt(self._need)
         return math.hypot(least, shaken, *lately, _SIGMAS * self.unmodelled)

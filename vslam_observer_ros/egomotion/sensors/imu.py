@@ -29,6 +29,8 @@ _MAX_STEP = 0.11  # seconds over which one step of the coning series is accurate
 _NOISE_SPAN, _NOISE_PERIOD = 1.5, 0.5  # seconds of samples, and between measurements
 _RATE_SPANS = 0.04, 0.16  # seconds over which the rate is averaged: without vibration, and with it
 _SHAKEN = 0.03  # rad/s in one sample, from which the longer span is used
+_RATE_CHANGE = 10.0, 0.05  # that is surely no noise: deviations, and rad/s at most
+_UNEVEN, _SILENT = 2.5, 5.5  # periods between samples: to add noise for, and to count as a gap
 _GAP_RATES = 0.04, 2.0  # what a straight line across a gap misses, in variance for each s³
 _WIDEST_GAP = 1.0  # seconds; with the noise of a longer one, the updates would not be linear
 _BREAK = 0.5  # seconds without samples, across which no start can be fitted
@@ -39,6 +41,11 @@ _AXES_SIGMA = 0.007  # of an IMU that nobody has calibrated
 _CLOCK_WALK = 3e-4  # s/√s
 _GRAVITY = np.array([0.0, 0.0, -GRAVITY])
 _AT_REST = np.array([0.0, 0.0, 0.0, 0.0, 0.0, GRAVITY])  # what the axes do to this is a bias
+
+# The part of the transition that does not depend on the samples: I + Δt times these rates.
+_UNCHANGED, _RATES = np.eye(WARM_UP.stop, INERTIAL), np.zeros((WARM_UP.stop, INERTIAL))
+_RATES[POSITION, VELOCITY], _RATES[BIASES, WARM_UP] = so3.I3, np.eye(6)
+_RATES[WARM_UP, WARM_UP] = -np.eye(6) / _WARM_UP_TIME
 
 
 def open_imu_states(f: Filter) -> None:
@@ -93,7 +100,7 @@ class ImuHistory:
 
     def is_gap(self, time: float) -> bool:
         """Whether a sample at ``time`` would come after a silence."""
-        return time - self.newest > 5.5 * self._period
+        return time - self.newest > _SILENT * self._period
 
     @property
     def oldest(self) -> float:
@@ -136,32 +143,29 @@ class ImuHistory:
         if end < start:
             return self.rotation(end, start).T
         R = so3.I3
-        for stop in _steps(start, end):
+        for stop in steps(start, end):
             t, values, _ = self.span(start, stop)
             R, start = R @ _rotations(np.diff(t)[:, None], values[:, :3])[-1], stop
         return R
 
-    def predict(self, f: Filter, time: float) -> tuple[Array, float]:
+    def predict(self, f: Filter, time: float) -> float:
         """Integrates the filter up to ``time``; see "Prediction" in docs/filter.md.
 
-        Returns the transition of the states up to the biases, and the rotation's variance.
+        Returns the rotation's variance about each axis.
         """
-        n = BIASES.stop
-        transition, variance = np.eye(n), 2.0 * float(self._noise.wobble.mean())
-        for stop in _steps(f.time, time):
-            F, Q = self.step(f, stop)
-            transition = F[:n, :n] @ transition
-            variance += Q[ATTITUDE, ATTITUDE].trace() / 3
-        return transition, variance
+        variance = 2.0 * self._noise.wobble.sum()
+        for stop in steps(f.time, time):
+            variance += self.step(f, stop)[1][ATTITUDE, ATTITUDE].trace()
+        return float(variance) / 3
 
     def step(self, f: Filter, time: float) -> tuple[Array, Array]:
         """One short prediction. Returns its transition F and its noise Q."""
         t, raw, gap = self.span(f.time, time)
         values = _calibrated(f, raw)
-        steps, dt = (t[1:] - t[:-1])[:, None], time - f.time
-        R = f.R @ _rotations(steps, values[:, :3])
+        periods, dt = (t[1:] - t[:-1])[:, None], time - f.time
+        R = f.R @ _rotations(periods, values[:, :3])
         force = apply(R, values[:, 3:])
-        kicks = 0.5 * steps * (force[1:] + force[:-1])
+        kicks = 0.5 * periods * (force[1:] + force[:-1])
         dv = kicks.sum(axis=0)
         dp = (time - 0.5 * (t[1:] + t[:-1])) @ kicks
 
@@ -199,11 +203,12 @@ class ImuHistory:
 
     def _rate_noise(self) -> float:
         """A change of the smoothed rate that noise alone will not make."""
-        return min(10.0 * math.sqrt(self._noise.density[:3].mean() / self.rate_span), 0.05)
+        sigma = math.sqrt(self._noise.density[:3].sum() / 3 / self.rate_span)
+        return min(_RATE_CHANGE[0] * sigma, _RATE_CHANGE[1])
 
     def _process_noise(self, dt: float, R: Array, gap: float) -> Array:
         gyro, accel = ((R * density) @ R.T for density in self._noise.density.reshape(2, 3))
-        if gap > 2.5 * self._period:
+        if gap > _UNEVEN * self._period:
             missed = min(gap, _WIDEST_GAP) ** 3 * so3.I3
             gyro, accel = gyro + _GAP_RATES[0] * missed, accel + _GAP_RATES[1] * missed
         Q = self._walks * dt
@@ -223,15 +228,12 @@ def _calibrated(f: Filter, samples: Array) -> Array:
 def _transition(dt: float, R: Array, dv: Array, dp: Array, sample: Array) -> Array:
     """The rows of F that are not the identity's."""
     turn = -so3.skew(dv)
-    F = np.eye(WARM_UP.stop, INERTIAL)
+    F = _UNCHANGED + dt * _RATES
     F[ATTITUDE, GYRO_BIAS] = F[VELOCITY, ACCEL_BIAS] = -dt * R
     F[VELOCITY, ATTITUDE] = turn
     F[VELOCITY, GYRO_BIAS] = -0.5 * dt * turn @ R
     F[POSITION, ATTITUDE] = -so3.skew(dp)
-    F[POSITION, VELOCITY] = dt * so3.I3
     F[POSITION, ACCEL_BIAS] = -0.5 * dt**2 * R
-    F[BIASES, WARM_UP] = dt * np.eye(6)
-    F[WARM_UP, WARM_UP] *= 1.0 - dt / _WARM_UP_TIME
     # An error of the axes acts as a bias in proportion to the sample.
     rate, force = (sample - _AT_REST).reshape(2, 3)
     F[:9, GYRO_AXES] = (F[:9, GYRO_BIAS, None] * rate).reshape(9, 9)
@@ -239,14 +241,15 @@ def _transition(dt: float, R: Array, dv: Array, dp: Array, sample: Array) -> Arr
     return F
 
 
-def _steps(start: float, end: float) -> list[float]:
+def steps(start: float, end: float) -> list[float]:
+    """The ends of the fewest equal steps that are short enough for :meth:`ImuHistory.step`."""
     count = math.ceil((end - start - 1e-7) / _MAX_STEP)
     return [start + (end - start) * (k + 1) / count for k in range(count)]
 
 
-def _rotations(steps: Array, rates: Array) -> Array:
+def _rotations(periods: Array, rates: Array) -> Array:
     """The rotation since the first sample at every sample: summed angles plus the coning term."""
-    turns = 0.5 * steps * (rates[1:] + rates[:-1])
-    angles = np.zeros_like(rates)
+    turns = 0.5 * periods * (rates[1:] + rates[:-1])
+    angles = np.zeros(rates.shape)
     angles[1:] = (turns + 0.5 * cross(turns.cumsum(axis=0), turns)).cumsum(axis=0)
     return so3.exp(angles)

@@ -23,7 +23,7 @@ from vslam_observer_ros.egomotion.filter.state import (
     SCENE,
     VELOCITY,
 )
-from vslam_observer_ros.egomotion.sensors.imu import ImuHistory, open_imu_states
+from vslam_observer_ros.egomotion.sensors.imu import ImuHistory, open_imu_states, steps
 from vslam_observer_ros.egomotion.view import View
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross, median, unit
@@ -207,7 +207,8 @@ def _fly(views: Sequence[View], imu: ImuHistory, R: Array, x: Array) -> tuple[Fi
     open_camera_states(f, CameraParameters())
     transition, rows = np.eye(_STATE), []
     for view in views:
-        transition = imu.predict(f, view.time)[0] @ transition
+        for stop in steps(f.time, view.time):
+            transition = imu.step(f, stop)[0][:_STATE, :_STATE] @ transition
         rows.append(f.add_keyframe(view.T_body_camera)[:, :_STATE] @ transition)
     rest = np.linalg.cholesky(f.P[CORE:, CORE:] + 1e-10 * np.eye(6 * len(views)))
     return f, np.hstack([np.concatenate(rows), rest])
