@@ -3,24 +3,21 @@
 import math
 from collections import Counter, deque
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.epoch import Epoch
 from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
 from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
-from vslam_observer_ros.egomotion.estimators.inertial import InertialEstimator
-from vslam_observer_ros.egomotion.estimators.visual import VisualEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import GYRO_BIAS, TIME_OFFSET, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import GYRO_BIAS, TIME_OFFSET
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.view import Step, View
-from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import (
-    SECOND,
     Bearings,
     Fix,
     GpsVelocity,
@@ -29,7 +26,6 @@ from vslam_observer_ros.measurements import (
     Mount,
     Odometry,
     Pressure,
-    Reference,
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.stamps import Order, StampGuard
@@ -47,14 +43,13 @@ _MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
 _COAST_STEP, _LEAP = 0.2, 10.0  # seconds: of each such step, and of a silence that is the clock's
 _EARLY = 0.1  # seconds by which a frame may come before the first sample
-_MOUNT_WAIT = 1.0
+_MOUNT_WAIT = 1.0  # seconds for which frames wait for TF to give a first mount
 _IMU_WAIT = 1.5  # seconds of frames after which a rig that has sent no sample is taken to have none
 _FROZEN = 0.25  # seconds for which repeated images are skipped, before they count as blank
 _AT_REST = np.repeat([0.01, 0.2], 3)  # rad/s and m/s
-_FIRST_SIGMA = np.repeat([0.05, 1.0], 3)  # the same, of the U that no earlier frame gives
 _STALLED = 0.5  # seconds by which the samples trail a frame
 _GUESSED_MOUNT = se3.from_mount((0.0, 0.0, 0.0, 0.0, 45.0, 0.0))  # half way to every real one
-_MAX_PENDING = 120
+_MAX_PENDING = 120  # frames
 _NUMERICAL = ArithmeticError, ValueError  # a singular matrix is a ValueError
 
 
@@ -65,7 +60,6 @@ class Egomotion:
         self.drops: Counter[str] = Counter()
         self.rig = Rig(parameters)
         self.mode = ""
-        self.estimator: FilterEstimator | FlowEstimator | None = None
         self.inputs: Inputs | None = None
         self.waiting_for = "bearings"  # why the last frame gave no motion; empty if it did
         self.clocks = self.rig.clocks
@@ -76,11 +70,8 @@ class Egomotion:
         self._pending: deque[tuple[float, Bearings]] = deque()  # with their times
         self._heard = self._silent = False  # samples since the last frame; none before that one
         self._latency = 0.0  # seconds by which frames trail the samples
-        self.view: View | None = None
-        self._last: Motion | None = None
-        self._newest_step: Step | None = None  # of a frame, or of coasting without one
+        self._epoch: Epoch | None = None
         self._fresh = -math.inf, np.zeros(0)  # the time and the directions of the last new image
-        self._T_start_camera = np.eye(4)
 
     def add(self, measurement: Input) -> list[Motion]:
         """Takes any input, and returns the motions that it completes."""
@@ -110,27 +101,27 @@ class Egomotion:
         """Whether a frame waits for samples or for its mount."""
         return bool(self._pending)
 
+    @property
+    def estimator(self) -> FilterEstimator | FlowEstimator | None:
+        """The one that is running."""
+        return self._epoch.estimator if self._epoch else None
+
+    @property
+    def view(self) -> View | None:
+        """The newest that it was given."""
+        return self._epoch.view if self._epoch else None
+
+    @property
+    def _last(self) -> Motion | None:
+        return self._epoch.last if self._epoch else None
+
     def forecast(self) -> Motion | None:
         """The last motion, carried on by the IMU to where the next frame is overdue."""
-        last, step, f, inputs = self._last, self._newest_step, self.filter, self.inputs
-        if not (last and step and f and inputs and self.view and self.mode == "inertial"):
-            return None
-        ahead, future = inputs.imu.newest - self._latency - self.view.time, f.core_copy()
-        if not 0.0 < ahead < 2.0 * _COAST_AFTER:
-            return None
-        with suppress(*_NUMERICAL):
-            inputs.imu.predict(future, f.time + ahead)
-            T_body_imu = se3.pose(so3.I3, self._lever())
-            twist = np.concatenate([future.rate, future.x[VELOCITY] @ future.R])
-            return replace(
-                last,
-                stamp=inputs.stamp(self.view.time + ahead) - self.clocks.camera,
-                T_world_body=future.T_world_body @ se3.inverse(T_body_imu),
-                body_twist=se3.adjoint(T_body_imu) @ twist,
-                speed_sigma=future.sigma(VELOCITY),
-                gps=step.gps,
-                concerns=step.concerns,
-            )
+        if self._epoch and self.inputs and self.view:
+            ahead = self.inputs.imu.newest - self._latency - self.view.time
+            if 0.0 < ahead < 2.0 * _COAST_AFTER:
+                with suppress(*_NUMERICAL):
+                    return self._epoch.forecast(ahead)
         return None
 
     def accept_gps(self) -> None:
@@ -153,7 +144,7 @@ class Egomotion:
     @property
     def filter(self) -> Filter | None:
         """The filter, in a mode that has one and once it has started."""
-        return self.estimator.filter if isinstance(self.estimator, FilterEstimator) else None
+        return self._epoch.filter if self._epoch else None
 
     def corrections(self) -> tuple[Array, float]:
         """The gyro's bias and the camera's clock offset, as far as they are estimated."""
@@ -177,8 +168,7 @@ class Egomotion:
 
     def restart(self) -> None:
         """Drops the estimate and starts again from the next frames."""
-        self.estimator = self.view = self._last = None
-        self._T_start_camera = np.eye(4)
+        self._epoch = None
 
     def _in_order(self, measurement: Input) -> bool:
         kind = type(measurement)
@@ -213,8 +203,8 @@ class Egomotion:
             self._latency = max(newest - time, 0.0)
             if motion := self._step(inputs, mode, *pending.popleft()):
                 motions.append(motion)
-        if self._last and self.view and not pending and mode != "visual":
-            self._coast(self.view, newest - self._latency - self.view.time)
+        if self._epoch and not pending and mode != "visual":
+            self._coast(self._epoch, newest - self._latency)
         return motions
 
     def _should_wait(self, mode: str, reached: bool) -> bool:
@@ -266,9 +256,9 @@ class Egomotion:
             self.drops["egomotion: lost, started again"] += 1
             self.restart()
         remounted = self.view and self.view.mount_is_guessed != guessed
-        if self.estimator is None or mode != self.mode or remounted:
-            self.restart()
-            self.mode, self.estimator = mode, self._make_estimator(mode, inputs)
+        if self._epoch is None or mode != self.mode or remounted:
+            self.mode, self._epoch = mode, Epoch(mode, self._parameters, self.rig, inputs)
+        epoch = self._epoch
         if self._is_frozen(bearings):
             self.drops["bearings: the image repeats itself"] += 1
             if time - self._fresh[0] < _FROZEN:
@@ -276,99 +266,43 @@ class Egomotion:
             bearings = bearings.emptied()
         else:
             self._fresh = time, bearings.directions
-        T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - self._lever())
-        step = self._advance(View(time, bearings, T_imu_camera, guessed))
+        T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - epoch.lever)
+        step = self._advance(epoch, View(time, bearings, T_imu_camera, guessed))
         self.waiting_for = "" if step else "start"
-        if step:
-            metric = mode == "inertial" or inputs.odometry.is_metric(time)
-            self.holds_scale = metric or step.gps is Gps.USED
-            self.unscaled_frames += not self.holds_scale
-        if step and mode != "visual" and time - source.newest > _STALLED:
+        if step is None:
+            return None
+        metric = mode == "inertial" or inputs.odometry.is_metric(time)
+        self.holds_scale = metric or step.gps is Gps.USED
+        self.unscaled_frames += not self.holds_scale
+        self.starts += epoch.last is None
+        if mode != "visual" and time - source.newest > _STALLED:
             step.concerns |= Concern.NO_IMU
-        return self._motion(bearings.stamp, step, inputs) if step else None
+        return epoch.motion(bearings.stamp, step)
 
     def _is_frozen(self, bearings: Bearings) -> bool:
         """Whether a frame is exactly the last again, while the aircraft is moving."""
-        if not (
-            self._last and len(bearings.ids) and np.array_equal(bearings.directions, self._fresh[1])
-        ):
+        repeats = len(bearings.ids) and np.array_equal(bearings.directions, self._fresh[1])
+        if not (repeats and self._last):
             return False
-        return self.mode == "visual" or bool(np.abs(self._last.body_twist / _AT_REST).max() > 1.0)
+        return self.mode == "visual" or bool((np.abs(self._last.body_twist) > _AT_REST).any())
 
-    def _make_estimator(self, mode: str, inputs: Inputs) -> FilterEstimator | FlowEstimator:
-        if mode == "inertial":
-            return InertialEstimator(self._parameters, inputs)
-        if mode != "flow":
-            return VisualEstimator(self._parameters, inputs, odometry=mode == "odometry")
-        return FlowEstimator(inputs.gps, inputs.imu)
-
-    def _lever(self) -> Array:
-        return np.zeros(3) if self.mode in ("odometry", "visual") else self.rig.T_body_imu[:3, 3]
-
-    def _advance(self, view: View) -> Step | None:
-        self.view = view
+    def _advance(self, epoch: Epoch, view: View) -> Step | None:
         try:
-            step = self.estimator.step(view) if self.estimator else None
-            if step and not np.isfinite(
-                step.T_previous_camera.sum() + step.T_world_body.sum() + step.covariance.sum()
-            ):
-                raise FloatingPointError
+            return epoch.advance(view)
         except _NUMERICAL:
             self._fail()
             return None
-        self._newest_step = step
-        if step:
-            self._T_start_camera = self._T_start_camera @ step.T_previous_camera
-        return step
 
     def _fail(self) -> None:
         self.drops["egomotion: numerical failure, started again"] += 1
         self.restart()
 
-    def _coast(self, last: View, silence: float) -> None:
+    def _coast(self, epoch: Epoch, now: float) -> None:
         """Without frames, steps through an empty one, far enough behind for real ones to resume."""
-        if silence > _LEAP:
+        if not (epoch.last and (last := epoch.view)) or now - last.time <= _COAST_AFTER:
+            return
+        if now - last.time > _LEAP:
             self.restart()
-        elif silence > _COAST_AFTER:
-            self._advance(
-                View(last.time + _COAST_STEP, last.bearings.emptied(), last.T_body_camera)
-            )
-
-    def _motion(self, stamp: int, step: Step, inputs: Inputs) -> Motion:
-        assert self.estimator
-        T_body_imu = se3.pose(so3.I3, self._lever())
-        body_twist = se3.adjoint(T_body_imu) @ step.body_twist
-        # The step is at the exposure; users get the body at the stamp.
-        T_body_imu = se3.exp(step.exposure_delay * body_twist) @ T_body_imu
-        T_body_camera = T_body_imu @ step.T_body_camera
-        if last := self._last:
-            dt = (stamp - last.stamp) / SECOND
-            U = se3.log(se3.inverse(last.T_start_camera) @ self._T_start_camera) / dt
-            sigma = step.sigma / dt
         else:
-            U = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist
-            sigma = _FIRST_SIGMA
-            self.starts += 1
-        on_earth = self.estimator.reference >= Reference.GPS_POSITION
-        self._last = Motion(
-            stamp=stamp,
-            epoch=last.epoch if last else stamp,
-            U=U,
-            U_covariance=np.diag(sigma**2),
-            T_start_camera=self._T_start_camera,
-            T_body_camera=T_body_camera,
-            T_world_body=step.T_world_body @ se3.inverse(T_body_imu),
-            covariance=step.covariance,
-            body_twist=body_twist,
-            lens_error=step.lens_error,
-            reference=self.estimator.reference,
-            fixes=self.estimator.fixes,
-            origin=inputs.gps.origin if on_earth else None,
-            gimbal=self.rig.gimbal,
-            readout=step.readout,
-            speed_sigma=step.speed_sigma,
-            gps=step.gps,
-            concerns=step.concerns,
-            flow_rate=step.flow_rate,
-        )
-        return self._last
+            blank = View(last.time + _COAST_STEP, last.bearings.emptied(), last.T_body_camera)
+            self._advance(epoch, blank)
