@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vslam_observer_ros.bench.common import Setup, table
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.geometry.arrays import unit
@@ -54,10 +55,15 @@ def _run(bag: Path, preset: str) -> "subprocess.Popen[bytes]":
     return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
+def _check(status: int) -> None:
+    if status:  # or a run that broke off would seem a quick one
+        raise InputError("`run` failed on the simulated flight; try `vslam-observer demo`")
+
+
 def _shares(bag: Path, preset: str) -> dict[str, float]:
     """The share of a whole ``run`` that each stage takes."""
     start = time.perf_counter()
-    _run(bag, preset).wait()
+    _check(_run(bag, preset).wait())
     total = time.perf_counter() - start
     stages = json.loads((bag.with_name("run") / "summary.json").read_text())["timing_s"]
     stages["start-up, checks and report"] = total - sum(stages.values())
@@ -83,6 +89,7 @@ def _in_turns(bag: Path, preset: str, frames: list[Frame]) -> tuple[float, float
     finally:
         process.kill()
         os.sched_setaffinity(0, cores)
+    _check(process.returncode)
     return (ended[2].ru_utime + ended[2].ru_stime) / len(frames), float(np.mean(base))
 
 
