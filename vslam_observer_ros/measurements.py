@@ -17,6 +17,7 @@ from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health
 
 SECOND = 1_000_000_000
 COMPRESSED = "compressed"
+FIX_3D = 3  # the least type of fix that is used, as MAVLink, PX4 and ArduPilot number them
 Sensor = Literal["camera", "imu", "gps"]
 
 

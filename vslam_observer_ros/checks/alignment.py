@@ -21,6 +21,11 @@ _PARKED_RATIO = 0.2  # of the gyro's turns to the images'
 _OFFSETS = np.arange(-0.55, 0.55, 0.0025)
 # The filter mends smaller errors by itself. A slow sensor's stamps are no finer than its period.
 _OFFSET_LIMIT, _OFFSET_PERIODS, _MOUNT_DEGREES = 0.025, 0.8, 4.0
+_WELL_WITHIN = 0.6, 0.75  # shares of those two limits, within which no fit is needed
+_MISFIT = 0.8, 0.05  # that the best fit may leave: pixels, or a share of the turning
+_SHARP = 0.2  # pixels of misfit, below which the correlation gives the better offset
+# A mend is named only if the misfit without it is so many times as large, plus so many pixels.
+_MOUNT_GAIN, _OFFSET_GAIN = (1.4, 0.02), (1.3, 0.01)
 
 
 def _fit(
@@ -85,8 +90,8 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     least_offset = max(_OFFSET_LIMIT, _OFFSET_PERIODS * comparison.period)
     agrees = (
         match.score > _AGREEING
-        and abs(match.offset) < 0.6 * least_offset
-        and _degrees(R_matched) < 0.75 * _MOUNT_DEGREES
+        and abs(match.offset) < _WELL_WITHIN[0] * least_offset
+        and _degrees(R_matched) < _WELL_WITHIN[1] * _MOUNT_DEGREES
     )
     if comparison.has_mount and agrees:
         return []
@@ -99,22 +104,22 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     pixels, R, offset = min(
         (_fit(comparison, R, start, True, True) for R, start in starts), key=lambda fit: fit[0]
     )
-    if pixels > max(0.8, 0.05 * comparison.turning()):
+    if pixels > max(_MISFIT[0], _MISFIT[1] * comparison.turning()):
         return [disagreement(pixels)]
     findings = []
     shown, sigma = _shown_part(comparison, match, R, offset)
-    if not comparison.has_mount or (
-        _degrees(shown) > _MOUNT_DEGREES + 2.0 * sigma and clock_only[0] > 1.4 * pixels + 0.02
-    ):
+    helps = clock_only[0] > _MOUNT_GAIN[0] * pixels + _MOUNT_GAIN[1]
+    if not comparison.has_mount or (helps and _degrees(shown) > _MOUNT_DEGREES + 2.0 * sigma):
         if match.score < _RELATED:  # no mount at all makes them turn together
             return [disagreement(clock_only[0])]
         findings.append(_mount_finding(comparison, shown, sigma))
     else:
         pixels, R, offset = clock_only
-    if match.score > _AGREEING and pixels < 0.2:  # then the correlation is the sharper measure
+    if match.score > _AGREEING and pixels < _SHARP:
         offset, clear = match.offset, True
     else:
-        clear = _fit(comparison, R, 0.0, False, False)[0] > 1.3 * pixels + 0.01
+        unmended = _fit(comparison, R, 0.0, False, False)[0]
+        clear = unmended > _OFFSET_GAIN[0] * pixels + _OFFSET_GAIN[1]
     if clear and abs(offset) > least_offset:
         declared = parameters.camera.time_offset
         findings.append(

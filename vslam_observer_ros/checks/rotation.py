@@ -11,6 +11,11 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.turns import MIN_PAIRS, BodyTurns, FlowTurns, Match, correlate
 
 _BRISK = 3.0  # pixels by which the turning must vary from pair to pair to say anything
+_UNRELATED = 0.4, 1.5  # a correlation below this, with the body turning so many times as far
+_RELATED, _WRONG_MOUNT = 0.85, 0.045  # a correlation, and how much of it a wrong mount loses
+_MISFIT = 0.6, 0.03  # pixels, or a share of the turning if that is more
+_MOST_TURNING = 100.0  # pixels
+_REACH = 0.5  # seconds at each end of the samples, kept free for trying offsets
 _WEAK_AXIS = 0.03  # of the strongest axis's share of the correlation
 
 
@@ -40,11 +45,10 @@ class Comparison:
         self.period = median(np.diff(times))
         self.has_mount = mounts[0] is not None
         self.T_body_camera = np.eye(4) if mounts[0] is None else mounts[0]
-        self.declared = np.array([so3.I3 if T is None else T[:3, :3] for T in mounts]).reshape(
-            -1, 2, 3, 3
-        )
+        rotations = [so3.I3 if T is None else T[:3, :3] for T in mounts]
+        self.declared = np.reshape(rotations, (-1, 2, 3, 3))
         self.moving = np.ptp(self.declared, axis=0).max() > 1e-6
-        self.inside = (self.flow.start > times[0] + 0.5) & (self.flow.end < times[-1] - 0.5)
+        self.inside = (self.flow.start > times[0] + _REACH) & (self.flow.end < times[-1] - _REACH)
         self.usable = self.inside.sum() >= MIN_PAIRS
 
     def residuals(self, R_correction: Array, offset: float, bias: Array) -> Array:
@@ -52,15 +56,13 @@ class Comparison:
         flow_turns, mounts = self.flow, R_correction @ self.declared
         turns = self.body.between(flow_turns.start + offset, flow_turns.end + offset)
         turns -= np.outer(flow_turns.end - flow_turns.start, bias)
-        return flow_turns.residuals(transpose(mounts[:, 0]) @ so3.exp(turns) @ mounts[:, 1])[
-            self.inside
-        ]
+        R_before_after = transpose(mounts[:, 0]) @ so3.exp(turns) @ mounts[:, 1]
+        return flow_turns.residuals(R_before_after)[self.inside]
 
     def unrelated(self, match: Match) -> bool:
         """Whether the body turns briskly while the images do not, as with stabilised video."""
-        return (
-            match.score < 0.4 and match.ratio > 1.5 and not self.moving and self.turning() > _BRISK
-        )
+        apart = match.score < _UNRELATED[0] and match.ratio > _UNRELATED[1]
+        return apart and not self.moving and self.turning() > _BRISK
 
     def turning(self) -> float:
         """Pixels by which the body's turning varies from pair to pair."""
@@ -97,15 +99,12 @@ def check_agreement(evidence: Evidence, rig: Rig, bias: Array, offset: float) ->
     # Travel can hide a wrong rotation from the residuals, but not from its quick changes.
     match = correlate(comparison.flow, comparison.body, np.array([offset]))[0]
     turned = (
-        match.score > 0.85
+        match.score > _RELATED
         and shown_axes(match) > 1
         and comparison.turning() > _BRISK
-        and match.score - (comparison.declared[0, 0] * match.moments).sum() > 0.045
+        and match.score - (comparison.declared[0, 0] * match.moments).sum() > _WRONG_MOUNT
     )
-    if (
-        pixels > max(0.6, 0.03 * min(comparison.turning(), 100.0))
-        or (turned and not comparison.moving)
-        or comparison.unrelated(match)
-    ):
+    allowed = max(_MISFIT[0], _MISFIT[1] * min(comparison.turning(), _MOST_TURNING))
+    if pixels > allowed or (turned and not comparison.moving) or comparison.unrelated(match):
         return [disagreement(pixels)]
     return []

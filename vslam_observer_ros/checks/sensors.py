@@ -1,7 +1,5 @@
 """Units and axes of the IMU and of GPS velocity. Cheap enough to run in flight."""
 
-from typing import Any
-
 import numpy as np
 
 from vslam_observer_ros.checks.evidence import Evidence
@@ -11,10 +9,18 @@ from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, dot, median, norm, unit
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND, Imu
-from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.definition import ImuParameters, Parameters
 
 _SAMPLES = 200
 _OFF_CENTRE = 0.2  # the logarithm of the scale that a principal point suggests
+_LEAST_SAMPLES = 10
+_MAX_RATE = 4.0  # rad/s; no aircraft keeps that up
+_FLYING, _LEVEL_FLIGHT = (7.0, 16.0), (8.5, 13.0)  # m/s²: let pass, and to be had from a mend
+# From g, from mg, from a scale that was applied twice, and from cm/s².
+_UNITS = geodesy.GRAVITY, geodesy.GRAVITY / 1e3, 1 / geodesy.GRAVITY, 0.01
+_OPPOSITE, _ALONG = -0.7, 0.5  # cosines between two ups
+_WRONG_VELOCITY, _BETTER = (1.0, 0.25), 0.4  # m/s or a share of the speed; for another frame
+_MOVING, _CLIMBING, _OPPOSED = 2.0, 0.15, -0.6  # m/s, m/s, and a correlation
 DEGREES = round(np.pi / 180, 9)
 
 
@@ -24,64 +30,50 @@ def _some_imu(evidence: Evidence, rig: Rig) -> list[Imu]:
 
 def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Finding]:
     """Gravity's size and direction, and a gyro too fast to be in radians."""
-    samples, settings, findings = _some_imu(evidence, rig), parameters.imu, []
-    if len(samples) < 10:
+    samples, findings = _some_imu(evidence, rig), []
+    if len(samples) < _LEAST_SAMPLES:
         return []
-    rate = median(norm(np.array([sample.gyro for sample in samples])))
-    if rate > 4.0:
-        findings.append(
-            gyro_in_degrees(f"The gyro's typical rate is {rate:.1f} rad/s.", parameters)
-        )
+    if (rate := median(norm(np.array([sample.gyro for sample in samples])))) > _MAX_RATE:
+        seen = f"The gyro's typical rate is {rate:.1f} rad/s."
+        findings.append(gyro_in_degrees(seen, parameters))
     samples = [sample for sample in samples if sample.accel is not None]
-    if len(samples) < 10:
-        if parameters.egomotion.mode == "auto":
-            seen = (
-                "The IMU's messages hold no acceleration, so the pose falls back on `flow` mode "
-                "and is soon lost without GPS. Use the raw IMU topic, or name the other in "
-                "topics.accel."
-            )
-            findings.append(Finding("no accelerometer", seen))
-        return findings
-    force = np.array([sample.accel for sample in samples])
-    size = median(norm(force))
-    if not 7.0 < size < 16.0:
-        known = [
-            s
-            for s in (geodesy.GRAVITY, geodesy.GRAVITY / 1e3, 1 / geodesy.GRAVITY, 0.01)
-            if 8.5 < size * s < 13
-        ]
-        name = "acceleration in g" if 0.8 < size < 1.4 else "acceleration in unknown units"
-        mend: dict[str, Any] = (
-            {"imu.accel_scale": round(settings.accel_scale * known[0], 8)} if known else {}
+    if len(samples) >= _LEAST_SAMPLES:
+        findings += _check_gravity(samples, parameters.imu) + _check_up(samples, parameters.imu)
+    elif parameters.egomotion.mode == "auto":
+        seen = (
+            "The IMU's messages hold no acceleration, so the pose falls back on `flow` mode and is "
+            "soon lost without GPS. Use the raw IMU topic, or name the other in topics.accel."
         )
-        findings.append(
-            Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)
-        )
-
-    up = unit(force)
-    flipped = median(up[:, 2]) < -0.7
-    mend = {"imu.axes": "flu" if settings.axes == "frd" else "frd"} if flipped else {}
-    oriented = [k for k, sample in enumerate(samples) if sample.R_world_imu is not None]
-    if oriented:
-        # The reported up must be where the accelerometer has it, whatever the body's axes.
-        agreement = median(
-            dot(np.array([samples[k].R_world_imu for k in oriented])[:, 2], up[oriented])
-        )
-        if agreement < 0.5:
-            other = "enu" if settings.world == "ned" else "ned"
-            mend["imu.world"] = other if agreement < -0.7 else "none"
-    if flipped:
-        seen = "Gravity reads downward in the body, where forward-left-up axes have it upward."
-        findings.append(
-            Finding(
-                "FRD taken for FLU" if settings.axes == "flu" else "FLU taken for FRD", seen, mend
-            )
-        )
-    elif mend:
-        findings.append(
-            Finding("IMU orientation", "Its up is not where the accelerometer has it.", mend)
-        )
+        findings.append(Finding("no accelerometer", seen))
     return findings
+
+
+def _check_gravity(samples: list[Imu], settings: ImuParameters) -> list[Finding]:
+    size = median(norm(np.array([sample.accel for sample in samples])))
+    if _FLYING[0] < size < _FLYING[1]:
+        return []
+    scale = next((s for s in _UNITS if _LEVEL_FLIGHT[0] < size * s < _LEVEL_FLIGHT[1]), None)
+    name = f"acceleration in {'g' if scale == geodesy.GRAVITY else 'unknown units'}"
+    mend = {"imu.accel_scale": round(settings.accel_scale * scale, 8)} if scale else {}
+    return [Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)]
+
+
+def _check_up(samples: list[Imu], settings: ImuParameters) -> list[Finding]:
+    up = unit(np.array([sample.accel for sample in samples]))
+    flipped = median(up[:, 2]) < _OPPOSITE
+    mend = {"imu.axes": "flu" if settings.axes == "frd" else "frd"} if flipped else {}
+    if oriented := [k for k, sample in enumerate(samples) if sample.R_world_imu is not None]:
+        # The reported up must be where the accelerometer has it, whatever the body's axes.
+        reported = np.array([samples[k].R_world_imu for k in oriented])[:, 2]
+        if (agreement := median(dot(reported, up[oriented]))) < _ALONG:
+            other = "enu" if settings.world == "ned" else "ned"
+            mend["imu.world"] = other if agreement < _OPPOSITE else "none"
+    if flipped:
+        name = "FRD taken for FLU" if settings.axes == "flu" else "FLU taken for FRD"
+        seen = "Gravity reads downward in the body, where forward-left-up axes have it upward."
+        return [Finding(name, seen, mend)]
+    seen = "Its up is not where the accelerometer has it."
+    return [Finding("IMU orientation", seen, mend)] if mend else []
 
 
 def check_intrinsics(camera: Camera) -> list[Finding]:
@@ -129,17 +121,18 @@ def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> 
     across = {name: median(norm((v - course) * (1, 1, 0))) for name, v in candidates.items()}
     best = min(across, key=across.__getitem__)
     speed = median(norm(course * (1, 1, 0)))
-    if across[declared] > max(1.0, 0.25 * speed):
-        best = best if across[best] < 0.4 * across[declared] else "none"
+    if across[declared] > max(_WRONG_VELOCITY[0], _WRONG_VELOCITY[1] * speed):
+        best = best if across[best] < _BETTER * across[declared] else "none"
         # Fixes that jitter about a parked aircraft are not the velocity's fault.
-        if best != "none" or median(norm(raw)) > 2.0:
+        if best != "none" or median(norm(raw)) > _MOVING:
             seen = (
                 f"As {declared} it is {across[declared]:.1f} m/s from the way that the fixes move."
             )
             return [Finding("GPS velocity in the wrong frame", seen, {"gps.velocity_frame": best})]
     climb = candidates[declared][:, 2]
-    opposed = climb @ course[:, 2] < -0.6 * np.linalg.norm(climb) * np.linalg.norm(course[:, 2])
-    if opposed and np.abs(climb).mean() > 0.15:
+    rise = course[:, 2]
+    opposed = climb @ rise < _OPPOSED * np.linalg.norm(climb) * np.linalg.norm(rise)
+    if opposed and np.abs(climb).mean() > _CLIMBING:
         other = {"enu": "end", "end": "enu"}.get(declared, "none")
         seen = "Its climb rate opposes the change of altitude."
         return [Finding("GPS velocity in the wrong frame", seen, {"gps.velocity_frame": other})]

@@ -6,14 +6,14 @@ from vslam_observer_ros.autopilot.feed import Sent
 from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import State
-from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.measurements import FIX_3D, SECOND
 from vslam_observer_ros.messages import encode, px4
 from vslam_observer_ros.parameters.definition import FrameParameters
 
 _QUALITY = {State.GOOD: 100, State.DEGRADED: 50}
 _GPS_EPOCH = 315_964_800 - 18  # Unix time of GPS's zero, less the leap seconds since
 _WEEK = 7 * 24 * 3600 * 1000  # milliseconds
-_SECOND_RECEIVER, _FIX_3D = 1, 3
+_SECOND_RECEIVER = 1
 _SATELLITES = 6  # the fewest that ArduPilot accepts, so that it prefers any real receiver
 _LEAST_SPEED_SIGMA = 0.1  # m/s
 
@@ -68,7 +68,7 @@ def gps_input(sent: Sent, origin: Array, above_sea: float) -> encode.Fields:
     speed_variance = sent.estimate.twist_covariance[3:, 3:].trace()
     return {
         "header": encode.header(sent.stamp, ""),
-        "fix_type": _FIX_3D,
+        "fix_type": FIX_3D,
         "gps_id": _SECOND_RECEIVER,
         "time_week": week,
         "time_week_ms": milliseconds,

@@ -9,13 +9,12 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu
+from vslam_observer_ros.measurements import FIX_3D, SECOND, Fix, GpsVelocity, Imu
 
 IMU, GPS, ODOMETRY = (
     f"px4_msgs/msg/{n}" for n in ("SensorCombined", "SensorGps", "VehicleOdometry")
 )
 POSE_FRAME_NED, VELOCITY_FRAME_BODY = 1, 3
-_FIX_3D = 3
 # The leading fields as CDR lays them out, which every release so far has kept.
 _IMU = struct.Struct("<Q3f8x3f")
 _GPS_TAIL = "f4xB3xff28xfff4x?"
@@ -52,7 +51,7 @@ def imu(message: Any) -> Imu:
 def gps(message: Any) -> list[Fix | GpsVelocity]:
     """A SensorGps."""
     m, stamp = message, 1000 * message.timestamp
-    if m.fix_type < _FIX_3D:
+    if m.fix_type < FIX_3D:
         raise InputError("no fix")
     if hasattr(m, "latitude_deg"):
         place = np.array([m.latitude_deg, m.longitude_deg, m.altitude_ellipsoid_m])

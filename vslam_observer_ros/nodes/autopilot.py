@@ -8,7 +8,7 @@ from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import SECOND, Estimate
+from vslam_observer_ros.measurements import FIX_3D, SECOND, Estimate
 from vslam_observer_ros.messages import autopilots, clouds, decode, encode, px4
 from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
 from vslam_observer_ros.nodes.building import versioned
@@ -20,7 +20,6 @@ _ANCHOR_PERIOD = SECOND // 2
 _ANCHOR_WAIT = 1.5  # seconds for egomotion to hand back a frame, before one is learnt without GPS
 _GPS_INPUT_PERIOD = SECOND // 11
 _SEA_LEVEL_GAIN = 0.02  # for each fix, so over ten seconds
-_FIX_3D = 3
 
 
 class AutopilotLink:
@@ -112,7 +111,7 @@ class AutopilotLink:
         )
 
     def _on_receiver(self, message: Any) -> None:
-        self._sea_level_altitude = 1e-3 * message.alt if message.fix_type >= _FIX_3D else None
+        self._sea_level_altitude = 1e-3 * message.alt if message.fix_type >= FIX_3D else None
 
     def _on_anchor(self, message: Any) -> None:
         self._kept = decode.stamp(message), decode.pose(message)

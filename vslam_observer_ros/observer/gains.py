@@ -7,6 +7,7 @@ from vslam_observer_ros.geometry.arrays import Array, apply, cross, dot, tangent
 
 _MEMORY = 0.1  # radians of parallax in which a range error falls by e
 _LEAST_K = 4.0
+_MOST_K_STEP = 3.2  # k·dt; a step takes out a quarter of that share of the bearing error
 
 
 def at_birth(r: Array, parallax_rate: Array) -> tuple[Array, Array]:
@@ -21,7 +22,7 @@ def stable(
     k: Array, alpha: Array, r: Array, parallax_rate: Array, dt: float
 ) -> tuple[Array, Array]:
     """The gains, lowered where a step of ``dt`` would overshoot."""
-    k = np.minimum(k, 3.2 / dt)
+    k = np.minimum(k, _MOST_K_STEP / dt)
     return k, np.minimum(alpha, k * r / (8.0 * dt * parallax_rate**2 + 1e-12))
 
 

@@ -19,6 +19,10 @@ _DELTA_PIXELS = 1.0  # of a landmark's correction, for weighing Δ against U
 _ALONG_RAY = 1e-3
 _CONVERGED_PIXELS = 24.0  # of parallax
 _CONVERGED_ERROR = 0.02  # bearing error over parallax, which is about the relative range error
+_GATE_MEDIANS = 5.0  # times the usual bearing error, added to the gate
+_MAX_RANGE_STEP = 0.5  # the logarithm of one correction
+_ERROR_MEMORY = 0.25  # seconds
+_AMPLE_PARALLAX = 0.2  # radians; more does not excuse a larger error
 ENOUGH_FOR_U = 20
 _BIRTH_PERIOD, _CORRECTION_PERIOD = 0.09, 0.045  # seconds; both cost less in batches
 
@@ -158,7 +162,7 @@ class LandmarkObserver:
 
     def _converged(self) -> Array:
         parallax = self._records["parallax"]
-        quiet = self._records["error"] < _CONVERGED_ERROR * np.minimum(parallax, 0.2)
+        quiet = self._records["error"] < _CONVERGED_ERROR * np.minimum(parallax, _AMPLE_PARALLAX)
         return (parallax > _CONVERGED_PIXELS * self._pixel) & quiet
 
     def _motion_from_landmarks(self, q: Array, y: Array) -> Array:
@@ -174,7 +178,7 @@ class LandmarkObserver:
         y0, r = records["y0"], records["r0"] / X.a
         d = corrections.output_error(X, y)
         error = norm(d - y0)
-        inliers = error < min(_GATE_PIXELS * self._pixel + 5.0 * median(error), 1.0)
+        inliers = error < min(_GATE_PIXELS * self._pixel + _GATE_MEDIANS * median(error), 1.0)
         inliers &= (r > 1.2 * _EPSILON) & (r < _MOST_RANGE)
         if not inliers.all():
             d[~inliers], r = y0[~inliers], np.maximum(r, 1.2 * _EPSILON)
@@ -193,11 +197,11 @@ class LandmarkObserver:
             QV = (X.Q.reshape(-1, 3) @ V).reshape(-1, 3)
             Gamma, gamma = corrections.landmark_corrections(d, y0, QV, r, k, alpha, beta)
             Gamma, gamma = Gamma * dt, gamma * dt
-        gamma = np.minimum(np.maximum(gamma, -0.5), 0.5)
+        gamma = np.minimum(np.maximum(gamma, -_MAX_RANGE_STEP), _MAX_RANGE_STEP)
         Delta = self._pose_correction(q, r, Gamma, gamma, inliers, sigma)
         self.X = Tangent(se3.adjoint(X.A) @ Delta, Gamma, gamma).exp(-1.0) @ X
 
-        records["error"] += min(4.0 * dt, 1.0) * (error - records["error"])
+        records["error"] += min(dt / _ERROR_MEMORY, 1.0) * (error - records["error"])
         records["y"] = y
         self._rates = rate
         return inliers
@@ -233,9 +237,8 @@ class LandmarkObserver:
         else:
             new["k"], new["alpha"] = self._settings.k, self._settings.alpha
         # As bytes: NumPy joins structured arrays field by field, which is far slower.
-        self._records = np.concatenate([self._records.view(np.uint8), new.view(np.uint8)]).view(
-            _RECORD
-        )
+        joined = np.concatenate([self._records.view(np.uint8), new.view(np.uint8)])
+        self._records = joined.view(_RECORD)
         identity = Element.identity(len(new))
         self.X = Element(
             self.X.A, np.concatenate([self.X.Q, identity.Q]), np.concatenate([self.X.a, identity.a])

@@ -21,7 +21,8 @@ MIME_TYPE = "application/octet-stream;type=com.parrot.videometadata2"
 FOV_KEY = "com.parrot.picture.fov"
 T_BODY_CAMERA = se3.pose(so3.R_FLU_OPTICAL)
 _TIMESTAMP = 0x4531  # "E1"
-_INVALID = 500 << 22
+_INVALID = 500 << 22  # degrees in fixed point, as the aircraft marks a position that it lacks
+_SATELLITES = 14  # that a written record states
 # id, words, ground distance, latitude, longitude, altitude and satellites, NED velocity,
 # airspeed, the aircraft's and the view's quaternions, then twelve bytes that are not used here.
 _BASE = struct.Struct(">HH4i3hh4h4h12x")
@@ -81,7 +82,7 @@ def serialise(record: Record) -> bytes:
         place = [
             round(latitude * 2**22),
             round(longitude * 2**22),
-            round(altitude * 2**8) << 8 | 14,
+            round(altitude * 2**8) << 8 | _SATELLITES,
         ]
     values = [*(so3.R_ENU_NED @ record.velocity * 2**8), -(2**8)]
     for R in (

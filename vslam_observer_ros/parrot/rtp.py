@@ -8,9 +8,12 @@ from vslam_observer_ros.errors import InputError
 
 _HEADER = struct.Struct(">BBHII")
 _START_CODE = b"\0\0\0\1"
+_RTCP = range(192, 224)  # second bytes, if it shares the port (RFC 5761)
 _STAP_A, _FU_A = 24, 28
+_EXTENDED, _PADDED, _FIRST_FRAGMENT, _LAST_FRAGMENT = 0x10, 0x20, 0x80, 0x40  # flags
 _REORDER = 12  # packets that may overtake one before it is given up
 _RESTART = 1000  # a sequence number this far off belongs to a new stream
+_NEW_STREAM = 3  # such packets in a row, after which that stream is the one
 MAX_UNIT_BYTES = 8 << 20
 
 
@@ -38,13 +41,13 @@ class AccessUnit:
 
 def parse(datagram: bytes) -> Packet:
     """Reads a datagram as RTP."""
-    if len(datagram) <= _HEADER.size or datagram[0] >> 6 != 2 or 192 <= datagram[1] <= 223:
+    if len(datagram) <= _HEADER.size or datagram[0] >> 6 != 2 or datagram[1] in _RTCP:
         raise InputError("not an RTP packet")
     flags, kind, sequence, timestamp, source = _HEADER.unpack_from(datagram)
     start = body = _HEADER.size + 4 * (flags & 0x0F)
-    if flags & 0x10:
+    if flags & _EXTENDED:
         body += 4 + 4 * int.from_bytes(datagram[start + 2 : start + 4], "big")
-    end = len(datagram) - (datagram[-1] if flags & 0x20 else 0)
+    end = len(datagram) - (datagram[-1] if flags & _PADDED else 0)
     if body >= end:
         raise InputError("an RTP packet is cut short")
     return Packet(
@@ -86,7 +89,7 @@ class Depacketiser:
         ahead = (packet.sequence - self._next + 2**15) % 2**16 - 2**15
         if not self._started or packet.source != self._source or abs(ahead) > _RESTART:
             self._strays += 1
-            if self._started and self._strays < 3:
+            if self._started and self._strays < _NEW_STREAM:
                 self._drops["rtp: packet of another stream"] += 1
                 return False
             self._source, self._next, self._started = packet.source, packet.sequence, True
@@ -127,12 +130,12 @@ class Depacketiser:
             return found
         if kind != _FU_A or len(payload) < 2:
             return [payload] if 0 < kind < _STAP_A else []
-        if payload[1] & 0x80:
+        if payload[1] & _FIRST_FRAGMENT:
             self._fragments = bytearray([payload[0] & 0xE0 | payload[1] & 0x1F])
         if self._fragments is None or len(self._fragments) > MAX_UNIT_BYTES:
             return []
         self._fragments += payload[2:]
-        if not payload[1] & 0x40:
+        if not payload[1] & _LAST_FRAGMENT:
             return []
         nal, self._fragments = bytes(self._fragments), None
         return [nal]

@@ -10,6 +10,7 @@ from vslam_observer_ros.measurements import SECOND, Calibration, Frame, Measurem
 from vslam_observer_ros.parrot import metadata
 from vslam_observer_ros.parrot.rtp import AccessUnit, Depacketiser
 
+_TICKS = 90_000  # of the RTP clock in a second
 _MAX_STEP = 5 * SECOND  # between the stream's clock and ours, beyond which the stream is a new one
 
 
@@ -43,7 +44,7 @@ class Stream:
     def _stamp(self, ticks: int, now: int) -> int:
         stamp = now
         if self._clock:
-            step = ((ticks - self._clock[0] + 2**31) % 2**32 - 2**31) * SECOND // 90_000
+            step = ((ticks - self._clock[0] + 2**31) % 2**32 - 2**31) * SECOND // _TICKS
             stamp = self._clock[1] + step
             if abs(step) > _MAX_STEP:
                 stamp = max(now, self._clock[1] + 1)

@@ -23,6 +23,7 @@ _GATE = 4.0  # deviations
 _SCALE_GATE, _ANY_SCALE = 0.12, 1.3  # logarithms: with the view's scale known, and without
 _TURN_GATE = 0.06  # radians, beyond the heading's own uncertainty
 _AGREEMENT = 0.05, 0.08  # of two sightings: heights, and a share of the way between them
+_UNSCALED = 3.0  # times that share, if the way is not in metres
 _MEMORY = 8 * SECOND
 _CONFIRMATIONS = 1, 2  # earlier sightings that must agree: for a small move, and for a large one
 _SMALL_MOVE = 0.15  # heights
@@ -137,12 +138,9 @@ class Recogniser:
         scale = 1.0 if query.scaled else 0.5 * (a.sighting.scale + b.sighting.scale)
         miss = a.sighting.position + scale * (a.T_map_odom[:3, :3] @ way) - b.sighting.position
         height = float(self._places.summary["height"][min(b.place, len(self._places) - 1)])
-        allowed = _AGREEMENT[0] * height + _AGREEMENT[1] * scale * math.hypot(*way) * (
-            1 if query.scaled else 3
-        )
-        return math.hypot(*miss) < slack * allowed + 2.0 * math.hypot(
-            a.sighting.sigma, b.sighting.sigma
-        )
+        drift = _AGREEMENT[1] * scale * math.hypot(*way) * (1.0 if query.scaled else _UNSCALED)
+        sigma = math.hypot(a.sighting.sigma, b.sighting.sigma)
+        return math.hypot(*miss) < slack * (_AGREEMENT[0] * height + drift) + 2.0 * sigma
 
 
 def is_within(recognition: Recognition, query: Query, variance: Array) -> bool:

@@ -14,10 +14,9 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import Fix, GpsVelocity, Imu, Measurement, Pressure
+from vslam_observer_ros.measurements import FIX_3D, Fix, GpsVelocity, Imu, Measurement, Pressure
 from vslam_observer_ros.recordings.log import Log
 
-_FIX_3D = 3
 _RANGE_ERROR = np.array([2.0, 2.0, 4.0])  # metres for each unit of HDOP, if no accuracy is logged
 _PX4_TOPICS = "sensor_combined", "vehicle_gps_position", "sensor_gps", "vehicle_air_data"
 _ARDUPILOT_TYPES = "IMU", "GPS", "GPS2", "GPA", "GPA2", "BARO"
@@ -43,7 +42,7 @@ class Px4Log(Log):
             raise InputError(f"{path} has no sensor_combined topic, which holds the IMU")
         self._sensors = topics["sensor_combined"]
         receivers = [topic.data for topic in log.data_list if topic.name == "sensor_gps"]
-        best = max(receivers, key=lambda data: (data["fix_type"] >= _FIX_3D).sum(), default=None)
+        best = max(receivers, key=lambda data: (data["fix_type"] >= FIX_3D).sum(), default=None)
         self._gps = topics.get("vehicle_gps_position", best)
         self._air = topics.get("vehicle_air_data")
         self.description = f"{path.name} ({', '.join(sorted(topics))})"
@@ -72,7 +71,7 @@ class Px4Log(Log):
             places = _columns(data, "lat", "lon", height) * (1e-7, 1e-7, 1e-3)
         sigmas = _columns(data, "eph", "eph", "epv")
         velocities = _columns(data, "vel_e_m_s", "vel_n_m_s", "vel_d_m_s") * (1, 1, -1)
-        for k in (data["fix_type"] >= _FIX_3D).nonzero()[0]:
+        for k in (data["fix_type"] >= FIX_3D).nonzero()[0]:
             stamp = int(data["timestamp"][k]) * 1000
             yield Fix(stamp, places[k], sigmas[k] if (sigmas[k] > 0).all() else None)
             if data["vel_ned_valid"][k] and np.isfinite(velocities[k]).all():
@@ -94,7 +93,7 @@ class ArduPilotLog(Log):
         use: Counter[int] = Counter()
         for m in self._messages():
             kinds[m.get_type()] += 1
-            if m.get_type() in ("GPS", "GPS2") and m.Status >= _FIX_3D:
+            if m.get_type() in ("GPS", "GPS2") and m.Status >= FIX_3D:
                 use[_instance(m)] += 1 + getattr(m, "U", 0)
         if not kinds["IMU"]:
             raise InputError(f"{path} has no IMU messages; set the IMU bit of LOG_BITMASK")
@@ -116,7 +115,7 @@ class ArduPilotLog(Log):
             elif kind == "GPA":
                 stated = np.array([m.HAcc, m.HAcc, m.VAcc])
                 sigma, velocity_sigma = (stated if (stated > 0).all() else None), m.SAcc or None
-            elif m.Status >= _FIX_3D:
+            elif m.Status >= FIX_3D:
                 dilution = getattr(m, "HDop", 0.0)
                 diluted = dilution * _RANGE_ERROR if 0 < dilution < 50 else None
                 course = math.radians(m.GCrs)

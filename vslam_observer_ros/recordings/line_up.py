@@ -12,6 +12,9 @@ from vslam_observer_ros.tracker.tracker import Tracker
 from vslam_observer_ros.turns import FRAME_PERIOD, MIN_PAIRS, BodyTurns, FlowTurns, correlate
 
 _LINE_UP_SECONDS = 90
+_COARSE, _FINE = 0.05, 0.001  # seconds between the offsets that are tried
+_LEAST_OFFSETS = 50  # so that the best has a rival
+_CLEAR = 0.5, 0.6  # the least correlation, and the most misfit as a share of the rival's
 
 
 def line_up(frames: Iterable[Frame], log: Iterable[Measurement], parameters: Parameters) -> int:
@@ -30,12 +33,12 @@ def line_up(frames: Iterable[Frame], log: Iterable[Measurement], parameters: Par
     if len(flow) >= MIN_PAIRS and body:
         overlap = 0.5 * (flow.end[-1] - flow.start[0])
         offsets = np.arange(
-            -flow.start[0] - overlap, body.times[-1] - flow.start[0] - overlap, 0.05
+            -flow.start[0] - overlap, body.times[-1] - flow.start[0] - overlap, _COARSE
         )
-        if len(offsets) > 50:
+        if len(offsets) > _LEAST_OFFSETS:
             best, rival = correlate(flow, body, offsets)
-            if best.score > 0.5 and 1.0 - best.score < 0.6 * (1.0 - rival.score):
-                fine = correlate(flow, body, best.offset + np.arange(-0.05, 0.05, 0.001))[0]
+            if best.score > _CLEAR[0] and 1.0 - best.score < _CLEAR[1] * (1.0 - rival.score):
+                fine = correlate(flow, body, best.offset + np.arange(-_COARSE, _COARSE, _FINE))[0]
                 return zero + round(fine.offset * SECOND)
     raise InputError(
         "cannot line up the video with the log: they must be of one flight, with some turning in "

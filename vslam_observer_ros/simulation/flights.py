@@ -10,7 +10,7 @@ from vslam_observer_ros.geometry.geodesy import GRAVITY
 
 _STEP = 0.02
 _MARGIN = 3.0  # seconds defined before the start and after the end, for clock offsets
-_WIND = 4.0
+_WIND, _AIRSPEED, _ROTOR_SPEED = 4.0, 15.0, 8.0  # m/s
 LAP_TIME, TURN_HOME = 100.0, 135.0  # seconds: of a 1.5 km lap, and until 1 km out
 _TAILS = 7.0  # a Gaussian cut shorter leaves steps that show in the third derivative
 
@@ -81,12 +81,12 @@ def _fixed_wing(
     t: Array, height: float, bank: float, gusts: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Straight legs and banked turns at 15 m/s in a steady wind, from any point of the pattern."""
-    airspeed = 15.0 + 0.3 * gusts * _wander(t, 4.0, rng)[:, 0]
+    airspeed = _AIRSPEED + 0.3 * gusts * _wander(t, 4.0, rng)[:, 0]
     rate = np.zeros_like(t)
     start = t[0] - rng.uniform(0.0, 15.0)
     while start < t[-1]:
         end = start + rng.uniform(5.0, 11.0)
-        turn = rng.choice([-1.0, 1.0]) * rng.uniform(0.7, 1.0) * GRAVITY * np.tan(bank) / 15.0
+        turn = rng.choice([-1.0, 1.0]) * rng.uniform(0.7, 1.0) * GRAVITY * np.tan(bank) / _AIRSPEED
         rate[(t >= start) & (t < end)] = turn
         start = end + rng.uniform(8.0, 20.0)
     first = rng.uniform(-np.pi, np.pi)
@@ -100,7 +100,7 @@ def _fixed_wing(
 def _multirotor(t: Array, height: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Legs at up to 8 m/s with hovers between, turning to face each leg; under way at the start."""
     velocity, yaw_rate = np.zeros((len(t), 3)), np.zeros_like(t)
-    top_speed = min(8.0, 0.6 * height)
+    top_speed = min(_ROTOR_SPEED, 0.6 * height)
     first = course = rng.uniform(-np.pi, np.pi)
     start = t[0] - 1.0
     while start < t[-1]:
@@ -121,7 +121,7 @@ def _laps(t: Array, gusts: float, rng: np.random.Generator) -> tuple[Array, Arra
     """A fixed wing on a rounded square about the origin, a little off its line each time."""
     turning = (t + 2.0) % (LAP_TIME / 4) < 8.0
     course = np.cumsum(_smooth(1.0 * turning, 0.7)) * _STEP * np.pi / 16
-    position = 15.0 * _STEP * np.cumsum([np.cos(course), np.sin(course), 0 * t], axis=1).T
+    position = _AIRSPEED * _STEP * np.cumsum([np.cos(course), np.sin(course), 0 * t], axis=1).T
     position -= (170.0, 220.0, 0.0)
     return position + gusts * _wander(t, 5.0, rng, 3) * (4.0, 4.0, 1.5), course
 
@@ -130,7 +130,7 @@ def _out_and_back(t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """A multirotor flies 1 km from rest, turns round as it climbs 20 m, and comes back."""
     course, leg = rng.uniform(-np.pi, np.pi), 125.0
     back = TURN_HOME + 10.0
-    speed = 8.0 * (1.0 * ((t > 4.0) & (t < 4.0 + leg)) - ((t > back) & (t < back + leg)))
+    speed = _ROTOR_SPEED * (1.0 * ((t > 4.0) & (t < 4.0 + leg)) - ((t > back) & (t < back + leg)))
     turning = 1.0 * ((t > TURN_HOME) & (t < TURN_HOME + 8.0))
     velocity = np.column_stack([speed * np.cos(course), speed * np.sin(course), 2.5 * turning])
     position = np.cumsum(_smooth(velocity, 1.1), axis=0) * _STEP

@@ -40,9 +40,8 @@ class Ground:
         eyes = np.atleast_2d(eyes)
         rays = np.ascontiguousarray(rays.T, np.float32)
         descent, z = np.maximum(-rays[2], LEAST_DESCENT), eyes[:, 2].astype(np.float32)
-        phases = ((eyes[:, :2] @ self._waves + self._phases) % (2 * np.pi)).T.astype(
-            np.float32, "C"
-        )
+        under_eyes = (eyes[:, :2] @ self._waves + self._phases) % (2 * np.pi)
+        phases = under_eyes.T.astype(np.float32, "C")
         rates = self._waves.T.astype(np.float32) @ rays[:2]
         amplitudes = self._amplitudes.astype(np.float32)
         reach = z / descent if guess is None else guess
@@ -69,13 +68,11 @@ def _fields(rng: np.random.Generator, side: int) -> Array:
         mottle = rng.normal(0.0, 8.0, (n * cells,) * 2).astype(np.float32)
         image += cv2.resize(mottle, (side, side), interpolation=cv2.INTER_CUBIC)[..., None]
     picture = np.clip(image, 0, 255).astype(np.uint8)
-    for x, y, radius in rng.integers(
-        (10, 10, 2), (side - 10, side - 10, 9), (1500 * n * n, 3)
-    ).tolist():
+    bushes = rng.integers((10, 10, 2), (side - 10, side - 10, 9), (1500 * n * n, 3))
+    for x, y, radius in bushes.tolist():
         cv2.circle(picture, (x, y), radius, (35, 50 + 4 * radius, 35), -1, cv2.LINE_AA)
-    for x, y, w, h in rng.integers(
-        (0, 0, 8, 8), (side - 40, side - 40, 36, 36), (150 * n * n, 4)
-    ).tolist():
+    roofs = rng.integers((0, 0, 8, 8), (side - 40, side - 40, 36, 36), (150 * n * n, 4))
+    for x, y, w, h in roofs.tolist():
         cv2.rectangle(picture, (x, y), (x + w, y + h), (70 + 3 * w, 80 + 2 * w, 190), -1)
     return cv2.GaussianBlur(picture, (0, 0), 0.9)
 

@@ -39,6 +39,7 @@ _GPS_MEMORY = 60.0
 _GPS_LATE = SECOND // 10
 _BARO_NOISE, _BARO_WANDER, _BARO_MEMORY = 0.25, 0.5, 100.0  # m, m, s
 _BARO_SUCTION = 0.005  # metres of error for each (m/s)²: a tenth of the dynamic pressure
+_TAIL = 0.8  # the deviation of the logarithm of a stamp's delay
 _WATER = 45.0, 75.0  # seconds between which the aircraft is over it
 _FULL_VIDEO = 640 * 480 * 30  # pixels a second that a stated bit rate is for
 
@@ -112,7 +113,8 @@ class Simulation:
 
     def _late(self, stamps: list[int], mean: float, stream: int) -> list[int]:
         """Stamps as they are when taken on arrival: late, with a long tail, but in order."""
-        delays = mean * SECOND * self.rng(stream).lognormal(-0.32, 0.8, len(stamps))
+        shares = self.rng(stream).lognormal(-(_TAIL**2) / 2, _TAIL, len(stamps))  # a mean of one
+        delays = mean * SECOND * shares
         order = np.arange(len(stamps))
         return (np.maximum.accumulate(stamps + delays.astype(np.int64) - order) + order).tolist()
 

@@ -6,6 +6,8 @@ from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, cross, dot, match, median, norm, unit
 from vslam_observer_ros.measurements import Bearings
 
+_CAUCHY = 4.0  # median squared misfits, at which a pair counts half
+_EPIPOLE = 0.05  # radians about the direction of travel, within which a pair's plane is unknown
 MIN_PAIRS = 10
 
 
@@ -26,7 +28,7 @@ def travel_direction(before: Array, after: Array, R_before_after: Array) -> tupl
     for _ in range(4):
         direction = np.linalg.eigh((normals.T * weights) @ normals)[1][:, 0]
         misfit = (normals @ direction) ** 2
-        weights = 1.0 / (misfit + 4.0 * median(misfit) + 1e-18)
+        weights = 1.0 / (misfit + _CAUCHY * median(misfit) + 1e-18)
     if median((before - turned) @ direction) < 0:  # features flow away from where we are heading
         direction = -direction
     return direction, median(norm(normals))
@@ -47,12 +49,12 @@ def refine(T_before_after: Array, sigma: Array, before: Array, after: Array, noi
         heading = unit(shift / distance + change[3:])
         turned = after @ (so3.exp(change[:3]) @ R).T
         plane = cross(heading, before)
-        scale = norm(plane) + 0.05
+        scale = norm(plane) + _EPIPOLE
         residual = dot(plane, turned) / scale
         to_heading = cross(before, turned)
         to_heading -= np.outer(to_heading @ heading, heading)
         J = np.column_stack([cross(turned, plane), to_heading]) / scale[:, None]
-        weighted = J.T / (noise**2 + 0.25 * residual**2 + median(residual**2))
+        weighted = J.T / (noise**2 + residual**2 / _CAUCHY + median(residual**2))
         change -= np.linalg.solve(
             weighted @ J + np.diag(prior), weighted @ residual + prior * change
         )

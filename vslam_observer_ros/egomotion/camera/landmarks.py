@@ -28,7 +28,7 @@ from vslam_observer_ros.geometry.arrays import (
 from vslam_observer_ros.measurements import Bearings
 
 _GATE = 3.0  # deviations
-_LEAST_DESCENT = 0.15  # of a ray; level ground would put one nearer the horizon at any range
+LEAST_DESCENT = 0.15  # of a ray; level ground would put one nearer the horizon at any range
 # Shares of the inverse range by which a guess may be wrong: on new ground, and on remembered.
 _NEW_GROUND, _RELIEF = (0.12, 0.03), (0.3, 0.15)  # for all features together, and for each
 _FAMILIAR, _MISREMEMBERED, _MEASURED = 0.15, 0.7, 0.1  # of the features; a logarithm; a deviation
@@ -136,7 +136,7 @@ class Landmarks:
         high as the other landmarks.
         """
         directions, up = lens.corrected(bearings.directions, f.x[LENS]), f.keyframes.R[-1, 2]
-        descent = np.maximum(-directions @ up, _LEAST_DESCENT)
+        descent = np.maximum(-directions @ up, LEAST_DESCENT)
         self._measure_scene(f, descent.mean())
         share = descent[index] / descent.mean()
         self._terrain = self._terrain or Terrain()
@@ -158,7 +158,7 @@ class Landmarks:
     def _measure_scene(self, f: Filter, mean_descent: float) -> None:
         """Sets the scene's inverse range to the landmarks' mean, errors and all."""
         if len(self):
-            descent = np.maximum(-f.bearings @ f.keyframes.R[-1, 2], _LEAST_DESCENT)
+            descent = np.maximum(-f.bearings @ f.keyframes.R[-1, 2], LEAST_DESCENT)
             J = np.zeros((1, len(f.P)))
             J[0, f.inverse_range_states] = weight = mean_descent / descent.sum()
             f.x[SCENE] = abs(weight * f.inverse_ranges.sum())

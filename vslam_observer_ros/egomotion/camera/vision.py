@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.camera.flow import MIN_PAIRS
 from vslam_observer_ros.egomotion.camera.landmarks import Landmarks
 from vslam_observer_ros.egomotion.camera.screening import GATE, MEASURED, Screening, screen
 from vslam_observer_ros.egomotion.camera.tracks import (
@@ -49,6 +50,8 @@ _ADRIFT_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are
 _ADRIFT_MEMORY = 3.0  # seconds
 _HOVERING = 0.06  # ranges a second; so slow, an aircraft cannot have come over water just now
 
+_NONLINEAR_ITERATIONS = 3
+_NOISE_STEP = 0.25, 16.0  # the least and the most by which one batch may scale the variance
 _PARKED_PIXELS, _PARKED_KEYFRAMES, _PARKED_SIGMA = 0.15, 3, 0.01  # the last in m/s
 
 
@@ -152,10 +155,9 @@ class Vision:
         if self.adrift and not adrift:  # one batch of water, taken as still, would carry us along
             return
         f.has_parallax = c.parallax > _MEASURED_PIXELS
-        if c.parallax > 1.0 and f.path_sigma() > _NONLINEAR * math.dist(
-            f.keyframes.p[0], f.keyframes.p[-1]
-        ):
-            iterations = max(iterations, 3)
+        length = math.dist(f.keyframes.p[0], f.keyframes.p[-1])
+        if c.parallax > 1.0 and f.path_sigma() > _NONLINEAR * length:
+            iterations = max(iterations, _NONLINEAR_ITERATIONS)
         if iterations == 1 and f.has_parallax and not adrift:
             self._promote(f, rows, c, verdict.usable & tracks.seen[:, -1])
         moved, which = np.zeros(len(f.P)), slice(LENS.start, f.first_landmark)
@@ -228,7 +230,9 @@ class Vision:
     def _zero_velocity_update(self, f: Filter, bearings: Bearings) -> None:
         """No aircraft in the air keeps its image this still."""
         movement = norm(self._window.movement(bearings)) if len(self._window) else np.zeros(0)
-        still = len(movement) >= 10 and median(movement) < _PARKED_PIXELS * bearings.pixel_angle
+        still = (
+            len(movement) >= MIN_PAIRS and median(movement) < _PARKED_PIXELS * bearings.pixel_angle
+        )
         self._parked = self._parked + 1 if still else 0
         if self._parked >= _PARKED_KEYFRAMES:
             H = np.zeros((3, CORE))
@@ -244,7 +248,7 @@ class Vision:
         if len(usual) <= _FEW * len(misfits) and not self.established:
             usual = misfits
         if len(usual) > _FEW * len(misfits):
-            excess = np.clip(median(usual) / _USUAL_MISFIT, 0.25, 16.0)
+            excess = np.clip(median(usual) / _USUAL_MISFIT, *_NOISE_STEP)
             self.noise = float(np.clip(self.noise * excess ** (0.5 * weight), *_NOISE_PIXELS))
         rise = tracks / _USUAL_MEMORY if self.established else 1.0
         self._usual_noise = min(self.noise, self._usual_noise * (1.0 - rise) + self.noise * rise)

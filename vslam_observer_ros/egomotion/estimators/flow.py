@@ -18,6 +18,11 @@ _BASELINE = 0.2  # seconds between the two frames that give the direction
 _ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
 _COAST_TIME = 5.0  # seconds for which the last speed is believed
 _HEADING_GAIN = 0.3  # share of each course that is taken, once there is a heading
+_SPEED_SPAN = 0.7  # seconds over which GPS's speed is averaged
+_LEAST_LEVEL = 0.5  # cosine of the climb, beyond which ground speed says little of the speed
+_UNREPORTED_PULL = 0.05  # of the usual, toward level: a bank must outlast it
+_RATE_SIGMA, _LEAST_SPEED_SIGMA, _ATTITUDE_SIGMA = 0.01, 0.1, 0.1  # rad/s, m/s and rad
+_LEAST_CHORD = 4.0  # deviations of GPS that must be travelled for a course
 _SPEED_ERROR = 0.1  # share of the speed
 
 
@@ -43,19 +48,17 @@ class FlowEstimator:
         self._views.append(view)
         while len(self._views) > 2 and self._views[1].time <= view.time - _BASELINE:
             self._views.popleft()
-        speed = self._gps.speed(view.time - 0.7, view.time)
+        speed = self._gps.speed(view.time - _SPEED_SPAN, view.time)
         if len(self._views) < 2 or (self._T_world_body is None and speed is None):
             return None
         previous = self._views[-2]
         dt = view.time - previous.time
         self._find_direction(self._views[0], view)
-        T = (
-            se3.pose(self._tilt(view.time, so3.I3, 1.0))
-            if self._T_world_body is None
-            else self._T_world_body
-        )
+        T = self._T_world_body
+        if T is None:
+            T = se3.pose(self._tilt(view.time, so3.I3, 1.0))
         if speed:
-            self._speed = speed[0] / max(math.hypot(*(T[:2, :3] @ self._direction)), 0.5)
+            self._speed = speed[0] / max(math.hypot(*(T[:2, :3] @ self._direction)), _LEAST_LEVEL)
 
         turn = self._imu.rotation(previous.time, view.time)
         twist = np.concatenate([so3.log(turn) / dt, self._speed * self._direction])
@@ -67,8 +70,8 @@ class FlowEstimator:
         self._T_world_body = self._use_fix(view.time, T)
 
         motion = se3.inverse(previous.T_body_camera) @ increment @ view.T_body_camera
-        sigma = dt * np.repeat([0.01, _SPEED_ERROR * self._speed + 0.1], 3)
-        covariance = np.diag(np.repeat([0.1, self._sigma], 3) ** 2)
+        sigma = dt * np.repeat([_RATE_SIGMA, _SPEED_ERROR * self._speed + _LEAST_SPEED_SIGMA], 3)
+        covariance = np.diag(np.repeat([_ATTITUDE_SIGMA, self._sigma], 3) ** 2)
         gps = Gps.USED if self._gps.is_current(self._fix_time, view.time) else Gps.ABSENT
         concerns = Concern.NO_ACCELEROMETER
         if self.reference is Reference.GPS_POSITION:
@@ -99,7 +102,7 @@ class FlowEstimator:
                 return reported
             up = reported[2] @ self._imu.rotation(then, time)
         else:
-            share *= 0.05
+            share *= _UNREPORTED_PULL
         return so3.exp(share * np.cross(unit(R @ up), so3.I3[2])) @ R
 
     def _use_fix(self, time: float, T: Array) -> Array:
@@ -118,7 +121,7 @@ class FlowEstimator:
             gps_start, own_start = self._course_from
             gps = complex(*(position - gps_start)[:2])
             own = complex(*(self._travelled - own_start)[:2])
-            if min(abs(gps), abs(own)) < 4.0 * self._sigma:
+            if min(abs(gps), abs(own)) < _LEAST_CHORD * self._sigma:
                 return se3.pose(R, position)
             share = _HEADING_GAIN if self.reference is Reference.GPS else 1.0
             R = so3.about_z(float(np.angle(gps / own)) * share) @ R

@@ -15,6 +15,8 @@ from vslam_observer_ros.parameters.definition import Parameters
 _START_SPANS = (0.6, 3.0)  # seconds of frames: the least to start from, and the most to wait for
 _RETRY_PERIODS = (0.4, 2.0)  # at first, and later: a rig that cannot start must not spend a core
 _START_KEYFRAMES = 7
+_BLIND_AFTER = 0.6  # share of the longest wait, after which a start with no features goes by GPS
+_NOISE_MARGIN = 1.5  # a fit to a few frames understates the tracking noise
 _ALIASED = 0.003, 0.15  # rad/√s and m/s/√s
 
 
@@ -72,7 +74,7 @@ class InertialEstimator(FilterEstimator):
                 return self._replay(found, views) if found.sure or span >= latest else None
         if found:
             self._inputs.drops["egomotion: a start did not fit the images"] += 1
-        if speed and span >= (latest if found else 0.6 * latest):
+        if speed and span >= (latest if found else _BLIND_AFTER * latest):
             blind = start.blind(views[0].time, view.time, imu, speed)
             return self._replay(blind, views[:1] + [view])
         return None
@@ -84,8 +86,8 @@ class InertialEstimator(FilterEstimator):
 
     def _replay(self, found: start.Start, views: list[View]) -> Filter:
         f, imu = found.filter(views[0].time, self._parameters.camera), self._inputs.imu
-        f.set_rate(imu.mean(f.time - 0.02, f.time + 0.02)[:3] - found.gyro_bias, 0.0)
-        self.vision.noise = 1.5 * found.noise
+        start.set_first_rate(f, imu)
+        self.vision.noise = _NOISE_MARGIN * found.noise
         for view in views:
             imu.predict(f, view.time)
             self.vision.add_keyframe(f, view.bearings, view.T_body_camera)

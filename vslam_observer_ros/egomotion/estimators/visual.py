@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.camera.landmarks import LEAST_DESCENT
 from vslam_observer_ros.egomotion.camera.priors import (
     open_camera_states,
     open_skew,
@@ -47,6 +48,8 @@ _ITERATIONS = 2, 4  # of an update, likewise
 _LEAST_NOISE = 0.25  # pixels; a hover shows less, and so do frames too close to err apart
 _WALK = 0.005  # ranges that the path may stray in a range of travel, for what is not modelled
 _NO_TRACKS = 0.4  # seconds between frames, from which few features last long enough for a track
+_GUESSED_SHARE = 0.7  # of the landmarks' places, where tracks can fill the rest
+_RESECTIONS = 3, 8  # steps that place a frame: in quick video, and in slow
 _FEW = 35  # landmarks, below which the images alone may get the tilt wrong
 _UNMODELLED = 3.0  # times that of a rig with an IMU
 _ENOUGH = 8  # landmarks to place a frame by
@@ -94,9 +97,8 @@ class VisualEstimator(FilterEstimator):
         if self._odometry is None:
             gps = self._inputs.gps
             early = gps.fixes and newest(gps.fixes, -math.inf, view.time) is None
-            if len(view.bearings.ids) < flow.MIN_PAIRS or (
-                early and gps.fixes[0][0] > view.time - 1.0
-            ):
+            fix_is_coming = early and gps.fixes[0][0] > view.time - 1.0
+            if fix_is_coming or len(view.bearings.ids) < flow.MIN_PAIRS:
                 return None
             f = self._level_filter(view, ground.Ground(0.0, _GUESSED_HEIGHT, 0.0))
         else:
@@ -115,7 +117,7 @@ class VisualEstimator(FilterEstimator):
         open_uncalibrated(f, self._parameters.camera, view.mount_is_guessed)
         f.x[MOUNT] = found.pitch * so3.I3[1]
         descent = -view.bearings.directions @ f.mounted(view.T_body_camera)[2, :3]
-        f.x[SCENE] = np.maximum(descent, 0.15).mean() / found.height
+        f.x[SCENE] = np.maximum(descent, LEAST_DESCENT).mean() / found.height
         f.reset(SCENE, _START_SIGMAS[1] * f.x[SCENE])
         self.vision = Vision(self._parameters.egomotion.keyframes, 0, self.vision.noise)
         self._make_keyframe(f, view, math.inf)
@@ -179,15 +181,8 @@ class VisualEstimator(FilterEstimator):
         if slow:  # a turn of any size
             rays = f.bearings[known] - f.inverse_ranges[known, None] * guess[:3, 3]
             guess[:3, :3] = so3.nearest(rays.T @ y)
-        T, _ = resect(
-            f.bearings[known],
-            f.inverse_ranges[known],
-            y,
-            guess,
-            bearings.pixel_angle,
-            8 if slow else 3,
-        )
-        return anchor @ T
+        landmarks = f.bearings[known], f.inverse_ranges[known]
+        return anchor @ resect(*landmarks, y, guess, bearings.pixel_angle, _RESECTIONS[slow])[0]
 
     def _make_keyframe(self, f: Filter, view: View, dt: float) -> None:
         """Uses a frame at once, and makes landmarks of new features if tracks have made too few."""
@@ -207,7 +202,7 @@ class VisualEstimator(FilterEstimator):
             f.shift_world(np.zeros(3), _WALK * math.sqrt(step / max(f.x[SCENE], 1e-3)))
         if not self._odometry and (self._scaled or not view.mount_is_guessed):
             self._gimbal.apply(f, f.time - self._keyframe_time)
-        vision.replenish(f, view.bearings, 1.0 if dt > _NO_TRACKS else 0.7)
+        vision.replenish(f, view.bearings, 1.0 if dt > _NO_TRACKS else _GUESSED_SHARE)
         self._T_keyframe_camera, self._keyframe_time, self._placed = np.eye(4), f.time, True
 
     def _find_scale(self, f: Filter, view: View, motion: Array) -> Array:

@@ -34,11 +34,18 @@ _WHITE_FIXES = 20  # over which that is measured
 _UNPLACED = 10.0  # stated deviations: a position that the next fix decides alone
 _LEAST_VELOCITY_SIGMA = 0.05  # m/s, whatever a receiver states: its errors last
 _TURN_ERROR = 0.2  # share of the body's turn since a sample that is not known
-_VELOCITY_WAIT = 1.5  # seconds of refused velocities, after which a young filter starts again
+_VELOCITY_WAITS = 1.5, 4.5  # seconds of refused velocities until a new start: young, and confirmed
 _RUNAWAY = 5.0  # seconds, within which a sound filter is never beyond the gate twice
 _HEADING_SIGMA = 0.2  # radians; a heading known this well is within the filter's reach
 _CHORD_TIME = 20.0  # seconds of travel that are searched for the heading
 _PULLS = 0.002, 0.3  # shares of the gap closed by each fix without a heading: near it, and far
+_NEAR_GAP, _FAR_GAP = 2.0, 10.0  # deviations: beyond which it is far, and is closed at once
+_CLEAR = 3.0  # deviations by which a speed must differ from zero
+_NEXT_FIX = 1.5  # seconds within which two fixes differ by their white noise alone
+_LEAST_OUTAGE = 10.0  # seconds over which a gap is taken to have grown
+_MOST_WIDENING = 1.0, 0.1  # m/s, and radians of heading
+_CHORD_SPANS = 1.0, 3.0  # seconds over which fixes bound the speed: least, and most
+_NO_VELOCITY = 2.0  # seconds without one, after which they do
 _LEVEL = np.array([1.0, 1.0, 0.0])
 
 
@@ -179,12 +186,12 @@ class GpsFusion:
     def _is_frozen(self, f: Filter, fix: Fix, here: Array) -> bool:
         if (fix.geodetic[:2] != self._repeated[0]).any():
             self._repeated = fix.geodetic[:2], here
-        moving = math.hypot(*f.x[VELOCITY][:2]) > 3.0 * f.sigma(VELOCITY)
+        moving = math.hypot(*f.x[VELOCITY][:2]) > _CLEAR * f.sigma(VELOCITY)
         away = math.hypot(*(here - self._repeated[1])[:2]) > _GATE * max(self._sigma[0], 1.0)
         return away and (moving or (self.integrity.confirmed and self.integrity.witness))
 
     def _update(self, f: Filter, H: Array, residual: Array, axes: Array, interval: float) -> None:
-        if self._residual is not None and interval < 1.5:
+        if self._residual is not None and interval < _NEXT_FIX:
             jitter = np.minimum(0.5 * (residual - self._residual) ** 2, 4.0 * self._sigma**2)
             self._white += (jitter - self._white) / _WHITE_FIXES
         self._residual = residual
@@ -206,9 +213,9 @@ class GpsFusion:
 
     def _widen(self, f: Filter, gap: Array, interval: float) -> None:
         """A filter that drifted further than it knew has a velocity that is no better."""
-        rate = min(math.hypot(*gap) / max(interval, 10.0), 1.0)
+        rate = min(math.hypot(*gap) / max(interval, _LEAST_OUTAGE), _MOST_WIDENING[0])
         f.P[VELOCITY, VELOCITY] += rate**2 * so3.I3
-        f.turn_world(0.0, min(rate / (f.speed + 1.0), 0.1))
+        f.turn_world(0.0, min(rate / (f.speed + 1.0), _MOST_WIDENING[1]))
 
     def _place(self, f: Filter, gap: Array) -> None:
         """Puts the filter at a fix, whatever it believed."""
@@ -259,14 +266,14 @@ class GpsFusion:
         if not used:
             self._drops["gps: velocity disagrees with the estimate"] += 1
             trusted = self.integrity.confirmed and self.integrity.witness and settings.refuse
-            wait = _VELOCITY_WAIT * (3.0 if self.integrity.confirmed else 1.0)
+            wait = _VELOCITY_WAITS[int(self.integrity.confirmed)]
             self.lost = not trusted and time - self._velocity_refused > wait
 
     def _use_speed(self, f: Filter, speed: float, sigma: float, v: Array) -> bool:
         """Ground speed has no heading in it. A speed near zero holds both axes."""
         H = np.zeros((2, CORE))
         own = math.hypot(*v[:2])
-        if min(speed, own) > 3.0 * sigma:
+        if min(speed, own) > _CLEAR * sigma:
             H[0, VELOCITY][:2] = v[:2] / own
             return f.update(H[:1], np.array([speed - own]), sigma**2, from_gps=True)
         H[:, VELOCITY] = so3.I3[:2]
@@ -304,11 +311,12 @@ class GpsFusion:
         own_covariance = duration**2 * f.P[VELOCITY, VELOCITY]
         if self._try_heading(f, gps_chord, variance, own_chord, own_covariance):
             return
-        if duration > 1.0 and time - self._velocity_time > 2.0:  # the fixes bound the speed
-            bound = 3.0 * (math.sqrt(variance) + math.hypot(*gps_chord[:2])) / min(duration, 3.0)
+        if duration > _CHORD_SPANS[0] and time - self._velocity_time > _NO_VELOCITY:
+            reach = math.sqrt(variance) + math.hypot(*gps_chord[:2])
+            bound = _CLEAR * reach / min(duration, _CHORD_SPANS[1])
             self._use_speed(f, 0.0, bound, f.x[VELOCITY])
         # Gently within the receiver's own error, so that a parked aircraft stays still.
-        far = miss @ miss > 4.0 * variance
-        shift = miss * (1.0 if miss @ miss > 100.0 * variance else _PULLS[int(far)])
+        far = miss @ miss > _NEAR_GAP**2 * variance
+        shift = miss * (1.0 if miss @ miss > _FAR_GAP**2 * variance else _PULLS[int(far)])
         self._shift(f, shift)
         self._chord = then, gps_start, own_start + shift

@@ -14,8 +14,10 @@ from vslam_observer_ros.parameters.definition import GpsParameters
 _MAX_AGE = 2.0  # seconds by which a measurement may trail the frame
 # GPS is used this late even if it came sooner, so that a live run and a replay use it alike.
 _LAG = 0.15
-_MIN_PERIOD = 0.09
+_MIN_PERIOD, _HELD_PERIOD = 0.09, 1.0  # seconds between fixes that are used: new, and repeated
 _FIX_TIMEOUT = 1.3  # seconds after a fix for which a velocity is still GPS's own
+_LEAST_SIGMA = 0.02  # metres; with RTK, the stamps and the lever are no better
+_LEAST_CHORD = 0.3, 0.5  # seconds between two fixes: to extrapolate from, and to give a speed
 _T = TypeVar("_T")
 
 
@@ -46,9 +48,8 @@ class GpsHistory:
         """Keeps a fix, unless it is one that the driver holds and repeats between real ones."""
         if self.fixes:
             then, last = self.fixes[-1]
-            if time - then < (
-                1.0 if (last.geodetic[:2] == fix.geodetic[:2]).all() else _MIN_PERIOD
-            ):
+            repeated = (last.geodetic[:2] == fix.geodetic[:2]).all()
+            if time - then < (_HELD_PERIOD if repeated else _MIN_PERIOD):
                 return
         self.fixes.append((time, fix))
 
@@ -71,7 +72,7 @@ class GpsHistory:
     def position_at(self, time: float) -> tuple[Array, float] | None:
         """The position by the fixes that are due at ``time``, and its stated deviation."""
         last = newest(self.fixes, -math.inf, time)
-        earlier = last and newest(self.fixes, -math.inf, last[0] - 0.3)
+        earlier = last and newest(self.fixes, -math.inf, last[0] - _LEAST_CHORD[0])
         if not (last and earlier):
             return None
         a, b = (self.position(fix, np.zeros(3)) for _, fix in (earlier, last))
@@ -81,7 +82,7 @@ class GpsHistory:
         """A fix's deviations, stated or assumed."""
         if fix.sigma is None:
             return self.settings.position_noise * np.array([1.0, 1.0, 2.0])
-        return np.maximum(fix.sigma, 0.02)
+        return np.maximum(fix.sigma, _LEAST_SIGMA)
 
     def position(self, fix: Fix, here: Array) -> Array:
         """A fix in the world; without an altitude it is level with ``here``.
@@ -98,17 +99,13 @@ class GpsHistory:
 
     def speed(self, start: float, end: float) -> tuple[float, float] | None:
         """The mean ground speed over an interval and its deviation, if GPS covers it."""
-        speeds = [
-            math.hypot(*m.velocity[:2])
-            for t, m in self.velocities
-            if start - 0.3 <= t <= end - _LAG
-        ]
+        since, until = start - _LEAST_CHORD[0], end - _LAG
+        speeds = [math.hypot(*m.velocity[:2]) for t, m in self.velocities if since <= t <= until]
         if speeds:
-            return float(np.mean(speeds)), self.settings.velocity_noise + 0.25 * float(
-                np.ptp(speeds)
-            )
-        fixes = [(t, fix) for t, fix in self.fixes if start - 0.5 <= t <= end - _LAG]
-        if len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < 0.5:
+            spread = (max(speeds) - min(speeds)) / 4  # about a deviation
+            return float(np.mean(speeds)), self.settings.velocity_noise + spread
+        fixes = [(t, fix) for t, fix in self.fixes if start - _LEAST_CHORD[1] <= t <= until]
+        if len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < _LEAST_CHORD[1]:
             return None
         (t0, a), (t1, b) = fixes[0], fixes[-1]
         chord = geodesy.to_enu(np.nan_to_num(b.geodetic), np.nan_to_num(a.geodetic))

@@ -27,6 +27,9 @@ _ACCELERATION = 0.3, 0.05  # m/s²/√Hz
 _VELOCITY_SIGMA = 0.03, 0.01
 _POSITION_SIGMA = 0.03
 _UNKNOWN_SPEED = 30.0  # m/s
+_ERROR_MEMORY = 0.2  # seconds for which a reported attitude or velocity errs the same way
+_LINEAR_ACCELERATION = 5.0  # m/s², which interpolating between positions misses
+_MAX_SHARE = 2.0  # of the period; samples are extrapolated by one more at most
 _STALE = 0.5  # seconds
 
 
@@ -85,7 +88,7 @@ class OdometryHistory:
             k -= 1
         (t0, before), (t1, after) = samples[max(k - 1, 0)], samples[k]
         period = max(t1 - t0, 1e-6)
-        return _Between(before, after, min(max((time - t0) / period, 0.0), 2.0), period)
+        return _Between(before, after, min(max((time - t0) / period, 0.0), _MAX_SHARE), period)
 
     def start(self, time: float) -> Filter:
         """A filter at the odometry's attitude, which knows nothing yet of its velocity."""
@@ -117,14 +120,14 @@ class OdometryHistory:
         """Uses the attitude and the velocity, ``interval`` seconds after they were last used."""
         now = self._between(f.time)
         # Their errors last, so using them more often tells no more.
-        dilution = max(1.0, max(0.2, now.period) / max(interval, 1e-3))
+        dilution = max(1.0, max(_ERROR_MEMORY, now.period) / max(interval, 1e-3))
         R = so3.about_z(f.x[ODOMETRY_YAW]) @ now.R
         H = np.zeros((6, CORE))
         H[:3, ATTITUDE], H[2, ODOMETRY_YAW] = so3.I3, -1.0
         residual = so3.log(R @ f.R.T)
         variance = np.full(3, (_ATTITUDE_SIGMA + _ANGULAR_ACCELERATION * now.slack) ** 2)
         before, after = now.before, now.after
-        if before.velocity is not None and after.velocity is not None and now.share < 2.0:
+        if before.velocity is not None and after.velocity is not None and now.share < _MAX_SHARE:
             v0, v1 = before.R_world_body @ before.velocity, after.R_world_body @ after.velocity
             measured = so3.about_z(f.x[ODOMETRY_YAW]) @ (v0 + now.share * (v1 - v0))
             H[3:, VELOCITY], H[3:, ODOMETRY_YAW] = so3.I3, -cross(so3.I3[2], measured)
@@ -138,12 +141,12 @@ class OdometryHistory:
         """Puts the filter in the odometry's own frame, if that has a position now."""
         now = self._between(f.time)
         p0, p1 = now.before.position, now.after.position
-        if p0 is None or p1 is None or now.share >= 2.0:
+        if p0 is None or p1 is None or now.share >= _MAX_SHARE:
             return False
         H = np.zeros((3, CORE))
         H[:, POSITION] = so3.I3
         residual = p0 + now.share * (p1 - p0) - f.x[POSITION]
-        sigma = (now.after.position_sigma or _POSITION_SIGMA) + 5.0 * now.slack
+        sigma = (now.after.position_sigma or _POSITION_SIGMA) + _LINEAR_ACCELERATION * now.slack
         if not f.update(H, residual, sigma**2):  # the first position, or the odometry jumped
             f.shift_world(residual, sigma)
         return True

@@ -38,6 +38,20 @@ _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
 # From which a fit is a false one: pixels left, the share of the features behind the camera, the χ²
 # of its priors, and the squared logarithm of its range over a usual one.
 _IMPLAUSIBLE = 2.0, 0.25, 60.0, 16.0
+_SURE_SPEED, _SURE_PARALLAX = (0.15, 0.1), 15.0  # a share of the speed and m/s; pixels, if it moves
+# Radians of tilt: once fitted, as an IMU reports it, with no images, and by a steady turn alone.
+_FITTED_TILT, _REPORTED_TILT, _BLIND_TILT, _GUESSED_TILT = 0.05, 0.06, 0.15, 0.25
+_FIXED = 1e-4  # the deviation of what is only a choice of frame
+_SAME_UP = 0.7  # cosine between the reported up and the accelerometer's
+# Deviations of position, velocity and both biases. The first is fixed, and the second free.
+_PRIOR_SIGMAS = np.repeat([_FIXED, 50.0, 0.03, 0.12], 3)
+_GUESS_SIGMA = 1.2  # of the logarithm of the guessed speed
+_FIRST_NOISE = 5.0  # pixels, so that no track is an outlier to a poor guess
+_TRUST_REGION = 0.5, 0.2  # the longest step: a share of the speed, and radians
+_CONVERGED = 0.1, 0.8  # a step's gain in χ², and the misfit from which the noise has settled
+_BEHIND, _PARALLAX = -3.0, (1.0, 3.0)  # deviations of ρ; pixels that show a range, and its sign
+_COSTS = 4.0, 10.0  # for each track: of the noise's logarithm, and of lying behind the camera
+_RATE_SPAN = 0.04  # seconds
 _MAX_STEPS = 15
 _STATE = ACCEL_BIAS.stop
 
@@ -63,13 +77,14 @@ class Start:
     def sure(self) -> bool:
         """Whether both the speed and, if there is any, its direction are known well enough."""
         speed = float(np.linalg.norm(self.velocity))
-        return self.speed_sigma < 0.15 * speed + 0.1 and (speed < 1.0 or self.parallax > 15.0)
+        has_direction = speed < 1.0 or self.parallax > _SURE_PARALLAX
+        return has_direction and self.speed_sigma < _SURE_SPEED[0] * speed + _SURE_SPEED[1]
 
     def filter(self, time: float, camera: CameraParameters) -> Filter:
         """A filter at this state, unsure of everything that it will estimate from the IMU."""
         f = Filter(time, self.R_world_body, self.velocity)
         f.x[GYRO_BIAS] = self.gyro_bias
-        f.reset(ATTITUDE, np.array([self.tilt_sigma, self.tilt_sigma, 1e-4]))
+        f.reset(ATTITUDE, np.array([self.tilt_sigma, self.tilt_sigma, _FIXED]))
         speed = np.linalg.norm(self.velocity)
         # Wider than half the speed, a scale that cannot be seen yet would run away.
         f.reset(VELOCITY, min(0.1 * speed + 2.0 * self.speed_sigma, 0.5 * speed + 0.1) + 0.02)
@@ -116,7 +131,13 @@ def blind(start: float, end: float, imu: ImuHistory, speed: Speed) -> Start:
     """Without bearings, takes the aircraft to be flying nose first."""
     velocity = np.array([speed[0], 0.0, 0.0])
     R, _ = _attitude(start, end, imu, velocity)
-    return Start(R, R @ velocity, np.zeros(3), 0.15, speed[1])
+    return Start(R, R @ velocity, np.zeros(3), _BLIND_TILT, speed[1])
+
+
+def set_first_rate(f: Filter, imu: ImuHistory) -> None:
+    """Gives a filter that has not predicted yet its angular rate."""
+    sample = imu.mean(f.time - 0.5 * _RATE_SPAN, f.time + 0.5 * _RATE_SPAN)
+    f.set_rate(sample[:3] - f.x[GYRO_BIAS], 0.0)
 
 
 def _attitude(
@@ -128,9 +149,9 @@ def _attitude(
     if imu.attitude is not None:
         time, R = imu.attitude
         R = R @ imu.rotation(time, start)
-        if R[2] @ up > 0.7:  # otherwise its axes or its world are not what they are said to be
-            return R, 0.06
-    return so3.level(up), 0.25
+        if R[2] @ up > _SAME_UP:  # otherwise its axes or its world are not what they are said to be
+            return R, _REPORTED_TILT
+    return so3.level(up), _GUESSED_TILT
 
 
 def _fit(
@@ -142,15 +163,13 @@ def _fit(
     the IMU's noise, the mount's error and the clock's.
     """
     R_guess, tilt_sigma = _attitude(views[0].time, views[-1].time, imu, guess)
-    # Heading and position are fixed, and the velocity is free. Then come the two biases.
-    sigma = [tilt_sigma, tilt_sigma, 1e-4, *np.repeat([1e-4, 50.0, 0.03, 0.12], 3)]
-    sigma += [1.0] * 6 * len(views)
+    sigma = [tilt_sigma, tilt_sigma, _FIXED, *_PRIOR_SIGMAS, *np.ones(6 * len(views))]
     prior = 1.0 / np.array(sigma) ** 2
     log_guess = np.log(np.linalg.norm(guess) + _SLOW)
     span = views[-1].time - views[0].time
     x = np.zeros(len(prior))
     x[VELOCITY] = R_guess @ guess
-    noise = 5.0
+    noise = _FIRST_NOISE
     for _ in range(_MAX_STEPS):
         f, G = _fly(views, imu, so3.exp(x[ATTITUDE]) @ R_guess, x)
         nudge = (G[:, _STATE:] @ x[_STATE:]).reshape(-1, 6)
@@ -167,7 +186,7 @@ def _fit(
         size = np.linalg.norm(x[VELOCITY]) + _SLOW
         along = np.zeros(len(x))
         along[VELOCITY] = unit(x[VELOCITY])
-        extras = [(along / size, log_guess - np.log(size), 1.2)]
+        extras = [(along / size, log_guess - np.log(size), _GUESS_SIGMA)]
         if speed:
             chord, J = (p[-1] - p[0])[:2] / span, (G[-3:-1] - G[3:5]) / span
             length = np.linalg.norm(chord) + 1e-9
@@ -176,26 +195,25 @@ def _fit(
             A, b = A + np.outer(row, row) / deviation**2, b + row * residual / deviation**2
             surprise += (residual / deviation) ** 2
         step = np.linalg.solve(A, b)
-        x += step / max(
-            1.0, 2.0 * np.linalg.norm(step[VELOCITY]) / size, 5.0 * np.abs(step[ATTITUDE]).max()
-        )
-        if step @ b < 0.1 and typical > 0.8:
+        sizes = np.linalg.norm(step[VELOCITY]) / size, np.abs(step[ATTITUDE]).max()
+        x += step / max(1.0, *np.divide(sizes, _TRUST_REGION))
+        if step @ b < _CONVERGED[0] and typical > _CONVERGED[1]:
             break
 
-    behind = (c.range_significance < -3.0).mean() if c.parallax > 3.0 else 0.0
+    behind = (c.range_significance < _BEHIND).mean() if c.parallax > _PARALLAX[1] else 0.0
     # Of two fits that are equally good, the one with the scene at infinity is the wrong one.
     far = np.log(max(median(c.inverse_range), 1e-4) * _RANGE_GUESSES[0]) ** 2
     return Start(
         R_world_body=so3.exp(x[ATTITUDE]) @ R_guess,
         velocity=x[VELOCITY],
         gyro_bias=x[GYRO_BIAS],
-        tilt_sigma=0.05,
+        tilt_sigma=_FITTED_TILT,
         speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
         noise=noise,
         parallax=c.parallax,
-        inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > 1.0 else 0.0,
+        inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > _PARALLAX[0] else 0.0,
         plausible=bool(np.less((noise, behind, surprise, far), _IMPLAUSIBLE).all()),
-        cost=surprise + far + len(misfit) * (4.0 * np.log(noise) + 10.0 * behind),
+        cost=surprise + far + len(misfit) * (_COSTS[0] * np.log(noise) + _COSTS[1] * behind),
     )
 
 
@@ -203,7 +221,7 @@ def _fly(views: Sequence[View], imu: ImuHistory, R: Array, x: Array) -> tuple[Fi
     """The camera poses that follow from a first state, and their Jacobian to all the unknowns."""
     f = Filter(views[0].time, R, x[VELOCITY])
     f.x[VELOCITY.stop : _STATE] = x[VELOCITY.stop : _STATE]
-    f.set_rate(imu.mean(f.time - 0.02, f.time + 0.02)[:3] - x[GYRO_BIAS], 0.0)
+    set_first_rate(f, imu)
     open_camera_states(f, CameraParameters())
     transition, rows = np.eye(_STATE), []
     for view in views:
