@@ -16,6 +16,7 @@ from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.tracker import Tracker
 
 SHORT = {"duration": 3.0, "colour": True}
+LARGE = {"size": (640, 480), "rate": 30.0}  # followed at half size
 
 
 def frames(**changes):
@@ -28,10 +29,12 @@ def tracker(values=None):
     return made
 
 
-@pytest.mark.parametrize("fisheye", [False, True])
-def test_ids_stay_on_their_points_of_ground(fisheye):
-    sim, places, errors = simulation(**SHORT, fisheye=fisheye), {}, []
-    for b in (m for m in tracked(**SHORT, fisheye=fisheye) if isinstance(m, Bearings)):
+@pytest.mark.parametrize(
+    "changes", [{}, {"fisheye": True}, LARGE], ids=["small", "fisheye", "large"]
+)
+def test_ids_stay_on_their_points_of_ground(changes):
+    sim, places, errors = simulation(**SHORT, **changes), {}, []
+    for b in (m for m in tracked(**SHORT, **changes) if isinstance(m, Bearings)):
         assert (
             np.allclose(np.linalg.norm(b.directions, axis=1), 1)
             and (np.diff(b.ids.astype(int)) > 0).all()
@@ -85,6 +88,45 @@ def test_features_on_a_patch_that_jumps_are_dropped():
     inside = (np.abs(pixels(before) - (150, 120)) < (38, 28)).all(axis=1)
     survived = np.isin(before.ids, after.ids)
     assert inside.sum() >= 5 and survived[inside].mean() < 0.2 and survived[~inside].mean() > 0.7
+
+
+def after_a_change(change):
+    """Where a large image's features were, and which outlast a change to its fourth frame."""
+    one, camera = Tracker(Parameters()), simulation(**SHORT, **LARGE).camera
+    one.calibrate(camera)
+    *earlier, last = frames(**LARGE)[:4]
+    before = [one.track(frame) for frame in earlier][-1]
+    after = one.track(Frame.from_pixels(last.stamp, change(Picture(last).grey)))
+    return camera.pixels(before.directions), np.isin(before.ids, after.ids)
+
+
+def test_a_jolt_beyond_the_shallow_search_loses_few_features():
+    places, survived = after_a_change(lambda image: np.roll(image, 25, axis=1))
+    assert survived[places[:, 0] < 590].mean() > 0.9
+
+
+def test_features_that_start_to_slide_against_each_other_are_dropped():
+    """Over level ground, an epipolar geometry can be found for any one direction of sliding."""
+    places, _ = after_a_change(lambda image: image)
+    inner = np.flatnonzero((np.abs(places - (320, 240)) < (260, 180)).all(axis=1))
+    chosen = inner[:: len(inner) // 12][:12]
+
+    def slide(image):
+        for k, (x, y) in enumerate(places[chosen].astype(int)):
+            patch = np.s_[y - 14 : y + 14, x - 14 : x + 14]
+            image[patch] = np.roll(image[patch], 3, axis=k % 2)
+        return image
+
+    _, survived = after_a_change(slide)
+    assert survived[chosen].mean() <= 0.6 and survived[np.setdiff1d(inner, chosen)].mean() > 0.9
+
+
+def test_a_shrunk_image_gives_the_bearings_of_the_pixels_that_it_kept():
+    camera = simulation(**SHORT).camera
+    places = np.array([[0.0, 0.0], [70.0, 50.0]])
+    assert np.allclose(
+        camera.subsampled(4).bearings(places), camera.bearings(4 * places), atol=1e-4
+    )
 
 
 def test_a_step_of_exposure_loses_few_features():
