@@ -58,7 +58,9 @@ class FlowEstimator:
         if T is None:
             T = se3.pose(self._tilt(view.time, so3.I3, 1.0))
         if speed:
-            self._speed = speed[0] / max(math.hypot(*(T[:2, :3] @ self._direction)), _LEAST_LEVEL)
+            self._speed = speed.value / max(
+                math.hypot(*(T[:2, :3] @ self._direction)), _LEAST_LEVEL
+            )
 
         turn = self._imu.rotation(previous.time, view.time)
         twist = np.concatenate([so3.log(turn) / dt, self._speed * self._direction])

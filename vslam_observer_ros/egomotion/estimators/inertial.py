@@ -29,6 +29,7 @@ class InertialEstimator(FilterEstimator):
         super().__init__(parameters, inputs)
         self._waiting: list[View] = []
         self._tried = -math.inf
+        self._found: tuple[View | None, start.Start | None] = None, None  # the last fit, and from
         self.vision.expects_currents = True
 
     def _predict(self, f: Filter, time: float) -> float:
@@ -57,7 +58,7 @@ class InertialEstimator(FilterEstimator):
         return False
 
     def _start(self, view: View) -> Filter | None:
-        (soonest, latest), imu = _START_SPANS, self._inputs.imu
+        (soonest, latest), imu, gps = _START_SPANS, self._inputs.imu, self._inputs.gps
         since = max(view.time - latest - 0.5, imu.resumed)
         self._waiting = [v for v in self._waiting if v.time >= since] + [view]
         span = view.time - self._waiting[0].time
@@ -68,10 +69,13 @@ class InertialEstimator(FilterEstimator):
         # All the frames if tracks last that long, or else only the latest.
         for length in (span, soonest) if span > 1.5 * soonest else (span,):
             views = self._spread(length)
-            speed = self._inputs.gps.speed(views[0].time, view.time)
-            found = start.from_bearings(views, imu, speed)
+            speed, climb = gps.speed(views[0].time, view.time), gps.climb(views[0].time, view.time)
+            found = start.from_bearings(views, imu, speed, climb)
             if found and found.plausible:
-                return self._replay(found, views) if found.sure or span >= latest else None
+                (first, earlier), self._found = self._found, (views[0], found)
+                again = first is views[0] and earlier and found.confirms(earlier)
+                ready = found.sure or (again and start.shows_scale(speed)) or span >= latest
+                return self._replay(found, views) if ready else None
         if found:
             self._inputs.drops["egomotion: a start did not fit the images"] += 1
         if speed and span >= (latest if found else _BLIND_AFTER * latest):

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,13 @@ _FIX_TIMEOUT = 1.3  # seconds after a fix for which a velocity is still GPS's ow
 _LEAST_SIGMA = 0.02  # metres; with RTK, the stamps and the lever are no better
 _LEAST_CHORD = 0.3, 0.5  # seconds between two fixes: to extrapolate from, and to give a speed
 _T = TypeVar("_T")
+
+
+class Rate(NamedTuple):
+    """Metres a second, and their deviation."""
+
+    value: float
+    sigma: float
 
 
 def newest(items: deque[tuple[float, _T]], used: float, now: float) -> tuple[float, _T] | None:
@@ -97,16 +104,39 @@ class GpsHistory:
         level = geodesy.to_enu(np.append(fix.geodetic[:2], self.origin[2]), self.origin)
         return np.append(level[:2], here[2])
 
-    def speed(self, start: float, end: float) -> tuple[float, float] | None:
-        """The mean ground speed over an interval and its deviation, if GPS covers it."""
-        since, until = start - _LEAST_CHORD[0], end - _LAG
-        speeds = [math.hypot(*m.velocity[:2]) for t, m in self.velocities if since <= t <= until]
-        if speeds:
-            spread = (max(speeds) - min(speeds)) / 4  # about a deviation
-            return float(np.mean(speeds)), self.settings.velocity_noise + spread
-        fixes = [(t, fix) for t, fix in self.fixes if start - _LEAST_CHORD[1] <= t <= until]
+    def speed(self, start: float, end: float) -> Rate | None:
+        """The mean ground speed over an interval, if GPS covers it."""
+        if speeds := [math.hypot(*v[:2]) for v in self._velocities(start, end)]:
+            return self._mean(speeds)
+        if (chord := self._chord(start, end)) is None:
+            return None
+        return Rate(math.hypot(*chord[0][:2]), float(chord[1][0]))
+
+    def climb(self, start: float, end: float) -> Rate | None:
+        """The same for the rate of climb."""
+        if self.settings.velocity_frame != "body" and (
+            climbs := [float(v[2]) for v in self._velocities(start, end) if v[2]]
+        ):
+            return self._mean(climbs)
+        if (chord := self._chord(start, end)) is None or not np.isfinite(chord[0][2]):
+            return None
+        return Rate(float(chord[0][2]), float(chord[1][2]))
+
+    def _velocities(self, start: float, end: float) -> list[Array]:
+        return [
+            m.velocity for t, m in self.velocities if start - _LEAST_CHORD[0] <= t <= end - _LAG
+        ]
+
+    def _mean(self, values: list[float]) -> Rate:
+        spread = (max(values) - min(values)) / 4  # about a deviation
+        return Rate(float(np.mean(values)), self.settings.velocity_noise + spread)
+
+    def _chord(self, start: float, end: float) -> tuple[Array, Array] | None:
+        """The velocity from the first fix of an interval to the last, and its deviations."""
+        fixes = [(t, fix) for t, fix in self.fixes if start - _LEAST_CHORD[1] <= t <= end - _LAG]
         if len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < _LEAST_CHORD[1]:
             return None
         (t0, a), (t1, b) = fixes[0], fixes[-1]
         chord = geodesy.to_enu(np.nan_to_num(b.geodetic), np.nan_to_num(a.geodetic))
-        return math.hypot(*chord[:2]) / (t1 - t0), 0.5 * float(self.sigma(b)[0]) / (t1 - t0)
+        chord[2] = b.geodetic[2] - a.geodetic[2]  # NaN without an altitude
+        return chord / (t1 - t0), 0.5 * self.sigma(b) / (t1 - t0)

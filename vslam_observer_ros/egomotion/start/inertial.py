@@ -5,6 +5,7 @@ any and from acceleration if not. The result is only where the filter starts fro
 goes over the same frames with a wide covariance, so nothing is counted twice.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -23,10 +24,11 @@ from vslam_observer_ros.egomotion.filter.state import (
     SCENE,
     VELOCITY,
 )
+from vslam_observer_ros.egomotion.sensors.gps_history import Rate
 from vslam_observer_ros.egomotion.sensors.imu import ImuHistory, open_imu_states, steps
 from vslam_observer_ros.egomotion.view import View
 from vslam_observer_ros.geometry import so3
-from vslam_observer_ros.geometry.arrays import Array, cross, median, unit
+from vslam_observer_ros.geometry.arrays import Array, cross, median, norm, unit
 from vslam_observer_ros.parameters.definition import CameraParameters
 
 _MIN_TRACKS, _MAX_TRACKS = 10, 80
@@ -42,6 +44,7 @@ _SURE_SPEED, _SURE_PARALLAX = (0.15, 0.1), 15.0  # a share of the speed and m/s;
 # Radians of tilt: once fitted, as an IMU reports it, with no images, and by a steady turn alone.
 _FITTED_TILT, _REPORTED_TILT, _BLIND_TILT, _GUESSED_TILT = 0.05, 0.06, 0.15, 0.25
 _FIXED = 1e-4  # the deviation of what is only a choice of frame
+_SAME_VELOCITY, _SAME_BIAS = 2.0, 0.005  # of two fits: deviations, and rad/s
 _SAME_UP = 0.7  # cosine between the reported up and the accelerometer's
 # Deviations of position, velocity and both biases. The first is fixed, and the second free.
 _PRIOR_SIGMAS = np.repeat([_FIXED, 50.0, 0.03, 0.12], 3)
@@ -54,8 +57,6 @@ _COSTS = 4.0, 10.0  # for each track: of the noise's logarithm, and of lying beh
 _RATE_SPAN = 0.04  # seconds
 _MAX_STEPS = 15
 _STATE = ACCEL_BIAS.stop
-
-Speed = tuple[float, float]  # ground speed and its deviation
 
 
 @dataclass
@@ -80,6 +81,17 @@ class Start:
         has_direction = speed < 1.0 or self.parallax > _SURE_PARALLAX
         return has_direction and self.speed_sigma < _SURE_SPEED[0] * speed + _SURE_SPEED[1]
 
+    def confirms(self, earlier: "Start") -> bool:
+        """Whether a fit to fewer frames from the same first one came to much the same.
+
+        A false fit does not outlast more frames, so this stands in for the parallax of a far scene.
+        """
+        ours, theirs = (s.velocity @ s.R_world_body for s in (self, earlier))
+        return bool(
+            norm(ours - theirs) < _SAME_VELOCITY * math.hypot(self.speed_sigma, earlier.speed_sigma)
+            and norm(self.gyro_bias - earlier.gyro_bias) < _SAME_BIAS
+        )
+
     def filter(self, time: float, camera: CameraParameters) -> Filter:
         """A filter at this state, unsure of everything that it will estimate from the IMU."""
         f = Filter(time, self.R_world_body, self.velocity)
@@ -96,7 +108,9 @@ class Start:
         return f
 
 
-def from_bearings(views: Sequence[View], imu: ImuHistory, speed: Speed | None) -> Start | None:
+def from_bearings(
+    views: Sequence[View], imu: ImuHistory, speed: Rate | None, climb: Rate | None
+) -> Start | None:
     """The best fit to a few keyframes, or None if they share too few features."""
     window = Window()
     for view in views:
@@ -114,24 +128,29 @@ def from_bearings(views: Sequence[View], imu: ImuHistory, speed: Speed | None) -
     heading = imu.rotation(first.time, 0.5 * (first.time + last.time)).T @ R_body_camera @ direction
     flow_rate = parallax / (last.time - first.time)
 
-    if speed and speed[0] > 2.0 * speed[1]:
-        guesses = [speed[0] * heading]
+    if speed and shows_scale(speed):
+        guesses = [speed.value * heading]
     else:
         guesses = [flow_rate * scene * heading for scene in _RANGE_GUESSES]
     tracks = window.tracks(rows)
-    fits = [_fit(views, tracks, imu, speed, guess) for guess in guesses]
+    fits = [_fit(views, tracks, imu, speed, climb, guess) for guess in guesses]
     if not any(fit.plausible and fit.noise < 3.0 * _LEAST_NOISE for fit in fits):
         # A large gyro bias misleads the flow.
         size = np.linalg.norm(guesses[-1]) + _SLOW
-        fits += [_fit(views, tracks, imu, speed, size * axis) for axis in _SPREAD]
+        fits += [_fit(views, tracks, imu, speed, climb, size * axis) for axis in _SPREAD]
     return min(fits, key=lambda fit: fit.cost)
 
 
-def blind(start: float, end: float, imu: ImuHistory, speed: Speed) -> Start:
+def shows_scale(speed: Rate | None) -> bool:
+    """Whether GPS says that the aircraft is moving."""
+    return speed is not None and speed.value > 2.0 * speed.sigma
+
+
+def blind(start: float, end: float, imu: ImuHistory, speed: Rate) -> Start:
     """Without bearings, takes the aircraft to be flying nose first."""
-    velocity = np.array([speed[0], 0.0, 0.0])
+    velocity = np.array([speed.value, 0.0, 0.0])
     R, _ = _attitude(start, end, imu, velocity)
-    return Start(R, R @ velocity, np.zeros(3), _BLIND_TILT, speed[1])
+    return Start(R, R @ velocity, np.zeros(3), _BLIND_TILT, speed.sigma)
 
 
 def set_first_rate(f: Filter, imu: ImuHistory) -> None:
@@ -155,7 +174,12 @@ def _attitude(
 
 
 def _fit(
-    views: Sequence[View], tracks: Tracks, imu: ImuHistory, speed: Speed | None, guess: Array
+    views: Sequence[View],
+    tracks: Tracks,
+    imu: ImuHistory,
+    speed: Rate | None,
+    climb: Rate | None,
+    guess: Array,
 ) -> Start:
     """Gauss-Newton from a guess of the velocity in the body.
 
@@ -190,7 +214,10 @@ def _fit(
         if speed:
             chord, J = (p[-1] - p[0])[:2] / span, (G[-3:-1] - G[3:5]) / span
             length = np.linalg.norm(chord) + 1e-9
-            extras.append((chord @ J / length, speed[0] - length, speed[1]))
+            extras.append((chord @ J / length, speed.value - length, speed.sigma))
+        if climb:  # under a far scene, a dive and a gyro bias explain the flow as well as the truth
+            rise = (p[-1, 2] - p[0, 2]) / span
+            extras.append(((G[-1] - G[5]) / span, climb.value - rise, climb.sigma))
         for row, residual, deviation in extras:
             A, b = A + np.outer(row, row) / deviation**2, b + row * residual / deviation**2
             surprise += (residual / deviation) ** 2
@@ -203,6 +230,8 @@ def _fit(
     behind = (c.range_significance < _BEHIND).mean() if c.parallax > _PARALLAX[1] else 0.0
     # Of two fits that are equally good, the one with the scene at infinity is the wrong one.
     far = np.log(max(median(c.inverse_range), 1e-4) * _RANGE_GUESSES[0]) ** 2
+    # But where GPS gives the scale, it may well be clouds or a horizon that fill the view.
+    doubts = noise, behind, surprise, 0.0 if shows_scale(speed) else far
     return Start(
         R_world_body=so3.exp(x[ATTITUDE]) @ R_guess,
         velocity=x[VELOCITY],
@@ -212,7 +241,7 @@ def _fit(
         noise=noise,
         parallax=c.parallax,
         inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > _PARALLAX[0] else 0.0,
-        plausible=bool(np.less((noise, behind, surprise, far), _IMPLAUSIBLE).all()),
+        plausible=bool(np.less(doubts, _IMPLAUSIBLE).all()),
         cost=surprise + far + len(misfit) * (_COSTS[0] * np.log(noise) + _COSTS[1] * behind),
     )
 
