@@ -93,9 +93,15 @@ class Follower:
             good[good] = new.mask[row, column] > 0
         self.flow, self.pixels = moved - self.pixels, moved
         self.keep(good)
-        if len(self):
-            # Features that all kept their flow fit one geometry as well as they did before.
-            self._refine(new, check=bool(shallow and scatter.max() > _TEMPLATE_TOLERANCE))
+        if not len(self):
+            return
+        self.pixels, good = self._templates.refine(new.grey.full, self.pixels, bool(shallow))
+        before, self.directions = self.directions, new.camera.bearings(self.pixels)
+        # Features that all kept their flow fit one geometry as well as they did before.
+        if shallow and scatter.max() > _TEMPLATE_TOLERANCE:
+            tolerance = _TEMPLATE_TOLERANCE * new.camera.pixel_angle
+            good &= features.rigid(before, self.directions, tolerance)
+        self.keep(good)
 
     def _search(self, old: Image, new: Image, guess: Array, levels: int) -> tuple[Array, Array]:
         moved, good = features.follow(old.grey, new.grey, self.pixels, guess, self._window, levels)
@@ -137,12 +143,3 @@ class Follower:
         before, after = self.directions[good], new.camera.bearings(moved[good])
         good[good] = features.rigid(before, after, _LK_TOLERANCE * new.camera.pixel_angle)
         return good
-
-    def _refine(self, new: Image, check: bool) -> None:
-        """Holds each feature to its template, and to the epipolar geometry if that is in doubt."""
-        self.pixels, good = self._templates.refine(new.grey.full, self.pixels)
-        before, self.directions = self.directions, new.camera.bearings(self.pixels)
-        if check:
-            tolerance = _TEMPLATE_TOLERANCE * new.camera.pixel_angle
-            good &= features.rigid(before, self.directions, tolerance)
-        self.keep(good)

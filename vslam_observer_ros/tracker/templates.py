@@ -13,14 +13,14 @@ from vslam_observer_ros.geometry.arrays import Array, transpose
 
 _HALF = 6
 _SIDE = 2 * _HALF + 1
-_STRIDE = 2  # a chequerboard: a pixel says little that its four neighbours do not
-_SAMPLES = len(range(0, _SIDE**2, _STRIDE))
-_DAMPING = np.diag([1.0, 1.0, *[300.0] * 4, 1.0, 1e-3]) / _STRIDE  # where a patch says little
+_SAMPLES = _SIDE**2
+_DAMPING = np.diag([1.0, 1.0, *[300.0] * 4, 1.0, 1e-3])  # where a patch says little
 _MAX_SHIFT = 1.0  # pixels by which the fit may disagree with LK
 _CROSSED = 3.0, 3.0  # times the usual misfit, plus grey levels: a shadow or a car has come over it
 _CHANGED, _UNLIKE = 0.5, 0.9  # misfits over the contrast: to capture it again, and to give it up
 _LEAST_GAIN = 0.3  # of the exposure, against that of the capture
-_MAX_GROWTH, _BATCH = 1.5, 8  # a patch that has outgrown this waits for so many to share the work
+_MAX_GROWTH = 1.5
+_BATCH = 8  # patches that have outgrown that, which may wait for each other to share the work
 
 
 def _grid(half: int) -> Array:
@@ -29,7 +29,7 @@ def _grid(half: int) -> Array:
     return np.array([x.ravel(), y.ravel(), np.ones(x.size)], np.float32)
 
 
-_PATCH, _PADDED = _grid(_HALF)[:, ::_STRIDE].copy(), _grid(_HALF + 1)
+_PATCH, _PADDED = _grid(_HALF), _grid(_HALF + 1)
 _MEAN = np.full(_SAMPLES, 1.0 / _SAMPLES, np.float32)
 
 
@@ -62,10 +62,11 @@ class Templates:
         """Turns and stretches each patch, as a large step is known to have done."""
         self._warps[:, :, :2] = jacobians @ self._warps[:, :, :2]
 
-    def refine(self, grey: Array, pixels: Array) -> tuple[Array, Array]:
+    def refine(self, grey: Array, pixels: Array, patient: bool) -> tuple[Array, Array]:
         """LK's pixels, corrected, and which of them show their patch rather than noise.
 
-        A patch that has changed too much is captured again.
+        A patch that has changed too much is captured again. ``patient`` is for frames so close that
+        a patch hardly grows between them.
         """
         warps = self._warps
         warps[:, :, 2] = pixels
@@ -81,28 +82,23 @@ class Templates:
         usual = np.partition(misfit, len(misfit) // 3)[len(misfit) // 3]
         crossed = misfit > _CROSSED[0] * usual + _CROSSED[1]
         stale = (_larger(np.abs(shift)) > _MAX_SHIFT) | (misfit > _CHANGED * contrast)
-        shift[stale] = 0.0
-        refined, alike = pixels - shift, (misfit < _UNLIKE * contrast) & ~crossed
-
+        alike = (misfit < _UNLIKE * contrast) & ~crossed
         growth = np.log(np.hypot(warps[:, 0, :2], warps[:, 1, :2]) + 1e-9)
         outgrown = _larger(np.abs(growth)) > math.log(_MAX_GROWTH)
-        if (stale & alike).any() or np.count_nonzero(outgrown) >= _BATCH:
-            due = np.flatnonzero(stale | outgrown)
-            self._capture(grey, due, refined[due])
-        return refined, alike
+        if not patient or (stale & alike).any() or np.count_nonzero(outgrown) >= _BATCH:
+            stale |= outgrown
+            if len(due := stale.nonzero()[0]):
+                self._capture(grey, due, pixels[due])
+        shift[stale] = 0.0
+        return pixels - shift, alike
 
     def _capture(self, grey: Array, which: Array, pixels: Array) -> None:
         self._warps[which, :, :2] = np.eye(2)
         self._warps[which, :, 2] = pixels
         padded = _sample(grey, self._warps[which], _PADDED).reshape(-1, _SIDE + 2, _SIDE + 2)
-        patch, gx, gy = (
-            square.reshape(len(which), -1)[:, ::_STRIDE]
-            for square in (
-                padded[:, 1:-1, 1:-1],
-                0.5 * (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]),
-                0.5 * (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]),
-            )
-        )
+        patch = padded[:, 1:-1, 1:-1].reshape(len(which), -1)
+        gx = 0.5 * (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]).reshape(patch.shape)
+        gy = 0.5 * (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]).reshape(patch.shape)
         x, y = _PATCH[:2] / _HALF
         contrast = patch - patch.mean(axis=1, keepdims=True)
         # Shift, the four entries of the linear part, gain and offset.
