@@ -18,8 +18,7 @@ _MAX_EXTRAPOLATION = 4.0  # times a feature's last flow, after frames were lost
 _NEAR_GUESS, _WITHIN_REACH = 3.0, 0.9  # pixels, and the share so near, for a shallow search to do
 _FOLLOWED, _LOST = 0.7, 0.25  # shares of the features: enough in a large step, and too few in any
 _MATCH_PERIOD = SECOND // 2  # descriptors are slow, and are tried no more often than this
-# Pixels off the epipolar line. LK's step has one frame's noise, and the templates' has two.
-_LK_TOLERANCE, _TEMPLATE_TOLERANCE = 1.0, 1.5
+_TOLERANCE = 1.0  # pixels off the epipolar line; at 30 Hz, the edge of a shadow moves about two
 
 
 @dataclass
@@ -98,9 +97,8 @@ class Follower:
         self.pixels, good = self._templates.refine(new.grey.full, self.pixels, bool(shallow))
         before, self.directions = self.directions, new.camera.bearings(self.pixels)
         # Features that all kept their flow fit one geometry as well as they did before.
-        if shallow and scatter.max() > _TEMPLATE_TOLERANCE:
-            tolerance = _TEMPLATE_TOLERANCE * new.camera.pixel_angle
-            good &= features.rigid(before, self.directions, tolerance)
+        if shallow and scatter.max() > _TOLERANCE:
+            good &= features.rigid(before, self.directions, _TOLERANCE * new.camera.pixel_angle)
         self.keep(good)
 
     def _search(self, old: Image, new: Image, guess: Array, levels: int) -> tuple[Array, Array]:
@@ -141,5 +139,5 @@ class Follower:
     def _rigid(self, new: Image, moved: Array, good: Array) -> Array:
         """Unmarks the features that do not share the epipolar geometry of the others."""
         before, after = self.directions[good], new.camera.bearings(moved[good])
-        good[good] = features.rigid(before, after, _LK_TOLERANCE * new.camera.pixel_angle)
+        good[good] = features.rigid(before, after, _TOLERANCE * new.camera.pixel_angle)
         return good
