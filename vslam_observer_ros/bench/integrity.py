@@ -12,11 +12,14 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import Measurement
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.simulation.bad_gps import Items, dragged, frozen, jumped
-from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 
 _START, _END = 30.0, 90.0
 _FLIGHT = Scenario(duration=100.0, rate=5.0)
+_ROTOR = replace(_FLIGHT, kind="multirotor", height=40.0)
+_SHAKEN = replace(_ROTOR, rate=15.0, faults=faults("hobby"))
+_WHEN_SHAKEN = ["Dragged at 1 m/s", "Dragged at 0.5 m/s"]
 _FAULTS: dict[str, Callable[[Items, np.ndarray], list[Measurement]]] = {
     "Frozen": lambda items, _: frozen(items, _START, _END),
     "A jump of 300 m": lambda items, way: jumped(items, [*300.0 * way, 0.0], _START, _END),
@@ -29,15 +32,13 @@ _FAULTS: dict[str, Callable[[Items, np.ndarray], list[Measurement]]] = {
 }
 
 
-def _flight(seed: int) -> list[list[float]]:
-    rotor = replace(_FLIGHT, kind="multirotor", height=40.0)
-    simulation = Simulation(replace(rotor if seed % 2 else _FLIGHT, seed=seed))
+def _flight(job: tuple[Scenario, list[str]]) -> list[list[float]]:
+    simulation = Simulation(job[0])
     items, rows = list(simulation.measurements(images=False)), []
     angle = simulation.rng(20).uniform(0.0, 2.0 * np.pi)
-    for spoil in _FAULTS.values():
-        outcome = fly(
-            simulation, spoil(items, np.array([np.cos(angle), np.sin(angle)])), Parameters()
-        )
+    for name in job[1]:
+        spoilt = _FAULTS[name](items, np.array([np.cos(angle), np.sin(angle)]))
+        outcome = fly(simulation, spoilt, Parameters())
         t, during = outcome.seconds, (outcome.seconds > _START) & (outcome.seconds < _END)
         refused = np.array([estimate.health.gps is Gps.REFUSED for estimate in outcome.estimates])
         errors = norm(outcome.estimate.positions - outcome.truth.positions)[during]
@@ -48,7 +49,10 @@ def _flight(seed: int) -> list[list[float]]:
 
 def integrity(setup: Setup) -> str:
     """GPS lies from 30 s to 90 s. Each figure is that of the worst seed."""
-    results = np.array(in_parallel(_flight, list(setup.seeds)))
+    jobs = [(replace(_ROTOR if s % 2 else _FLIGHT, seed=s), list(_FAULTS)) for s in setup.seeds]
+    shaken = [(replace(_SHAKEN, seed=seed), _WHEN_SHAKEN) for seed in setup.seeds]
+    results = np.concatenate([in_parallel(_flight, part) for part in (jobs, shaken)], axis=1)
+    names = [*_FAULTS, *(f"{name}, hobby multirotor" for name in _WHEN_SHAKEN)]
     worst = results.max(axis=0)
     worst[:, 1] = results[:, :, 1].min(axis=0)
     header = [
@@ -58,4 +62,4 @@ def integrity(setup: Setup) -> str:
         "Error (m)",
         "Used again after (s)",
     ]
-    return table(header, ([name, *row] for name, row in zip(_FAULTS, worst.tolist(), strict=True)))
+    return table(header, ([name, *row] for name, row in zip(names, worst.tolist(), strict=True)))
