@@ -9,9 +9,10 @@ from flights import SMALL, edited, fly, seconds, tracked
 from vslam_observer_ros import metrics
 from vslam_observer_ros.bench import real
 from vslam_observer_ros.egomotion.filter.state import LENS, TIME_OFFSET
+from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import unit
-from vslam_observer_ros.measurements import Bearings, Imu
+from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu
 from vslam_observer_ros.offline.run import run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
@@ -129,6 +130,24 @@ def test_ardrone_floor(data):
 @pytest.mark.slow
 def test_a_short_real_flight_has_a_full_map(data):
     assert len(real.karma(data / "karma").points.colours) >= 1000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", real.OTHER_FEATURES)
+def test_a_start_under_clouds_is_never_a_dive(data, features):
+    assert real.karma_drift((data / "karma", 5.0, features)) < 5.0
+
+
+@pytest.mark.parametrize(
+    ("reported", "altitude", "expected"), [(-1.5, 0.0, -1.5), (0.0, 0.0, 2.0), (0.0, np.nan, None)]
+)
+def test_the_rate_of_climb_is_the_receivers_or_else_that_of_its_fixes(reported, altitude, expected):
+    gps = GpsHistory(Parameters().gps)
+    for t in np.arange(0.0, 2.0, 0.2):
+        gps.add_fix(t, Fix(1, np.array([50.0 + 1e-5 * t, 8.0, altitude + 2.0 * t])))
+        gps.add_velocity(t, GpsVelocity(1, np.array([0.0, 1.1, reported])))
+    climb = gps.climb(1.0, 2.0)
+    assert (climb and climb.value) == pytest.approx(expected)
 
 
 @pytest.mark.slow

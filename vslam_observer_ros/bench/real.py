@@ -23,6 +23,7 @@ from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.trajectory import Trajectory
 
+_FEATURES, OTHER_FEATURES = Parameters().tracker.features, (135, 140, 145, 155, 160, 165)
 _AIRBORNE = (339.0, 838.0)
 
 
@@ -109,14 +110,31 @@ def _against_gps(run: Run) -> tuple[Array, float]:
     return norm(pair[0].positions - pair[1].positions), 100 * worst / distance
 
 
-def karma(folder: Path, outage: Outage | None = None) -> Run:
+def karma(folder: Path, outage: Outage | None = None, features: int = _FEATURES) -> Run:
     """The GoPro Karma's clip."""
-    values = {"camera.calibration": str(folder / "camera.yaml")}
+    values = {"camera.calibration": str(folder / "camera.yaml"), "tracker.features": features}
     parameters = updated(files.load("", folder / "rig.yaml"), values)
     choices = Choices(telemetry=folder / "telemetry.csv")
     return run_recording(
         open_recording(folder / "karma.mp4", parameters, choices), parameters, outage
     )
+
+
+def karma_drift(job: tuple[Path, float, int]) -> float:
+    """In percent, with no GPS from a time on and so many features."""
+    folder, start, features = job
+    return _against_gps(karma(folder, (start, 999.0), features))[1]
+
+
+def _karma_rows(folder: Path) -> list[list[str]]:
+    """The clip is short, so other numbers of features show its scatter."""
+    name, rows = "GoPro Karma, 12 s", []
+    for start in (5.0, 3.0):
+        jobs = [(folder, start, features) for features in (_FEATURES, *OTHER_FEATURES)]
+        default, *others = in_parallel(karma_drift, jobs)
+        measure = f"Drift with no GPS from {start:g} s; and with other numbers of features"
+        rows.append([name, measure, f"{default:.1f} %; {min(others):.1f} to {max(others):.1f} %"])
+    return [*rows, [name, "Map points", str(len(karma(folder).points.colours))]]
 
 
 def _dji(job: tuple[Path, Outage, str]) -> list[float]:
@@ -162,15 +180,7 @@ def real(setup: Setup) -> str:
         rows.append([name, "Drift with `--gps-outage 5:999`", f"{ours:.1f} %"])
         rows.append([name, "The same for OXTS's own velocity, integrated", f"{theirs:.1f} %"])
     if (folder := data / "karma").exists():
-        drifts = (_against_gps(karma(folder, (start, 999.0)))[1] for start in (5.0, 3.0))
-        rows.append(
-            [
-                "GoPro Karma, 12 s",
-                "Drift with no GPS from 5 s, and from 3 s",
-                "{:.1f} %, {:.1f} %".format(*drifts),
-            ]
-        )
-        rows.append(["GoPro Karma, 12 s", "Map points", str(len(karma(folder).points.colours))])
+        rows += _karma_rows(folder)
     if (folder := data / "dji").exists():
         rows += _dji_rows(folder)
     if (folder := data / "euroc_mh01").exists():
