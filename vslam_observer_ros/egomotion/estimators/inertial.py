@@ -29,7 +29,7 @@ class InertialEstimator(FilterEstimator):
         super().__init__(parameters, inputs)
         self._waiting: list[View] = []
         self._tried = -math.inf
-        self._found: tuple[View | None, start.Start | None] = None, None  # the last fit, and from
+        self._found: tuple[View | None, start.Start | None] = None, None  # a first view, its fit
         self.vision.expects_currents = True
 
     def _predict(self, f: Filter, time: float) -> float:

@@ -84,7 +84,7 @@ class Start:
     def confirms(self, earlier: "Start") -> bool:
         """Whether a fit to fewer frames from the same first one came to much the same.
 
-        A false fit does not outlast more frames, so this stands in for the parallax of a far scene.
+        A false fit seldom outlasts more frames, so this stands in for the parallax of a far scene.
         """
         ours, theirs = (s.velocity @ s.R_world_body for s in (self, earlier))
         return bool(
