@@ -18,6 +18,7 @@ _MAX_RATE = 4.0  # rad/s; no aircraft keeps that up
 _FLYING, _LEVEL_FLIGHT = (7.0, 16.0), (8.5, 13.0)  # m/s²: let pass, and to be had from a mend
 # From g, from mg, from a scale that was applied twice, and from cm/s².
 _UNITS = geodesy.GRAVITY, geodesy.GRAVITY / 1e3, 1 / geodesy.GRAVITY, 0.01
+_IN_G = 0.8, 1.4  # readings of gravity that are taken for that unit
 _OPPOSITE, _ALONG = -0.7, 0.5  # cosines between two ups
 _WRONG_VELOCITY, _BETTER = (1.0, 0.25), 0.4  # m/s or a share of the speed; for another frame
 _MOVING, _CLIMBING, _OPPOSED = 2.0, 0.15, -0.6  # m/s, m/s, and a correlation
@@ -53,7 +54,7 @@ def _check_gravity(samples: list[Imu], settings: ImuParameters) -> list[Finding]
     if _FLYING[0] < size < _FLYING[1]:
         return []
     scale = next((s for s in _UNITS if _LEVEL_FLIGHT[0] < size * s < _LEVEL_FLIGHT[1]), None)
-    name = f"acceleration in {'g' if scale == geodesy.GRAVITY else 'unknown units'}"
+    name = f"acceleration in {'g' if _IN_G[0] < size < _IN_G[1] else 'unknown units'}"
     mend = {"imu.accel_scale": round(settings.accel_scale * scale, 8)} if scale else {}
     return [Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)]
 
