@@ -13,6 +13,7 @@ from vslam_observer_ros.measurements import SECOND, Bearings
 
 _FEATURES = 32  # kept of each pair of frames
 MIN_PAIRS = 15
+RELATED, AGREEING = 0.5, 0.9  # scores of a Match
 FRAME_PERIOD = SECOND * 18 // 100  # between the frames that are compared
 
 

@@ -13,9 +13,8 @@ from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.turns import Match, correlate
+from vslam_observer_ros.turns import AGREEING, RELATED, Match, correlate
 
-_RELATED, _AGREEING = 0.5, 0.9  # correlations of the two kinds of turn
 _DEGREES_RATIOS = 20.0, 150.0  # either side of 57
 _PARKED_RATIO = 0.2  # of the gyro's turns to the images'
 _OFFSETS = np.arange(-0.55, 0.55, 0.0025)
@@ -64,7 +63,7 @@ def check_gyro_units(evidence: Evidence, rig: Rig, parameters: Parameters) -> li
     if not (comparison.usable and evidence.imu):
         return []
     match = correlate(comparison.flow, comparison.body, _OFFSETS[::20])[0]
-    if match.score > _RELATED and _DEGREES_RATIOS[0] < match.ratio < _DEGREES_RATIOS[1]:
+    if match.score > RELATED and _DEGREES_RATIOS[0] < match.ratio < _DEGREES_RATIOS[1]:
         return [
             gyro_in_degrees(
                 f"The gyro turns {match.ratio:.0f} times as far as the images.", parameters
@@ -81,7 +80,7 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     match = correlate(comparison.flow, comparison.body, _OFFSETS)[0]
     if comparison.unrelated(match):
         return [disagreement(misfit(comparison.residuals(so3.I3, 0.0, np.zeros(3))))]
-    if match.score < _RELATED and match.ratio < _PARKED_RATIO and not comparison.moving:
+    if match.score < RELATED and match.ratio < _PARKED_RATIO and not comparison.moving:
         seen = "The images turn while the gyro does not. The log may be of another flight."
         if comparison.flow.unsteadiness() > 1.0 + 3.0 * comparison.turning():
             return [Finding("flow and gyro disagree", seen)]
@@ -89,7 +88,7 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     R_matched = match.R_body_camera @ R_declared.T
     least_offset = max(_OFFSET_LIMIT, _OFFSET_PERIODS * comparison.period)
     agrees = (
-        match.score > _AGREEING
+        match.score > AGREEING
         and abs(match.offset) < _WELL_WITHIN[0] * least_offset
         and _degrees(R_matched) < _WELL_WITHIN[1] * _MOUNT_DEGREES
     )
@@ -110,12 +109,12 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     shown, sigma = _shown_part(comparison, match, R, offset)
     helps = clock_only[0] > _MOUNT_GAIN[0] * pixels + _MOUNT_GAIN[1]
     if not comparison.has_mount or (helps and _degrees(shown) > _MOUNT_DEGREES + 2.0 * sigma):
-        if match.score < _RELATED:  # no mount at all makes them turn together
+        if match.score < RELATED:  # no mount at all makes them turn together
             return [disagreement(clock_only[0])]
         findings.append(_mount_finding(comparison, shown, sigma))
     else:
         pixels, R, offset = clock_only
-    if match.score > _AGREEING and pixels < _SHARP:
+    if match.score > AGREEING and pixels < _SHARP:
         offset, clear = match.offset, True
     else:
         unmended = _fit(comparison, R, 0.0, False, False)[0]

@@ -17,7 +17,7 @@ from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array, apply
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.turns import MIN_PAIRS, FlowTurns, correlate
+from vslam_observer_ros.turns import AGREEING, MIN_PAIRS, RELATED, FlowTurns, correlate
 
 CAMERA_OFFSET = "camera clock offset"
 _SEARCH = np.arange(-3.0, 3.0, 0.02)  # seconds about a guess
@@ -25,7 +25,6 @@ _DELAYS = -0.3, 2.5  # lags that a link, and not a clock, may explain
 _FINE_REACH = 0.5  # seconds; ``alignment`` measures a camera's offset within this
 _LEAST_GPS_OFFSET = 0.2  # the filter mends less by itself
 _CLEAR = 0.8, 0.5  # the least correlation, and the most misfit as a share of that with no offset
-_RELATED, _AGREEING = 0.5, 0.9  # correlations of the camera's turns with the body's
 _STEP = 1.0  # seconds over which changes of velocity are taken
 
 Signal = Callable[[Array], Array]  # times to (n, 3)
@@ -42,10 +41,10 @@ def camera_clock(
         and len(flow := FlowTurns(evidence.bearings, turning[0] - rig.clocks.camera)) >= MIN_PAIRS
     ):
         near = correlate(flow, turning[1], _SEARCH[np.abs(_SEARCH) < _FINE_REACH])[0]
-        if near.score > _AGREEING:
+        if near.score > AGREEING:
             return []
         best = correlate(flow, turning[1], _SEARCH + (lag or 0.0))[0]
-        if best.score > _RELATED and 1.0 - best.score < _CLEAR[1] * (1.0 - near.score):
+        if best.score > RELATED and 1.0 - best.score < _CLEAR[1] * (1.0 - near.score):
             offset = best.offset
     if offset is None:
         return []

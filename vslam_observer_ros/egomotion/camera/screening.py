@@ -9,7 +9,7 @@ from vslam_observer_ros.egomotion.filter.filter import chi2_limit
 from vslam_observer_ros.geometry.arrays import Array, median, transpose
 
 GATE = 2.5  # deviations
-MEASURED, _BEHIND = 5.0, -3.0  # an inverse range in its own deviations
+MEASURED, BEHIND = 5.0, -3.0  # an inverse range in its own deviations
 CLEAR_PARALLAX = 12.0  # pixels, with which every still feature has a range
 _STEEP = 0.5  # the descent of a ray that surely meets the ground
 _RELIEF = 1.5  # times nearer or further than the ground: more likely something moving along with us
@@ -36,7 +36,7 @@ def screen(c: Constraints, P: Array, descent: Array) -> Screening:
     chi2 = (c.residual * np.linalg.solve(S, c.residual[..., None])[..., 0]).sum(axis=1)
     usable, measured = chi2 < limit, c.range_significance > MEASURED
     if clear := c.parallax > CLEAR_PARALLAX:
-        usable &= c.range_significance > _BEHIND
+        usable &= c.range_significance > BEHIND
     if usable.mean() < _CLEAN:
         steep = usable & measured & (descent > _STEEP)
         if steep.sum() >= 5:

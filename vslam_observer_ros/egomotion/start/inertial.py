@@ -13,6 +13,7 @@ import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.camera.priors import open_camera_states
+from vslam_observer_ros.egomotion.camera.screening import BEHIND
 from vslam_observer_ros.egomotion.camera.tracks import FIRST_POSE, Scene, Tracks, linearise
 from vslam_observer_ros.egomotion.camera.window import Window
 from vslam_observer_ros.egomotion.filter.filter import Filter
@@ -52,7 +53,7 @@ _GUESS_SIGMA = 1.2  # of the logarithm of the guessed speed
 _FIRST_NOISE = 5.0  # pixels, so that no track is an outlier to a poor guess
 _TRUST_REGION = 0.5, 0.2  # the longest step: a share of the speed, and radians
 _CONVERGED = 0.1, 0.8  # a step's gain in χ², and the misfit from which the noise has settled
-_BEHIND, _PARALLAX = -3.0, (1.0, 3.0)  # deviations of ρ; pixels that show a range, and its sign
+_PARALLAX = 1.0, 3.0  # pixels that show a range, and its sign
 _COSTS = 4.0, 10.0  # for each track: of the noise's logarithm, and of lying behind the camera
 _RATE_SPAN = 0.04  # seconds
 _MAX_STEPS = 15
@@ -227,7 +228,7 @@ def _fit(
         if step @ b < _CONVERGED[0] and typical > _CONVERGED[1]:
             break
 
-    behind = (c.range_significance < _BEHIND).mean() if c.parallax > _PARALLAX[1] else 0.0
+    behind = (c.range_significance < BEHIND).mean() if c.parallax > _PARALLAX[1] else 0.0
     # Of two fits that are equally good, the one with the scene at infinity is the wrong one.
     far = np.log(max(median(c.inverse_range), 1e-4) * _RANGE_GUESSES[0]) ** 2
     # But where GPS gives the scale, it may well be clouds or a horizon that fill the view.
