@@ -6,14 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from vslam_observer_ros.bench import flight as bench
 from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.measurements import SECOND, GpsVelocity
+from vslam_observer_ros.measurements import GpsVelocity
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.bag_writer import write_bag
+from vslam_observer_ros.simulation import flying
+from vslam_observer_ros.simulation.bad_sensors import edited
 from vslam_observer_ros.simulation.scenario import Scenario, faults
-from vslam_observer_ros.simulation.sensors import START, Simulation
+from vslam_observer_ros.simulation.sensors import START, Simulation, seconds
 
 SMALL = Scenario(seed=11, duration=40.0, rate=15.0, size=(320, 240), colour=False)
 
@@ -34,7 +35,7 @@ def measurements(**changes):
 
 @cache
 def tracked(**changes):
-    return bench.tracked(measurements(**changes), Parameters())
+    return flying.tracked(measurements(**changes), Parameters())
 
 
 @cache
@@ -46,21 +47,7 @@ def synthetic(names="", **changes):
 
 def fly(items=None, values=None, outage=None, **changes):
     items = tracked(**changes) if items is None else items
-    return bench.fly(simulation(**changes), items, updated(Parameters(), values or {}), outage)
-
-
-def seconds(item):
-    return (item.stamp - START) / SECOND
-
-
-def edited(items, kind, edit, start=-np.inf, end=np.inf):
-    """Applies ``edit`` to each item of a kind between two times. None removes the item."""
-    result = (edit(m) if isinstance(m, kind) and start <= seconds(m) < end else m for m in items)
-    return [item for item in result if item is not None]
-
-
-def without(items, kind, start=-np.inf, end=np.inf):
-    return edited(items, kind, lambda _: None, start, end)
+    return flying.fly(simulation(**changes), items, updated(Parameters(), values or {}), outage)
 
 
 def as_frd(sample):
@@ -92,13 +79,22 @@ def odom_steps(outcome):
     return np.linalg.norm(np.subtract(*steps), axis=1)
 
 
-def assert_sound(outcome, metres=2.0):
+def assert_honest(outcome, since=0.0):
+    """No pose that may be flown on, `degraded` or `good`, is far outside its σ on the Earth."""
+    misleading = outcome.misleading & (outcome.seconds >= since)
+    assert not misleading.any(), (outcome.seconds[misleading], outcome.errors[misleading])
+
+
+def assert_sound(outcome, metres=3.5):
+    """On the Earth, with nothing fitted. The receiver's own error is 2.4 m."""
+    assert_honest(outcome)
+    assert outcome.usable.mean() > 0.95
     for estimate in outcome.estimates:
         assert np.isfinite(
             [estimate.T_map_body.sum(), estimate.covariance.sum(), estimate.body_twist.sum()]
         ).all()
     assert outcome.seconds[-1] > outcome.simulation.scenario.duration - 0.5
-    assert outcome.position_rms() < metres
+    assert outcome.position_rms(fit="none") < metres
     errors = outcome.map_errors()
     assert len(errors) > 300
     assert np.median(errors) < 0.03

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import SMALL, edited, fly, seconds, tracked
+from flights import SMALL, fly, tracked
 
 from vslam_observer_ros import metrics
 from vslam_observer_ros.bench import real
@@ -17,6 +17,8 @@ from vslam_observer_ros.offline.run import run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.simulation.bad_sensors import edited
+from vslam_observer_ros.simulation.sensors import seconds
 
 FULL = {"seed": SMALL.seed + 1, "duration": 100.0, "rate": 30.0, "size": (640, 480)}
 DRIVES = ("2011_09_26/2011_09_26_drive_0005_sync", "2011_10_03/2011_10_03_drive_0027_sync")

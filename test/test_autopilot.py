@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import edited, seconds, synthetic, without
+from flights import synthetic
 
 from vslam_observer_ros.autopilot.feed import Feed
 from vslam_observer_ros.geometry import se3, so3
@@ -13,7 +13,8 @@ from vslam_observer_ros.messages import autopilots
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import dragged
-from vslam_observer_ros.simulation.sensors import ORIGIN
+from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.sensors import ORIGIN, seconds
 
 ZERO, FAILURE, COMPASS = np.array([50.0, -20.0, 3.0]), 16.0, np.radians(3.0)
 

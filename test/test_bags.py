@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import zstandard
-from flights import arrivals, edited, measurements, save_bag, simulation, without
+from flights import arrivals, measurements, save_bag, simulation
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, Reader, StoragePlugin, Writer
 
 from vslam_observer_ros.errors import InputError
@@ -19,6 +19,7 @@ from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.recordings.storage import ros2_types
+from vslam_observer_ros.simulation.bad_sensors import edited, without
 
 FLIGHT = {"duration": 12.0}
 

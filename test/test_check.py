@@ -5,18 +5,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
-from flights import (
-    as_frd,
-    edited,
-    fly,
-    in_body,
-    measurements,
-    save_bag,
-    seconds,
-    simulation,
-    tracked,
-    without,
-)
+from flights import as_frd, fly, in_body, measurements, save_bag, simulation, tracked
 
 from vslam_observer_ros import metrics
 from vslam_observer_ros.checks.in_flight import FlightChecks
@@ -28,6 +17,8 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.sensors import seconds
 
 FLIGHT = {"duration": 20.0}
 

@@ -15,7 +15,6 @@ from flights import simulation
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from vslam_observer_ros.bench.flight import fly, tracked
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import SECOND, Fix, Frame, Odometry
@@ -24,6 +23,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parrot import metadata, rtp
 from vslam_observer_ros.parrot.stream import Stream
 from vslam_observer_ros.recordings.disco import Disco
+from vslam_observer_ros.simulation.flying import fly, tracked
 from vslam_observer_ros.simulation.mp4 import write_mp4
 
 DURATION = 40.0

@@ -8,19 +8,16 @@ import numpy as np
 import pytest
 from flights import (
     as_frd,
+    assert_honest,
     assert_sound,
-    edited,
     fly,
     in_body,
     measurements,
     odom_steps,
-    seconds,
     simulation,
     tracked,
-    without,
 )
 
-from vslam_observer_ros.bench.flight import tracked as track
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy, se3, so3
@@ -40,7 +37,9 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.bag_writer import build
-from vslam_observer_ros.simulation.sensors import START
+from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.flying import tracked as track
+from vslam_observer_ros.simulation.sensors import START, seconds
 
 GPS = (Fix, GpsVelocity)
 
@@ -150,12 +149,11 @@ def test_a_late_imu_changes_nothing():
     assert np.abs(on_time.estimate.positions - late.estimate.positions).max() < 0.3
 
 
-def test_without_an_imu_landmarks_carry_the_pose_for_ten_seconds():
-    pipeline = Pipeline(Parameters())
-    estimates = [e for item in without(tracked(), Imu, 10) for e in pipeline.add(item)]
-    assert 20 < seconds(estimates[-1]) < 21
-    assert estimates[-1].covariance[3, 3] > 4 * estimates[140].covariance[3, 3]
-    assert pipeline.egomotion.waiting_for == "imu or odometry"
+def test_without_an_imu_landmarks_carry_the_pose():
+    outcome = fly(without(tracked(), Imu, 10), outage=(15, 99))
+    assert_sound(outcome)
+    assert outcome.pipeline.egomotion.starts == 1
+    assert "IMU or odometry has stalled" in outcome.estimates[-1].health.reason
 
 
 def test_no_accelerometer_falls_back_on_flow():
@@ -392,4 +390,4 @@ def test_a_gimbal():
                 )
             )
     assert_sound(fly(items))
-    assert fly(without(items, Imu, 10)).seconds[-1] < 12  # landmarks do not show the body
+    assert_honest(fly(without(items, Imu, 10)))

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import cv2
 import numpy as np
 import pytest
-from flights import edited, measurements, save_bag, seconds, simulation, tracked, without
+from flights import measurements, save_bag, simulation, tracked
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from vslam_observer_ros.checks.in_flight import FlightChecks
@@ -36,9 +36,10 @@ from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices, Recording
 from vslam_observer_ros.recordings.storage import ros2_types
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
+from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.h264 import Encoder as H264
 from vslam_observer_ros.simulation.scenario import Faults
-from vslam_observer_ros.simulation.sensors import START
+from vslam_observer_ros.simulation.sensors import START, seconds
 
 FLIGHT = {"duration": 18.0, "rate": 10.0, "faults": Faults(imu_rate=50.0, barometer=True)}
 GPS = (Fix, GpsVelocity)
@@ -82,7 +83,7 @@ def parked_log(items):
 
 NAMED = {
     "frozen fix": ("GPS frozen", lambda m: frozen(m, 10)),
-    "jump": ("GPS refused", lambda m: jumped(m, (0, 300, 0), 10)),
+    "jump": ("GPS refused", lambda m: jumped(m, (0, 300, 0), 13)),
     "drag": ("GPS refused", lambda m: dragged(m, (4.0, 0.0), 10)),
     "K for twice the size": ("calibration of another size", scaled_k(2.0)),
     "binning stated twice": ("calibration of another size", scaled_k(0.5)),

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import edited, seconds, synthetic, without
+from flights import assert_honest, synthetic
 
-from vslam_observer_ros.bench.flight import fly
 from vslam_observer_ros.bench.rough import random_scenario
-from vslam_observer_ros.egomotion.unmodelled import Unmodelled
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu, Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
-from vslam_observer_ros.simulation.sensors import Simulation
+from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.flying import fly
+from vslam_observer_ros.simulation.sensors import Simulation, seconds
 
 GPS = (Fix, GpsVelocity)
 FLIGHT = {"duration": 40.0, "rate": 5.0}
@@ -33,9 +33,11 @@ def standings(outcome, start, end=np.inf):
     return {e.health.gps for e, taken in zip(outcome.estimates, inside, strict=True) if taken}
 
 
-def assert_never_silently_wrong(outcome, errors):
-    for estimate, error in zip(outcome.estimates, errors, strict=True):
-        assert estimate.health.state is not State.GOOD or error < max(10, 3 * estimate.health.sigma)
+def with_operator(items, pipeline, time):
+    for item in items:
+        if isinstance(item, Imu) and seconds(item) == time:
+            pipeline.observer.navigator.accept_gps()
+        yield item
 
 
 FAULTS = {
@@ -65,7 +67,7 @@ def test_a_bad_receiver_is_refused_and_taken_back(fault, kind):
     reason = outcome.estimates[outcome.seconds.searchsorted(28)].health.reason
     assert ("frozen" if fault == "frozen" else "disagrees") in reason
     assert outcome.pipeline.egomotion.starts == 1
-    assert_never_silently_wrong(outcome, errors)
+    assert_honest(outcome)
 
 
 def test_what_a_drag_did_before_it_was_found_is_undone():
@@ -92,26 +94,23 @@ def test_a_receiver_whose_stamps_are_late_is_not_refused_in_a_turn():
     assert standings(outcome, 3) == {Gps.USED} and errors[-1] < 4.0
 
 
-def test_first_fixes_that_were_wrong_lose():
-    outcome, errors = flown(lambda m: jumped(m, (40, 30, 0), 0, 3), duration=16.0)
+def test_first_fixes_that_were_wrong_are_a_tie_until_the_operator_settles_it():
+    pipeline = Pipeline(Parameters())
+
+    def spoil(items):
+        return with_operator(jumped(items, (40, 30, 0), 0, 3), pipeline, 14)
+
+    outcome, errors = flown(spoil, pipeline=pipeline, duration=16.0)
     assert standings(outcome, 6) == {Gps.USED} and errors[outcome.seconds > 6].max() < 5.0
+    tied = outcome.estimates[outcome.seconds.searchsorted(13)].health
+    assert Concern.GPS_JUMPED in tied.concerns and 3 * tied.sigma > 50
     assert outcome.estimates[-1].health.state is State.GOOD
-    assert_never_silently_wrong(outcome, errors)
+    assert_honest(outcome, since=3.5)
 
 
 def test_gps_wins_after_an_outage_that_drifted_more_than_was_known():
     outcome, _ = flown(lambda m: jumped(without(m, GPS, 10, 30), (0, 11, 0), 30))
     assert standings(outcome, 12, 30) == {Gps.ABSENT} and standings(outcome, 34) == {Gps.USED}
-
-
-def test_gps_wins_over_a_blind_estimate_but_the_pose_is_not_called_good():
-    outcome, errors = flown(
-        lambda m: jumped(edited(m, Bearings, Bearings.emptied, 12, 25), (80, 0, 0), 18),
-        duration=30.0,
-    )
-    assert standings(outcome, 23) == {Gps.USED} and errors[-1] > 70
-    assert Concern.GPS_JUMPED in outcome.estimates[-1].health.concerns
-    assert_never_silently_wrong(outcome, errors)
 
 
 def test_a_parameter_follows_a_receiver_that_insists():
@@ -127,10 +126,7 @@ def test_the_operator_can_accept_gps():
     pipeline = Pipeline(Parameters())
 
     def overruled(items):
-        for item in jumped(items, (300, 0, 0), 12):
-            if isinstance(item, Imu) and seconds(item) == 20:
-                pipeline.egomotion.accept_gps()
-            yield item
+        return with_operator(jumped(items, (300, 0, 0), 12), pipeline, 20)
 
     outcome, errors = flown(overruled, pipeline=pipeline, duration=24.0)
     assert standings(outcome, 13, 20) == {Gps.REFUSED} and standings(outcome, 21) == {Gps.USED}
@@ -148,10 +144,10 @@ def test_a_velocity_that_outlives_its_fix_is_not_used():
 
 
 def test_with_nothing_to_hold_it_the_pose_is_lost():
-    outcome, errors = flown(lambda m: edited(without(m, GPS, 10), Bearings, Bearings.emptied, 10))
+    outcome, _ = flown(lambda m: edited(without(m, GPS, 10), Bearings, Bearings.emptied, 10))
     states = [estimate.health.state for estimate in outcome.estimates]
     assert [states[outcome.seconds.searchsorted(t)] for t in (9, 14, 35)] == list(State)
-    assert_never_silently_wrong(outcome, errors)
+    assert_honest(outcome)
 
 
 def test_a_frozen_camera_and_a_stuck_imu_are_not_believed():
@@ -161,20 +157,12 @@ def test_a_frozen_camera_and_a_stuck_imu_are_not_believed():
             return edited(items, kind, lambda m: replace(last, stamp=m.stamp), 12, 17)
 
         outcome, errors = flown(spoil, duration=24.0)
-        assert_never_silently_wrong(outcome, errors)
+        assert_honest(outcome)
         return outcome.estimates[outcome.seconds.searchsorted(15.5)].health, errors[-1]
 
     (camera, after_camera), (imu, after_imu) = stuck(Bearings), stuck(Imu)
-    assert Concern.NO_VISION in camera.concerns and Concern.NO_EGOMOTION in imu.concerns
+    assert Concern.NO_VISION in camera.concerns and Concern.NO_IMU in imu.concerns
     assert max(after_camera, after_imu) < 5.0
-
-
-def test_a_speed_that_the_camera_disowns_is_in_doubt_until_it_agrees_again():
-    unmodelled, sigmas = Unmodelled(), []
-    for moving in [0.9] * 5 + [0.0] * 5:
-        unmodelled.advance(1.0, np.zeros(3), 0.03, moving)
-        sigmas.append(unmodelled.speed_sigma)
-    assert sigmas[4] > 1.0 and sigmas[-1] == 0.0
 
 
 @pytest.mark.slow(but=1)

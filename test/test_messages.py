@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -106,7 +106,8 @@ def test_bearings_and_motions_survive_the_trip():
     egomotion, items = Egomotion(Parameters()), tracked(duration=3.0, colour=True)
     motion = [motion for item in items for motion in egomotion.add(item)][-1]
     back = clouds.decode_motion(build(CLOUD, clouds.encode_motion(motion, "c")))
-    assert all(np.array_equal(value, vars(back)[name]) for name, value in vars(motion).items())
+    np.testing.assert_equal(asdict(back), asdict(motion))
+    assert motion.fix is not None
 
     bearings = next(item for item in items if isinstance(item, Bearings))
     spoilt = replace(bearings, directions=np.vstack([np.full(3, np.nan), bearings.directions[1:]]))

@@ -16,7 +16,7 @@ import disco_stream
 import numpy as np
 import pytest
 import yaml
-from flights import arrivals, fly, measurements, seconds, simulation
+from flights import arrivals, fly, measurements, simulation
 from ros import Output, message_class
 
 from vslam_observer_ros.bench.live import STAGES
@@ -28,7 +28,7 @@ from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.simulation.bad_gps import jumped
 from vslam_observer_ros.simulation.scenario import Faults
-from vslam_observer_ros.simulation.sensors import ORIGIN, START
+from vslam_observer_ros.simulation.sensors import ORIGIN, START, seconds
 
 FLIGHT = {"duration": 10.0, "colour": True}
 ODOMETRY, DIAGNOSTICS = "nav_msgs/Odometry", "diagnostic_msgs/DiagnosticArray"

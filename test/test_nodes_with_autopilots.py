@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from flights import arrivals, seconds, simulation
+from flights import arrivals, simulation
 from ros import Output, message_class
 from rosbags.rosbag2 import StoragePlugin, Writer
 
@@ -17,7 +17,7 @@ from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
-from vslam_observer_ros.simulation.sensors import ORIGIN, START
+from vslam_observer_ros.simulation.sensors import ORIGIN, START, seconds
 
 pytestmark = pytest.mark.skipif(not find_spec("px4_msgs"), reason="see scripts/test autopilots")
 FLIGHT, ZERO, FAILURE, GEOID = {"duration": 12.0}, np.array([30.0, -40.0, 5.0]), 9.0, 20.0

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import assert_sound, edited, fly, measurements, odom_steps, tracked
+from flights import assert_sound, fly, measurements, odom_steps, tracked
 
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.geometry import se3, so3
@@ -17,6 +17,7 @@ from vslam_observer_ros.parameters.definition import ObserverParameters, Paramet
 from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation import circle
+from vslam_observer_ros.simulation.bad_sensors import edited
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -26,6 +26,7 @@ LAYERS = [
     "tracker",
     "egomotion",
     "recognition",
+    "navigation",
     "observer",
     "pipeline",
     "autopilot",

@@ -4,7 +4,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
-from flights import measurements, seconds, simulation, tracked
+from flights import measurements, simulation, tracked
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3
@@ -12,6 +12,7 @@ from vslam_observer_ros.geometry.arrays import unit
 from vslam_observer_ros.measurements import Bearings, Frame
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.simulation.sensors import seconds
 from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.tracker import Tracker
 

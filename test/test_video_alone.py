@@ -6,15 +6,16 @@ import av
 import cv2
 import numpy as np
 import pytest
-from flights import measurements, seconds, synthetic
+from flights import measurements, synthetic
 
-from vslam_observer_ros.bench.flight import fly
 from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.health import Gps, State
 from vslam_observer_ros.measurements import Fix, Frame, Mount
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.simulation.flying import fly
+from vslam_observer_ros.simulation.sensors import seconds
 
 GIMBAL = {"gimbal": True, "kind": "multirotor", "height": 40.0}
 FLIGHT = GIMBAL | {"duration": 14.0, "rate": 1.0, "tilt": 60.0, "size": (480, 270)}

@@ -9,12 +9,13 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from flights import measurements, seconds, simulation
+from flights import measurements, simulation
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.measurements import Fix, Frame, GpsVelocity, Imu
 from vslam_observer_ros.recordings.telemetry_csv import TelemetryCsv
+from vslam_observer_ros.simulation.sensors import seconds
 
 FLIGHT = {"duration": 30.0}
 BOOT, VIDEO_START = 100.0, 7.0

@@ -1,4 +1,4 @@
-"""Whether a pose may be trusted, and why not. This one module decides, live and offline."""
+"""The words for how far a pose may be trusted, and why. ``navigation.navigator`` chooses them."""
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag, auto
@@ -24,16 +24,18 @@ class Concern(IntFlag):
     """What the stages have seen to be amiss, roughly the worst first."""
 
     UNCERTAIN = auto()
-    COASTING = auto()
     UNPLACED = auto()
     GPS_FROZEN = auto()
     GPS_DISAGREES = auto()
     GPS_JUMPED = auto()
     GPS_OFF_MAP = auto()
+    STRAYED = auto()
     NO_EGOMOTION = auto()
     RESTARTED = auto()
     NO_IMU = auto()
+    PICTURE_FROZEN = auto()
     NO_VISION = auto()
+    MISFIT = auto()
     NO_SCALE = auto()
     NO_ACCELEROMETER = auto()
     NO_GPS = auto()
@@ -44,26 +46,24 @@ class Concern(IntFlag):
 NO_CONCERN = Concern(0)
 _REASONS = {
     Concern.UNCERTAIN: "the speed or the position is too uncertain",
-    Concern.COASTING: "nothing has held the position for seconds",
     Concern.UNPLACED: "no ground of the map has been recognised yet",
     Concern.GPS_FROZEN: "GPS is frozen",
     Concern.GPS_DISAGREES: "GPS disagrees with the estimate",
     Concern.GPS_JUMPED: "GPS jumped and was followed",
     Concern.GPS_OFF_MAP: "GPS disagrees with recognised ground",
+    Concern.STRAYED: "the estimate had strayed, and went back to GPS",
     Concern.NO_EGOMOTION: "egomotion is away",
     Concern.RESTARTED: "egomotion has started again",
-    Concern.NO_IMU: "the IMU or odometry has stalled",
+    Concern.NO_IMU: "the IMU or odometry has stalled or saturated",
+    Concern.PICTURE_FROZEN: "the picture is frozen",
     Concern.NO_VISION: "the camera does not hold the pose",
+    Concern.MISFIT: "the images do not fit the motion",
     Concern.NO_SCALE: "the scale is a guess",
     Concern.NO_ACCELEROMETER: "there is no accelerometer",
     Concern.NO_GPS: "there is no GPS",
     Concern.GPS_UNCONFIRMED: "GPS is not confirmed yet",
     Concern.NO_HEADING: "the heading needs movement",
 }
-# An autopilot that flies on a velocity this wrong will not hold its place: m/s, and a share.
-_MAX_SPEED_SIGMA = 1.0, 0.15
-_MAX_SIGMA = 100.0  # metres; beyond this, home is out of sight
-_LARGE_SIGMA = 10.0  # metres, from which a pose is not good even with GPS
 
 
 @dataclass(frozen=True)
@@ -86,23 +86,3 @@ def reasons(concerns: Concern, on_map: bool = False) -> list[str]:
     """Each concern in words."""
     texts = [text for concern, text in _REASONS.items() if concern & concerns]
     return texts + ["recognised ground holds the pose"] * (on_map and bool(texts))
-
-
-def assess(
-    concerns: Concern, gps: Gps, sigma: float, speed: float, speed_sigma: float, on_map: bool
-) -> Health:
-    """The health of a pose, from what is amiss and from its uncertainty."""
-    if gps is Gps.ABSENT:
-        concerns |= Concern.NO_GPS
-    adrift = (
-        gps is not Gps.USED
-        and not on_map
-        and speed_sigma > max(_MAX_SPEED_SIGMA[0], _MAX_SPEED_SIGMA[1] * speed)
-    )
-    if adrift or not sigma < _LARGE_SIGMA:
-        concerns |= Concern.UNCERTAIN
-    lost = (
-        adrift or not sigma < _MAX_SIGMA or bool(concerns & (Concern.COASTING | Concern.UNPLACED))
-    )
-    state = State.LOST if lost else State.DEGRADED if concerns else State.GOOD
-    return Health(state, gps, sigma, concerns, on_map)

@@ -4,6 +4,7 @@ The body is ``base_link`` (forward, left, up) and the camera is its optical fram
 6x6 covariances put rotation first, as the paper does; ``messages`` reorders them for ROS.
 """
 
+import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, Literal
@@ -164,19 +165,46 @@ class Motion:
     lens_error: Array  # the coefficients of geometry.lens
     reference: Reference
     fixes: int  # counts the absolute positions that have moved T_world_body
-    origin: Array | None  # geodetic origin of the world
+    origin: Array | None  # geodetic, of the world, which is a level frame
     gimbal: bool = False  # whether the camera's mount moves
     readout: float = 0.0  # seconds from the image's first row to its last
     speed_sigma: float = 0.0
     gps: Gps = Gps.ABSENT
     concerns: Concern = NO_CONCERN
-    flow_rate: float = 0.0  # the speed over the range to the scene, in rad/s
+    inverse_range: float = 0.0  # of the scene, if it is known
+    height: float = 0.0  # above the ground, likewise
+    confirmed: bool = False  # whether GPS has borne this estimator out
+    sound: bool = False  # whether the images agree with the estimate, and so vouch for it
+    scale_error: float = 0.0  # a share of the way, beyond the covariance
+    scene_speed: float = 0.0  # m/s by which a moving scene may mislead, beyond the covariance
+    fix: Fix | None = None  # the newest, whether or not it was used
+    fix_age: float = 0.0  # seconds
+    dragged: bool = False  # whether the fixes have crept away from camera and IMU, and still do
+
+    @property
+    def speed(self) -> float:
+        """In m/s."""
+        return math.hypot(*self.body_twist[3:])
+
+    @property
+    def flow_rate(self) -> float:
+        """The speed over the range to the scene, in rad/s."""
+        return self.speed * self.inverse_range
 
     def undistorted(self, bearings: Bearings) -> Bearings:
         """This frame's bearings without the lens's error, or the turn during the readout."""
         y = lens.corrected(bearings.directions, self.lens_error)
         sweep = so3.skew(self.readout * self.U[:3])
         return replace(bearings, directions=unit(y + bearings.row_times[:, None] * (y @ sweep.T)))
+
+
+@dataclass
+class Guidance:
+    """What the navigator tells egomotion, which never waits for it."""
+
+    gps: Gps  # whether it follows the receiver, or refuses it
+    fix_stamp: int  # of the last fix that it has judged
+    height: float  # above the ground as it was last measured, for a new estimator; or zero
 
 
 @dataclass

@@ -96,5 +96,7 @@ class Pipeline:
         start = time.perf_counter()
         pairs = (pair for item in items for pair in self._pairing.add(item))
         estimates = [estimate for pair in pairs if (estimate := self.observer.step(*pair))]
+        if estimates:
+            self.egomotion.guide(self.observer.navigator.guidance())
         self.seconds["observer"] += time.perf_counter() - start
         return estimates

@@ -1,9 +1,12 @@
 """Keeps a stream's stamps in order."""
 
-from collections import Counter
+from collections import Counter, deque
 from enum import Enum, auto
 
 from vslam_observer_ros.measurements import SECOND
+
+_UNEVEN = 12  # times the mean step: the key frames of a survey pause while it turns
+_REMEMBERED_STEPS = 8
 
 
 class Order(Enum):
@@ -17,7 +20,8 @@ class Order(Enum):
 class StampGuard:
     """Drops zero, repeated, swapped and stray stamps, and counts them in ``drops``.
 
-    A stamp more than ``leap`` seconds from the last is believed once the next one follows it.
+    A stamp more than ``leap`` seconds from the last is believed once the next one follows it. In a
+    stream whose messages are seconds apart, a step forward must be longer to count as a leap.
     """
 
     def __init__(self, stream: str, drops: Counter[str], leap: float = 1.0) -> None:
@@ -26,6 +30,7 @@ class StampGuard:
         self._leap = int(leap * SECOND)
         self._last: int | None = None
         self._suspect: int | None = None
+        self._steps: deque[int] = deque(maxlen=_REMEMBERED_STEPS)
 
     def judge(self, stamp: int) -> Order:
         """Judges the stream's next stamp."""
@@ -33,14 +38,20 @@ class StampGuard:
             return self._drop("zero stamp")
         suspect, self._suspect = self._suspect, None
         step = 1 if self._last is None else stamp - self._last
-        if abs(step) > self._leap:
+        if not -self._leap <= step <= self._longest_step():
             if suspect is None or not 0 < stamp - suspect <= 10 * self._leap:
                 self._suspect = stamp
                 return self._drop("stamp far from the last")
         elif step <= 0:
             return self._drop("stamp out of order" if step else "repeated stamp")
+        if self._last is not None and step > 0:
+            self._steps.append(step)
         self._last = stamp
         return Order.USE if step > 0 else Order.REWOUND
+
+    def _longest_step(self) -> int:
+        usual = sum(self._steps) // len(self._steps) if self._steps else self._leap
+        return max(self._leap, _UNEVEN * min(usual, self._leap))
 
     def _drop(self, reason: str) -> Order:
         self._drops[f"{self._stream}: {reason}"] += 1

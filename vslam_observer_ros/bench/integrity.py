@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
-from vslam_observer_ros.bench.flight import fly
 from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import Measurement
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.simulation.bad_gps import Items, dragged, frozen, jumped
+from vslam_observer_ros.simulation.flying import fly
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 

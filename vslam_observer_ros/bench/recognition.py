@@ -9,7 +9,6 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
-from vslam_observer_ros.bench.flight import Outcome, fly
 from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
 from vslam_observer_ros.parameters.definition import Parameters
@@ -18,6 +17,7 @@ from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.places import Places
 from vslam_observer_ros.recognition.stored import StoredMap, write_map
 from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
+from vslam_observer_ros.simulation.flying import Outcome, fly
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import START, Simulation
 from vslam_observer_ros.tracker.features import Grey

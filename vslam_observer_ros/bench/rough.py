@@ -9,13 +9,13 @@ from unittest.mock import patch
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
-from vslam_observer_ros.bench.flight import Outcome, fly, tracked_flight
 from vslam_observer_ros.egomotion.camera import priors, vision
 from vslam_observer_ros.egomotion.sensors import barometer, cadence, imu
 from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.health import Gps, State
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.simulation.flying import Outcome, fly, tracked_flight
 from vslam_observer_ros.simulation.scenario import Faults, Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 
@@ -31,9 +31,13 @@ CASES = {
         _WING, duration=330.0, height=100.0, bank=0.0, rate=15.0,
         faults=faults("imu,stamps,calibration,barometer"),
     ),
+    "Hobby rig, multirotor flown hard at 25 m": replace(
+        _ROTOR, kind="dashes", duration=80.0, height=25.0, faults=faults("hobby")
+    ),
     "Clean rig, fixed wing at 60 m": _WING,
     "Clean rig, multirotor at 40 m": _ROTOR,
 }  # fmt: skip
+_LEAST_ERROR = 2.0  # metres, that σ is held against
 _TINY = 1e-7
 # Each part is taken out by making the filter sure that there is nothing to find.
 _PARTS: dict[str, list[tuple[Any, str, Any]]] = {
@@ -55,7 +59,7 @@ def figures(outcome: Outcome, start: float = _GPS_TIME) -> list[float]:
     errors = norm(outcome.estimate.positions - outcome.truth.positions)[outcome.seconds > 5.0]
     health = [estimate.health for estimate in outcome.estimates]
     used = [h.gps is Gps.USED for h, t in zip(health, outcome.seconds, strict=True) if t < start]
-    ratio = 3.0 * max(h.sigma for h in health[-len(errors) :]) / errors.max()
+    ratio = 3.0 * max(h.sigma for h in health[-len(errors) :]) / max(errors.max(), _LEAST_ERROR)
     return [
         100 * worst / distance,
         worst,
@@ -75,13 +79,11 @@ def rough(setup: Setup) -> str:
     results = np.reshape(in_parallel(_rough_flight, jobs), (len(CASES), len(setup.seeds), -1))
     rows = []
     for name, flights in zip(CASES, results, strict=True):
-        drift, metres, inside, ratio, _ = np.median(flights, axis=0).tolist()
-        least = flights.min(axis=0).tolist()
-        rows.append(
-            [name, drift, float(flights[:, 0].max()), metres, inside, least[2], ratio, least[4]]
-        )
-    header = ["Flight", "Drift (%)", "Worst seed", "Drift (m)", "Inside 3σ (%)", "Worst seed"]
-    return table([*header, "3σ / worst error", "GPS used, worst seed (%)"], rows)
+        (drift, metres, _, ratio, _), least = flights.T, flights.min(axis=0).tolist()
+        tails = np.percentile(drift, [50, 90, 100]).tolist()
+        rows.append([name, *tails, float(metres.max()), least[2], float(ratio.max())])
+    header = ["Flight", "Drift (%): median", "90th", "Worst", "Worst (m)", "Inside 3σ, worst (%)"]
+    return table([*header, "3σ / worst error, worst"], rows)
 
 
 @contextmanager

@@ -9,7 +9,6 @@ import numpy as np
 
 from vslam_observer_ros import metrics
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
-from vslam_observer_ros.bench.flight import SETTLED, Outcome, fly, tracked
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import Bearings
 from vslam_observer_ros.parameters import files
@@ -17,6 +16,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.disco import Disco
 from vslam_observer_ros.simulation.disco import DiscoFlight
+from vslam_observer_ros.simulation.flying import SETTLED, Outcome, fly, tracked
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation
 

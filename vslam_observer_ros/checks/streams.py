@@ -25,7 +25,7 @@ NAMES = {
     Pressure: "barometer",
     Odometry: "odometry",
 }
-_LEAST_RATES = {"images": 0.9, "IMU": 8.0, "odometry": 2.0}
+_LEAST_RATES = {"images": 0.5, "IMU": 8.0, "odometry": 2.0}
 _STALL = 2.5  # seconds
 _LAGS = 200  # messages of a stream whose lag is kept
 _STEADY = 1.0  # seconds between the quartiles of a lag that is one clock's offset

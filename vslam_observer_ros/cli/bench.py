@@ -2,7 +2,16 @@
 
 import argparse
 
-from vslam_observer_ros.bench import cost, integrity, live, real, recognition, rough, simulated
+from vslam_observer_ros.bench import (
+    campaign,
+    cost,
+    integrity,
+    live,
+    real,
+    recognition,
+    rough,
+    simulated,
+)
 from vslam_observer_ros.bench.common import Setup
 from vslam_observer_ros.bench.sitl.suite import sitl
 from vslam_observer_ros.errors import InputError
@@ -17,6 +26,8 @@ _SUITES = {
         rough.ablation,
         rough.random,
         integrity.integrity,
+        campaign.campaign,
+        campaign.far,
         rough.visual,
         recognition.recognition,
         recognition.repeats,

@@ -176,6 +176,8 @@ def build_parser() -> argparse.ArgumentParser:
         "ablation",
         "random",
         "integrity",
+        "campaign",
+        "far",
         "visual",
         "recognition",
         "repeats",

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.egomotion.epoch import Epoch
 from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
 from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
@@ -21,6 +22,7 @@ from vslam_observer_ros.measurements import (
     Bearings,
     Fix,
     GpsVelocity,
+    Guidance,
     Imu,
     Motion,
     Mount,
@@ -39,15 +41,14 @@ _STREAMS = {  # each one's name, and the seconds from which a step of its stamps
     Fix: ("gps fix", 2.5),
     GpsVelocity: ("gps velocity", 2.5),
 }
-_MAX_SILENCE = 1.5  # seconds without IMU or odometry that an estimator survives
+_MAX_SILENCE = 1.5  # seconds without IMU or odometry after which a rig is taken to lack it
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
 _COAST_STEP, _LEAP = 0.2, 10.0  # seconds: of each such step, and of a silence that is the clock's
 _EARLY = 0.1  # seconds by which a frame may come before the first sample
 _MOUNT_WAIT = 1.0  # seconds for which frames wait for TF to give a first mount
 _IMU_WAIT = 1.5  # seconds of frames after which a rig that has sent no sample is taken to have none
 _FROZEN = 0.25  # seconds for which repeated images are skipped, before they count as blank
-_AT_REST = np.repeat([0.01, 0.2], 3)  # rad/s and m/s
-_STALLED = 0.5  # seconds by which the samples trail a frame
+_LONGEST_STILL = 2.0  # seconds for which a hovering camera may show no movement at all
 _GUESSED_MOUNT = se3.from_mount((0.0, 0.0, 0.0, 0.0, 45.0, 0.0))  # half way to every real one
 _MAX_PENDING = 120  # frames
 _NUMERICAL = ArithmeticError, ValueError  # a singular matrix is a ValueError
@@ -71,7 +72,8 @@ class Egomotion:
         self._heard = self._silent = False  # samples since the last frame; none before that one
         self._latency = 0.0  # seconds by which frames trail the samples
         self._epoch: Epoch | None = None
-        self._fresh = -math.inf, np.zeros(0)  # the time and the directions of the last new image
+        self._freeze = Freeze()
+        self._guidance: Guidance | None = None
 
     def add(self, measurement: Input) -> list[Motion]:
         """Takes any input, and returns the motions that it completes."""
@@ -83,6 +85,7 @@ class Egomotion:
         if self.inputs is None:
             zero = self.clocks.time(measurement)
             self.inputs = Inputs(self._parameters, self.rig, zero, self.drops)
+            self.inputs.gps.guidance = self._guidance
         if isinstance(measurement, Bearings):
             time = self.inputs.seconds(self.clocks.time(measurement))
             self._pending.append((self.inputs.frame_cadence.regular(time), measurement))
@@ -124,10 +127,11 @@ class Egomotion:
                     return self._epoch.forecast(ahead)
         return None
 
-    def accept_gps(self) -> None:
-        """Believes the next fix, whatever the estimate says."""
-        if isinstance(self.estimator, FilterEstimator):
-            self.estimator.gps.integrity.overrule()
+    def guide(self, guidance: Guidance) -> None:
+        """Takes the navigator's word, which holds until the next."""
+        self._guidance = guidance
+        if self.inputs:
+            self.inputs.gps.guidance = guidance
 
     @property
     def gps(self) -> Gps:
@@ -136,10 +140,8 @@ class Egomotion:
 
     @property
     def overrules_gps(self) -> bool:
-        """Whether GPS is refused by an estimate that had agreed with it for long."""
-        return self.gps is Gps.REFUSED and not (
-            self._last and Concern.GPS_UNCONFIRMED in self._last.concerns
-        )
+        """Whether the navigator refuses GPS."""
+        return self._guidance is not None and self._guidance.gps is Gps.REFUSED
 
     @property
     def filter(self) -> Filter | None:
@@ -184,7 +186,7 @@ class Egomotion:
             elif kind is Pressure:
                 self.inputs.heights.clear()
             else:
-                self.inputs = None
+                self.inputs = self._guidance = None
                 self._pending.clear()
                 self.restart()
         return verdict is not Order.DROP
@@ -245,29 +247,32 @@ class Egomotion:
         if T_body_camera is None:
             self.waiting_for = "mount"
             return None
-        if mode != "visual" and not source.oldest - _EARLY <= time <= source.newest + _MAX_SILENCE:
+        if self.estimator and self.estimator.diverged:
+            self.drops["egomotion: lost, started again"] += 1
+            self.restart()
+        sampled = source.oldest - _EARLY <= time <= source.newest + _MAX_SILENCE
+        if mode != "visual" and not (sampled or self.filter):  # a filter goes on by its landmarks
             self.waiting_for = "imu or odometry"
             self.restart()
             return None
         if self.view and time <= self.view.time:
             self.drops["bearings: came too late"] += 1
             return None
-        if self.estimator and self.estimator.lost:
-            self.drops["egomotion: lost, started again"] += 1
-            self.restart()
         remounted = self.view and self.view.mount_is_guessed != guessed
         if self._epoch is None or mode != self.mode or remounted:
             self.mode, self._epoch = mode, Epoch(mode, self._parameters, self.rig, inputs)
         epoch = self._epoch
-        if self._is_frozen(bearings):
+        unchecked = mode == "visual" and self.gps is not Gps.USED  # nothing else would show motion
+        freeze = self._freeze
+        if freeze.update(bearings, self._last, _LONGEST_STILL if unchecked else math.inf):
             self.drops["bearings: the image repeats itself"] += 1
-            if time - self._fresh[0] < _FROZEN:
+            if freeze.still_for < _FROZEN:
                 return None
             bearings = bearings.emptied()
-        else:
-            self._fresh = time, bearings.directions
+        inputs.picture_moves = len(bearings.ids) > 0 and not freeze.still_for
         T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - epoch.lever)
-        step = self._advance(epoch, View(time, bearings, T_imu_camera, guessed))
+        view = View(time, bearings, T_imu_camera, guessed, freeze.still_for > _LONGEST_STILL / 2)
+        step = self._advance(epoch, view)
         self.waiting_for = "" if step else "start"
         if step is None:
             return None
@@ -275,16 +280,9 @@ class Egomotion:
         self.holds_scale = metric or step.gps is Gps.USED
         self.unscaled_frames += not self.holds_scale
         self.starts += epoch.last is None
-        if mode != "visual" and time - source.newest > _STALLED:
-            step.concerns |= Concern.NO_IMU
+        if freeze.frozen:
+            step.concerns |= Concern.PICTURE_FROZEN
         return epoch.motion(bearings.stamp, step)
-
-    def _is_frozen(self, bearings: Bearings) -> bool:
-        """Whether a frame is exactly the last again, while the aircraft is moving."""
-        repeats = len(bearings.ids) and np.array_equal(bearings.directions, self._fresh[1])
-        if not (repeats and self._last):
-            return False
-        return self.mode == "visual" or bool((np.abs(self._last.body_twist) > _AT_REST).any())
 
     def _advance(self, epoch: Epoch, view: View) -> Step | None:
         try:
@@ -299,7 +297,9 @@ class Egomotion:
 
     def _coast(self, epoch: Epoch, now: float) -> None:
         """Without frames, steps through an empty one, far enough behind for real ones to resume."""
-        if not (epoch.last and (last := epoch.view)) or now - last.time <= _COAST_AFTER:
+        if not (epoch.last and (last := epoch.view) and self.inputs):
+            return
+        if now - max(last.time, self.inputs.imu.resumed) <= _COAST_AFTER:
             return
         if now - last.time > _LEAP:
             self.restart()

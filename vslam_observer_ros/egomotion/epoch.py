@@ -1,5 +1,6 @@
 """One estimator from its start on, with its steps turned into motions."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,10 @@ from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
 from vslam_observer_ros.egomotion.estimators.inertial import InertialEstimator
 from vslam_observer_ros.egomotion.estimators.visual import VisualEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import VELOCITY
+from vslam_observer_ros.egomotion.filter.state import GPS_DELAY, VELOCITY
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.rig import Rig
+from vslam_observer_ros.egomotion.sensors.gps_history import newest
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
@@ -91,8 +93,18 @@ class Epoch:
             speed_sigma=step.speed_sigma,
             gps=step.gps,
             concerns=step.concerns,
-            flow_rate=step.flow_rate,
+            inverse_range=step.inverse_range,
+            height=step.height,
+            confirmed=step.confirmed,
+            sound=step.sound,
+            scale_error=step.scale_error,
+            scene_speed=step.scene_speed,
+            dragged=step.dragged,
         )
+        gps, f = self._inputs.gps, self.filter
+        if self.view and (item := newest(gps.fixes, -math.inf, self.view.time)):
+            self.last.fix = replace(item[1], sigma=gps.sigma(item[1]))
+            self.last.fix_age = self.view.time - item[0] + (f.x[GPS_DELAY] if f else 0.0)
         return self.last
 
     def forecast(self, ahead: float) -> Motion | None:
@@ -107,8 +119,9 @@ class Epoch:
             last,
             stamp=self._inputs.stamp(self.view.time + ahead) - self._rig.clocks.camera,
             T_world_body=future.T_world_body @ se3.inverse(T_body_imu),
+            covariance=step.covariance + future.P[:6, :6] - f.P[:6, :6],
             body_twist=se3.adjoint(T_body_imu) @ twist,
-            speed_sigma=future.sigma(VELOCITY),
+            speed_sigma=max(future.sigma(VELOCITY), step.speed_sigma),
             gps=step.gps,
             concerns=step.concerns,
         )

@@ -13,7 +13,8 @@ from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu, Odometry, Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 
-_STUCK, _NOISY = 0.3, 20  # seconds of one sample, after so many that differed
+_STUCK = 0.12  # seconds of one sample; a driver may repeat each of ten a second
+_NOISY = 20  # samples that must have differed before
 _PARKED = 0.005  # rad/s
 _MAX_IMU = 3000.0  # beyond any sensor's range in any unit; NaN fails this too
 
@@ -27,6 +28,7 @@ class Inputs:
         self.odometry = OdometryHistory()
         self.heights: Heights = deque(maxlen=400)
         self.drops = drops
+        self.picture_moves = False
         self.frame_cadence, self._imu_cadence = Cadence(), Cadence()
         self._imu_size, self._imu_changed, self._imu_changes = 0.0, 0.0, 0
         self._rig, self._zero = rig, zero
@@ -37,9 +39,14 @@ class Inputs:
             self._imu_size, self._imu_changed, self._imu_changes = size, time, self._imu_changes + 1
         return self._imu_changes > _NOISY and time - self._imu_changed > _STUCK
 
-    def _turns(self, sample: Imu) -> bool:
+    def _moves(self, sample: Imu) -> bool:
         """A parked IMU may well repeat itself, if it is filtered and rounded as MAVLink's is."""
-        return math.hypot(*self._rig.rates(sample.gyro)) > _PARKED
+        return self.picture_moves or math.hypot(*self._rig.rates(sample.gyro)) > _PARKED
+
+    @property
+    def height(self) -> float:
+        """Above the ground, as an earlier estimator measured it; or zero."""
+        return self.gps.guidance.height if self.gps.guidance else 0.0
 
     def seconds(self, stamp: int) -> float:
         """A stamp on this clock."""
@@ -55,7 +62,7 @@ class Inputs:
         if isinstance(sample, Imu):
             gyro, accel = sample.gyro, sample.accel
             size = float(gyro.dot(gyro)) + (0.0 if accel is None else float(accel.dot(accel)))
-            if self._is_stuck(time, size) and self._turns(sample):
+            if self._is_stuck(time, size) and self._moves(sample):
                 self.drops["imu: it repeats one sample"] += 1
             elif size < _MAX_IMU**2:
                 time = self._imu_cadence.regular(time)

@@ -18,6 +18,7 @@ class View:
     bearings: Bearings
     T_body_camera: Array
     mount_is_guessed: bool = False
+    still: bool = False  # the picture has not moved for a while, so it may be frozen
 
 
 @dataclass
@@ -35,5 +36,11 @@ class Step:
     concerns: Concern
     lens_error: Array = field(default_factory=lambda: np.zeros(lens.COEFFICIENTS))
     readout: float = 0.0
-    flow_rate: float = 0.0
+    inverse_range: float = 0.0
+    height: float = 0.0
+    confirmed: bool = False
+    sound: bool = False
+    scale_error: float = 0.0
+    scene_speed: float = 0.0
+    dragged: bool = False
     exposure_delay: float = 0.0  # seconds by which the exposure was later than its stamp says

@@ -12,7 +12,7 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion, Reference
+from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Keypoints, Motion, Reference
 from vslam_observer_ros.messages import decode, encode
 
 _DATATYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4", 8: "<f8"}
@@ -34,17 +34,22 @@ _MOTION_ARRAYS = {
     "body_twist": (6,),
     "lens_error": (lens.COEFFICIENTS,),
 }
+_MOTION_NUMBERS = (
+    "readout",
+    "speed_sigma",
+    "inverse_range",
+    "height",
+    "scale_error",
+    "scene_speed",
+    "fix_age",
+)
+_MOTION_FLAGS = "gimbal", "confirmed", "sound", "dragged"
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
-    + [("origin", "<f8", 3), ("epoch", "<u4", 2), ("tie", "<u4"), ("fixes", "<u4")]
-    + [
-        ("gimbal", "<u4"),
-        ("gps", "<u4"),
-        ("concerns", "<u4"),
-        ("readout", "<f8"),
-        ("speed_sigma", "<f8"),
-        ("flow_rate", "<f8"),
-    ]
+    + [(name, "<f8", 3) for name in ("origin", "fix", "fix_sigma")]
+    + [(name, "<u4", 2) for name in ("epoch", "fix_stamp")]
+    + [(name, "<f8") for name in _MOTION_NUMBERS]
+    + [(name, "<u4") for name in ("tie", "fixes", "gps", "concerns", *_MOTION_FLAGS)]
 )
 
 
@@ -158,15 +163,18 @@ def decode_keypoints(message: Any) -> Keypoints:
 
 def encode_motion(item: Motion, frame: str) -> encode.Fields:
     """A cloud of one record, so that all of a motion arrives or none of it."""
-    record = np.empty(1, _MOTION)
+    record = np.zeros(1, _MOTION)
     for name in _MOTION_ARRAYS:
         record[name] = getattr(item, name).ravel()
     record["origin"] = 0.0 if item.origin is None else item.origin
     record["epoch"] = divmod(item.epoch, SECOND)
-    record["tie"], record["fixes"], record["gimbal"] = int(item.reference), item.fixes, item.gimbal
+    record["tie"], record["fixes"] = int(item.reference), item.fixes
     record["gps"], record["concerns"] = int(item.gps), int(item.concerns)
-    record["readout"], record["speed_sigma"] = item.readout, item.speed_sigma
-    record["flow_rate"] = item.flow_rate
+    for name in (*_MOTION_NUMBERS, *_MOTION_FLAGS):
+        record[name] = getattr(item, name)
+    if fix := item.fix:
+        record["fix"], record["fix_sigma"] = fix.geodetic, fix.sigma
+        record["fix_stamp"] = divmod(fix.stamp, SECOND)
     return _pack(item.stamp, frame, record)
 
 
@@ -177,19 +185,22 @@ def decode_motion(message: Any) -> Motion:
         raise InputError("this is not a motion from the same version of egomotion_node")
     record = records[0]
     arrays = {name: record[name].reshape(shape) for name, shape in _MOTION_ARRAYS.items()}
-    if not np.isfinite(sum(array.sum() for array in arrays.values()) + record["origin"].sum()):
+    numbers = {name: float(record[name]) for name in _MOTION_NUMBERS}
+    places = record["origin"], record["fix"][:2], record["fix_sigma"]  # a fix may lack its altitude
+    if not np.isfinite(sum(a.sum() for a in (*arrays.values(), *places)) + sum(numbers.values())):
         raise InputError("a motion holds NaN")
+    epoch, fix_stamp = (
+        int(record[n][0]) * SECOND + int(record[n][1]) for n in ("epoch", "fix_stamp")
+    )
+    plain: dict[str, Any] = arrays | numbers | {name: bool(record[name]) for name in _MOTION_FLAGS}
     return Motion(
         stamp=decode.stamp(message),
-        epoch=int(record["epoch"][0]) * SECOND + int(record["epoch"][1]),
+        epoch=epoch,
         reference=Reference(min(int(record["tie"]), Reference.GPS)),
         fixes=int(record["fixes"]),
         origin=record["origin"] if record["origin"].any() else None,
-        gimbal=bool(record["gimbal"]),
         gps=Gps(min(int(record["gps"]), Gps.REFUSED)),
         concerns=Concern(int(record["concerns"])),
-        readout=float(record["readout"]),
-        speed_sigma=float(record["speed_sigma"]),
-        flow_rate=float(record["flow_rate"]),
-        **arrays,
+        fix=Fix(fix_stamp, record["fix"], record["fix_sigma"]) if fix_stamp else None,
+        **plain,
     )

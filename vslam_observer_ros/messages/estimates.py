@@ -8,7 +8,7 @@ from vslam_observer_ros.measurements import Estimate, Fix
 from vslam_observer_ros.messages import encode
 from vslam_observer_ros.parameters.definition import FrameParameters
 
-_COVARIANCE_KNOWN = 3
+_COVARIANCE_KNOWN, _NO_FIX, _GPS_SERVICE = 3, -1, 1  # as NavSatFix numbers them
 
 
 def pose(estimate: Estimate, frames: FrameParameters) -> encode.Fields:
@@ -65,10 +65,13 @@ def health(estimate: Estimate) -> encode.Fields:
 
 
 def fix(estimate: Estimate, origin: Array, frames: FrameParameters) -> encode.Fields:
-    """A NavSatFix of the body."""
+    """A NavSatFix of the body, which is no fix while the pose is lost."""
     place = Fix(estimate.stamp, geodesy.to_geodetic(estimate.T_map_body[:3, 3], origin))
     known = {
         "position_covariance": estimate.covariance[3:, 3:].ravel(),
         "position_covariance_type": _COVARIANCE_KNOWN,
     }
-    return encode.fix(place, frames.base) | known
+    fields = encode.fix(place, frames.base) | known
+    if estimate.health.state is State.LOST:
+        fields["status"] = {"status": _NO_FIX, "service": _GPS_SERVICE}
+    return fields

@@ -5,14 +5,13 @@ from collections import deque
 from functools import partial
 from typing import Any
 
-from std_srvs.srv import Trigger
-
 from vslam_observer_ros.checks.in_flight import FlightChecks
 from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
 from vslam_observer_ros.egomotion.filter.state import READOUT
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import Mount, Reference, Sensor
+from vslam_observer_ros.measurements import Guidance, Mount, Reference, Sensor
 from vslam_observer_ros.messages import clouds, decode, encode, px4, streams
+from vslam_observer_ros.messages.checkpoints import STRING, decode_data
 from vslam_observer_ros.messages.topics import TYPES
 from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
 from vslam_observer_ros.nodes.building import versioned
@@ -65,7 +64,12 @@ class EgomotionNode(Base):
             "restart", "vslam/restart", "std_msgs/msg/Empty", 1, lambda _: self._egomotion.restart()
         )
 
-        self.create_service(Trigger, "vslam/accept_gps", self._on_accept_gps)
+        self.listen(
+            "guidance", "vslam/guidance", STRING, LATCHED_LAST, self._on_guidance, queued=True
+        )
+        # The observer's checkpoint is kept here, for when it starts again.
+        checkpoint = Output(self, "vslam/kept_checkpoint", STRING, LATCHED_LAST)
+        self.listen("checkpoint", "vslam/checkpoint", STRING, 1, checkpoint.relay, queued=True)
         self._forecast = None
         if self.settings.output.autopilot:
             self.collect_period = _FORECAST_PERIOD
@@ -96,13 +100,8 @@ class EgomotionNode(Base):
             self._forecast.send(clouds.encode_motion(motion, ""))
         return True
 
-    def _on_accept_gps(self, _: Any, response: Any) -> Any:
-        response.success = self._egomotion.gps is not Gps.ABSENT
-        response.message = (
-            "the next fix will be believed" if response.success else "no fixes are coming"
-        )
-        self._egomotion.accept_gps()
-        return response
+    def _on_guidance(self, message: Any) -> None:
+        self._egomotion.guide(decode_data(message, Guidance))
 
     def waiting(self) -> bool:
         """Whether a frame has come before its samples or its mount."""

@@ -18,6 +18,7 @@ from vslam_observer_ros.nodes.autopilot import AutopilotLink
 from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.drawing import Drawing
+from vslam_observer_ros.nodes.keeping import Keeping
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
 from vslam_observer_ros.observer.observer import Observer
@@ -53,6 +54,8 @@ class ObserverNode(Base):
             self.listen("survey", "vslam/survey", CLOUD, 2, self._on_survey, queued=True)
         if settings.map.recognise:
             self.listen("keypoints", "vslam/keypoints", CLOUD, 2, self._on_keypoints, queued=True)
+        self._keeping = Keeping(self, self._observer)
+        self.create_service(Trigger, "vslam/accept_gps", self._on_accept_gps)
         self.create_service(Trigger, "vslam/reset", self._on_reset)
         self.create_service(Trigger, "vslam/save_map", self._on_save_map)
 
@@ -78,10 +81,11 @@ class ObserverNode(Base):
 
     def _add(self, item: Bearings | Motion) -> None:
         for pair in self._pairing.add(item):
-            if (estimate := self._observer.step(*pair)) is None:
+            if self._keeping.waits(pair[0]) or (estimate := self._observer.step(*pair)) is None:
                 continue
             self._last = estimate
             self._publish(estimate)
+            self._keeping.send(estimate.stamp)
             self.diagnostics.finished_frame(estimate.stamp)
             self._drawing.draw(estimate)
             self._log(estimate)
@@ -94,12 +98,15 @@ class ObserverNode(Base):
             self._pose.send(estimates.pose(estimate, frames))
         if self._odometry.wanted:
             self._odometry.send(estimates.odometry(estimate, frames))
-        if self._health.wanted:
-            self._health.send(estimates.health(estimate))
         if self._tf:
             self._tf.send(estimates.transforms(estimate, frames))
+        self._send_health(estimate)
+
+    def _send_health(self, estimate: Estimate) -> None:
+        if self._health.wanted:
+            self._health.send(estimates.health(estimate))
         if estimate.origin is not None and self._fix.wanted:
-            self._fix.send(estimates.fix(estimate, estimate.origin, frames))
+            self._fix.send(estimates.fix(estimate, estimate.origin, self.settings.frames))
 
     def _log(self, estimate: Estimate) -> None:
         if 0 < self.settings.output.log_period * SECOND <= abs(estimate.stamp - self._log_stamp):
@@ -107,6 +114,16 @@ class ObserverNode(Base):
             x, y, z = estimate.T_map_body[:3, 3]
             count = len(self._observer.landmarks)
             self.get_logger().info(f"x {x:8.1f} m  y {y:8.1f} m  z {z:6.1f} m  {count} landmarks")
+
+    def _on_accept_gps(self, _: Any, response: Any) -> Any:
+        navigator = self._observer.navigator
+        response.success = navigator.receiver.standing is not Gps.ABSENT
+        response.message = (
+            "the next fix will be believed" if response.success else "no fixes are coming"
+        )
+        if response.success:
+            navigator.accept_gps()
+        return response
 
     def _on_reset(self, _: Any, response: Any) -> Any:
         self._observer.clear_map()
@@ -147,7 +164,7 @@ class ObserverNode(Base):
         problems += self._autopilot.problems() if self._autopilot else []
         self._drawing.greet()
         if self._last and self.inputs["motion"].silent and self._last.stamp == self._reported:
-            self._health.send(estimates.health(replace(self._last, health=_NO_POSES)))
+            self._send_health(replace(self._last, health=_NO_POSES))
         self._reported = self._last.stamp if self._last else 0
         excitation = landmarks.excitation
         figures: dict[str, Any] = {

@@ -87,9 +87,10 @@ class LandmarkObserver:
         return Points(self._q()[which], self._records["colour"][which]).moved(self.X.A)
 
     def sighted(self, bearings: Bearings) -> tuple[Array, Array]:
-        """The landmarks that a frame shows: where each was in the camera, and its new bearing."""
+        """The converged landmarks in a frame: where each was in the camera, and its new bearing."""
         kept, seen = match(self._records["id"], bearings.ids)
-        return self._q()[kept], bearings.directions[seen]
+        converged = self._converged()[kept]
+        return self._q()[kept[converged]], bearings.directions[seen[converged]]
 
     def step(self, T: Array, sigma: Array, dt: float, bearings: Bearings) -> Points | None:
         """Moves by T = exp(U dt), whose deviations are ``sigma``, and corrects from the bearings.

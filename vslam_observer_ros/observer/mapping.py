@@ -8,15 +8,16 @@ import numpy as np
 
 from vslam_observer_ros.geometry import geodesy, lens, se3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion
+from vslam_observer_ros.health import Concern, Gps
+from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion, Reference
+from vslam_observer_ros.navigation.frame import Frame
+from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.map import Map
-from vslam_observer_ros.observer.map_frame import MapFrame
 from vslam_observer_ros.observer.survey import triangulate
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.places import EARLIER, Places
-from vslam_observer_ros.recognition.recogniser import Query, Recogniser, Recognition, is_within
+from vslam_observer_ros.recognition.recogniser import Query, Recogniser, Recognition
 from vslam_observer_ros.recognition.stored import StoredMap, read_map
 
 _POSES = 60  # frames for which keypoints may come late
@@ -25,7 +26,6 @@ _LEAST_DESCENT = 0.3  # of a keypoint's ray
 _LEAST_KEYPOINTS = 30
 _GUESSED_HEIGHT = 50.0  # metres, without landmarks; a sighting finds the true scale
 _HELD = 4 * SECOND  # after a recognition
-_DISPUTED = 10 * SECOND
 _SURE_SCALE, _FAIR_SCALE = 0.05, 0.1  # the speed's deviation over the speed: for places, for points
 _SLOW = 5.0  # m/s; a hover keeps the scale that it had
 _UNFIT_TO_SURVEY = Concern.NO_SCALE | Concern.NO_VISION | Concern.NO_ACCELEROMETER
@@ -36,18 +36,18 @@ _REFINEMENT = 0.05  # share of its gap to GPS by which a place moves at each sig
 class Mapping:
     """The coloured points, which are for people, and the places, which are for the aircraft."""
 
-    def __init__(self, parameters: Parameters, frame: MapFrame) -> None:
+    def __init__(self, parameters: Parameters) -> None:
         self.points = Map(parameters.observer.map_points)
         self.places = Places(parameters.map.places)
         self.recognised: deque[Array] = deque(maxlen=2000)  # the centres of such places, lately
-        self._frame = frame
+        self.navigator = Navigator()
+        self.stored_origin: Array | None = None  # that of an earlier flight's map
         self._poses: deque[tuple[Motion, Array]] = deque(maxlen=_POSES)  # with T_odom_camera
         self._early: Keypoints | None = None
         self._surveys: deque[Bearings] = deque(maxlen=4)  # that wait for their poses
         self._surveyed: tuple[Bearings, Motion] | None = None
         self._way = self._anchored = 0.0  # metres flown: in all, and when last sure of the place
-        self._held = self._disputed = -(2**62)
-        self._has_earlier = bool(parameters.map.load)
+        self._held = -(2**62)
         if parameters.map.load:
             self._load(parameters)
         self._recogniser = Recogniser(self.places)
@@ -57,7 +57,7 @@ class Mapping:
         assert stored.origin is not None
         origin = np.array(parameters.gps.origin) if parameters.gps.origin else stored.origin
         T = geodesy.between_origins(origin, stored.origin)
-        self.places, self._frame.origin = stored.places, origin
+        self.places, self.stored_origin = stored.places, origin
         self.places.move(T, np.ones(len(self.places), bool))
         self.points.add(Points(stored.positions, stored.colours).moved(T), EARLIER)
 
@@ -68,26 +68,29 @@ class Mapping:
         self.recognised.clear()
         self._recogniser = Recogniser(self.places)
 
-    def start(self) -> None:
+    def start(self, navigator: Navigator) -> None:
         """Begins a new flight, as for a looped recording."""
         self.clear()
         self._poses.clear()
         self._surveyed = None
-        self._frame.start(self._frame.origin if self._has_earlier else None)
+        self.navigator = navigator
 
     @property
-    def _unplaced(self) -> bool:
-        return self._has_earlier and not self._frame.is_placed
+    def _frame(self) -> Frame:
+        return self.navigator.frame
+
+    @property
+    def _variance(self) -> Array:
+        return self.navigator.uncertainty.variance
+
+    @property
+    def unplaced(self) -> bool:
+        """Whether there is a stored map, and the pose is not on it yet."""
+        return self.stored_origin is not None and not self.navigator.is_placed
 
     def is_held(self, stamp: int) -> bool:
         """Whether ground has just been recognised."""
         return 0 <= stamp - self._held < _HELD
-
-    def concerns(self, stamp: int) -> Concern:
-        """Whether the map has lately contradicted GPS, or the pose is not on it yet."""
-        if self._unplaced:
-            return Concern.UNPLACED
-        return Concern.GPS_OFF_MAP if 0 <= stamp - self._disputed < _DISPUTED else NO_CONCERN
 
     def stored(self, points: Points) -> StoredMap:
         """What there is to keep, with these points."""
@@ -138,15 +141,15 @@ class Mapping:
         """Whether keypoints or a survey wait for their pose."""
         return self._early is not None or bool(self._surveys)
 
-    def moved(self, T: Array, position: Array, first: bool) -> None:
-        """GPS has moved ``map -> odom`` by T at a position. The first time, our map moves too."""
-        if first:
+    def moved(self, before: Array, move: Move) -> None:
+        """GPS has moved ``map -> odom`` from ``before``."""
+        T, ours = self._frame.T_map_odom @ se3.inverse(before), self.places.summary["way"] > EARLIER
+        if move is Move.PLACEMENT:
             self.points.move(T)
-            self.places.move(T, self.places.summary["way"] > EARLIER)
-            self.places.summary["variance"][self.places.summary["way"] > EARLIER] += (
-                self._frame.variance
-            )
-        else:
+            self.places.move(T, ours)
+            self.places.summary["variance"][ours] += self._variance
+        elif move is Move.DRIFT:
+            position = se3.transform(before, self._frame.T_odom_body[:3, 3])
             self._spread(se3.transform(T, position) - position, self._anchored)
         self._anchored = self._way
 
@@ -161,7 +164,7 @@ class Mapping:
             return None
         measured = len(below) >= _LEAST_LANDMARKS
         slopes = rays[steep] / -rays[steep, 2:]
-        lost = self._unplaced
+        lost, covariance = self.unplaced, self.navigator.covariance
         return Query(
             stamp=keypoints.stamp,
             position=T_map_camera[:3, 3],
@@ -169,45 +172,54 @@ class Mapping:
             descriptors=keypoints.descriptors[steep],
             scaled=measured and _scale_error(motion) < _SURE_SCALE,
             way=self._way,
-            sigma=math.inf if lost else math.sqrt(frame.variance.sum()),
-            heading_sigma=math.inf if lost else math.sqrt(abs(frame.covariance[2, 2])),
+            sigma=math.inf if lost else math.sqrt(abs(covariance[3:, 3:].trace())),
+            heading_sigma=math.inf if lost else math.sqrt(abs(covariance[2, 2])),
             T_map_odom=frame.T_map_odom,
         )
 
     def _use(self, query: Query, motion: Motion, measured: bool) -> None:
-        frame, summary = self._frame, self.places.summary
+        navigator = self.navigator
         if found := self._recogniser.recognise(query):
-            if not is_within(found, query, summary["variance"][found.place]):
-                self._disputed = query.stamp if motion.gps is Gps.USED else self._disputed
+            place, innovation = (
+                self.places.summary[found.place],
+                found.sighting.position - query.position,
+            )
+            stored, variance = bool(place["way"] <= EARLIER), place["variance"]
+            if not navigator.judge_sighting(
+                query.stamp, found.sighting, innovation, variance, stored
+            ):
                 return
             self._held = query.stamp
-            self.recognised.append(summary["centre"][found.place].copy())
-            if motion.gps is Gps.USED and not motion.concerns:
+            self.recognised.append(place["centre"].copy())
+            if navigator.receiver.standing is not Gps.USED or navigator.reference < Reference.GPS:
+                self._correct(found, query)
+            elif not (motion.concerns or navigator.rivals):
                 self._refine(found, query)
-            elif motion.gps is not Gps.USED or Concern.NO_HEADING in motion.concerns:
-                self._correct(found, query, motion)
             return
-        doubted = self.concerns(query.stamp) or Concern.GPS_JUMPED in motion.concerns
+        doubted = self.unplaced or any(rival.concern for rival in navigator.rivals)
         fit = measured and query.scaled and not (doubted or self.is_held(query.stamp))
         if fit and not self.places.covers(query.centre, query.height):
             points = query.position + query.rays
             # An error of tilt misplaces the ground, most of all while the filter is young.
-            variance = frame.variance + query.height**2 * abs(frame.covariance[:2, :2].trace())
+            variance = self._variance + query.height**2 * abs(navigator.covariance[:2, :2].trace())
             self.places.add(points, query.descriptors, query.height, variance, self._way)
 
     def _refine(self, found: Recognition, query: Query) -> None:
         """GPS's error is another on each pass, so a place moves toward the mean of them."""
-        summary, own = self.places.summary, self._frame.variance
+        summary, own = self.places.summary, self._variance
         variance = summary["variance"][found.place]
         share = np.maximum(_REFINEMENT, (variance - own) / (variance + own))
         summary["centre"][found.place] += share * (query.position - found.sighting.position)
         summary["variance"][found.place] = own + (1.0 - share) ** 2 * (variance - own)
 
-    def _correct(self, found: Recognition, query: Query, motion: Motion) -> None:
-        frame, place, sighting = self._frame, self.places.summary[found.place], found.sighting
-        first, before = self._unplaced, frame.T_map_odom
-        frame.hold(query.position, sighting, place["variance"], first, motion.gps is Gps.USED)
-        T = frame.T_map_odom @ se3.inverse(before)
+    def _correct(self, found: Recognition, query: Query) -> None:
+        place, sighting = self.places.summary[found.place], found.sighting
+        first, before = self.unplaced, self._frame.T_map_odom
+        # Keypoints come a frame or two late, and the navigator turns about where it is now.
+        here = self._frame.T_odom_body[:3, 3]
+        innovation = se3.transform(found.T_map_odom, here) - se3.transform(before, here)
+        self.navigator.take_sighting(sighting, innovation, place["variance"])
+        T = self._frame.T_map_odom @ se3.inverse(before)
         if first:
             self.points.move(T)
         else:
@@ -224,14 +236,14 @@ class Mapping:
             return np.clip((ways - since) / (self._way - since), 0.0, 1.0)[:, None]
 
         summary = self.places.summary
-        part, variance = share(summary["way"]), self._frame.variance
+        part, variance = share(summary["way"]), self._variance
         summary["centre"] += part * shift
         summary["variance"] -= part * np.maximum(summary["variance"] - variance, 0.0)
         self.points.bend(lambda ways: share(ways) * shift)
 
 
 def _scale_error(motion: Motion) -> float:
-    return motion.speed_sigma / max(math.hypot(*motion.body_twist[3:]), _SLOW)
+    return motion.speed_sigma / max(motion.speed, _SLOW)
 
 
 def _depths(slopes: Array, below: Array) -> Array:

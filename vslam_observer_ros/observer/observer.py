@@ -1,39 +1,83 @@
 """The observer as users see it: motions and bearings in, a pose in two frames and a map out."""
 
 import math
+from copy import deepcopy
+from dataclasses import dataclass
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import NO_CONCERN, Concern, assess
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Reference
+from vslam_observer_ros.health import Concern
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion
+from vslam_observer_ros.navigation.frame import Frame
+from vslam_observer_ros.navigation.navigator import Navigator
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
-from vslam_observer_ros.observer.map_frame import MapFrame
 from vslam_observer_ros.observer.mapping import Mapping
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import StoredMap
 
-_MAX_BRIDGE = 10.0  # seconds of missing motion that landmarks, or else the last velocity, make up
+_MAX_RECKONING = 10.0  # seconds of missing motion that the landmarks make up
 _MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
-_FOLLOW_SPEED = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
+_FOLLOW_SPEED, _FOLLOW_SHARE = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
+
+
+@dataclass
+class Checkpoint:
+    """All that a new observer needs to go on with the pose of one that has died."""
+
+    navigator: Navigator
+    last: Motion
+    measured: int
+    T_odom_camera: Array
+    T_world_odom: Array
+    drift_variance: float
 
 
 class Observer:
-    """Keeps ``odom`` continuous whatever egomotion does, and ``map`` tied to what it is tied to."""
+    """Keeps ``odom`` continuous whatever egomotion does. Its navigator puts that on the Earth."""
 
     def __init__(self, parameters: Parameters) -> None:
         self.reckoned = 0  # poses that came from the landmarks alone
-        self._settings = parameters.observer
+        self._parameters, self._settings = parameters, parameters.observer
         self.landmarks = LandmarkObserver(self._settings, np.eye(4))
-        self._frame = MapFrame()
-        self.mapping = Mapping(parameters, self._frame)
+        self.mapping = Mapping(parameters)
+        self.mapping.navigator = self._new_navigator()
+        self._freeze = Freeze()
         self._last: Motion | None = None
         self._measured = 0  # the stamp of the last motion that came from egomotion
         self.T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
         self._unfollowed = np.zeros(3)  # revisions that were too large to take up
         self._drift = 0.0
+
+    @property
+    def navigator(self) -> Navigator:
+        """The owner of the position."""
+        return self.mapping.navigator
+
+    def _new_navigator(self) -> Navigator:
+        origin, gps = self.mapping.stored_origin, self._parameters.gps
+        return Navigator(gps.refuse, origin is not None or bool(gps.origin), Frame(origin))
+
+    def checkpoint(self) -> Checkpoint | None:
+        """As of the last frame. It is not a copy."""
+        if self._last is None:
+            return None
+        T, drift = self.landmarks.X.A, self._drift
+        return Checkpoint(self.navigator, self._last, self._measured, T, self.T_world_odom, drift)
+
+    def resume(self, checkpoint: Checkpoint | None) -> None:
+        """Goes on from where an earlier observer was, as if the frames since had been lost."""
+        if checkpoint:
+            self.mapping.navigator, self._last = checkpoint.navigator, checkpoint.last
+            self.navigator.refuses = self._parameters.gps.refuse
+            self._measured, self._drift = checkpoint.measured, checkpoint.drift_variance
+            self.landmarks.X.A, self.T_world_odom = (
+                checkpoint.T_odom_camera,
+                checkpoint.T_world_odom,
+            )
 
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
@@ -42,12 +86,12 @@ class Observer:
 
     def in_view(self) -> Points:
         """The landmarks in the state, in ``map``."""
-        return self.landmarks.in_view().moved(self._frame.T_map_odom)
+        return self.landmarks.in_view().moved(self.navigator.frame.T_map_odom)
 
     def map(self) -> Points:
         """Every landmark whose depth converged, in ``map``."""
         old = self.mapping.points.points
-        new = self.landmarks.in_view(converged_only=True).moved(self._frame.T_map_odom)
+        new = self.landmarks.in_view(converged_only=True).moved(self.navigator.frame.T_map_odom)
         return Points(
             np.concatenate([old.positions, new.positions]),
             np.concatenate([old.colours, new.colours]),
@@ -64,9 +108,15 @@ class Observer:
 
     def forecast(self, motion: Motion) -> Estimate | None:
         """The estimate for a motion that has no frame. It changes nothing."""
-        if not (self._last and motion.epoch == self.epoch and motion.stamp > self._last.stamp):
+        last = self._last
+        if not (last and motion.epoch == last.epoch and motion.stamp > last.stamp):
             return None
-        return self._estimate(motion, se3.inverse(self.T_world_odom) @ motion.T_world_body)
+        navigator, T = (
+            deepcopy(self.navigator),
+            se3.inverse(self.T_world_odom) @ motion.T_world_body,
+        )
+        navigator.advance(motion, T, (motion.stamp - last.stamp) / SECOND)
+        return self._estimate(navigator, motion, self._unfollowed_error())
 
     def survey(self, bearings: Bearings | None = None) -> None:
         """Adds points to the map from the tracker's survey, once its frame has a pose."""
@@ -84,45 +134,53 @@ class Observer:
         A motion that is not later than the last starts everything afresh.
         """
         last = self._last
-        if motion is None:
-            return self._reckon(last, bearings, NO_CONCERN) if last else None
-        unscaled = Concern.NO_SCALE in motion.concerns
-        lacking = motion.concerns & (Concern.NO_SCALE | Concern.NO_IMU)  # the landmarks know better
-        if lacking and last and (estimate := self._reckon(last, bearings, lacking)):
-            return estimate
+        if self._freeze.update(bearings, last) or (
+            motion and Concern.PICTURE_FROZEN in motion.concerns
+        ):
+            bearings = bearings.emptied()
+        if motion is None or motion.concerns & Concern.NO_SCALE or _is_stalled_flow(motion):
+            # The landmarks know better than such a motion.
+            estimate = self._reckon(last, bearings) if last else None
+            if estimate or motion is None:
+                return estimate
         if last is None or motion.stamp <= last.stamp:
             self._start(motion)
             T = np.eye(4)
-        elif motion.epoch == last.epoch and last.stamp == self._measured:
-            T = se3.inverse(last.T_start_camera) @ motion.T_start_camera
-        elif (located := reckoning.locate(self.landmarks, last, bearings)) is not None:
-            T = located
-            if motion.epoch != last.epoch:
-                self._frame.restart(motion.stamp, 0.0, 0.0)
         else:
-            T, bearings = self._bridge(last, motion), bearings.emptied()
-            blind = (motion.stamp - last.stamp) / SECOND
-            self._frame.restart(motion.stamp, blind, math.hypot(*last.body_twist[3:]))
+            T, *sigmas = self._increment(last, motion, bearings)
+            if motion.epoch != last.epoch:
+                self.navigator.restart(*sigmas)
         self._measured = motion.stamp
+        unscaled = Concern.NO_SCALE in motion.concerns
         return self._advance(motion, T, bearings.emptied() if unscaled else bearings)
 
-    def _reckon(self, last: Motion, bearings: Bearings, cause: Concern) -> Estimate | None:
+    def _increment(self, last: Motion, motion: Motion, bearings: Bearings) -> reckoning.Increment:
+        """From the best source there is: egomotion, the landmarks, or dead reckoning."""
+        if motion.epoch == last.epoch and last.stamp == self._measured:
+            return reckoning.Increment(se3.inverse(last.T_start_camera) @ motion.T_start_camera)
+        if (T := reckoning.locate(self.landmarks, last, bearings)) is not None:
+            return reckoning.Increment(T)
+        if motion.epoch == last.epoch:
+            return reckoning.Increment(se3.inverse(last.T_start_camera) @ motion.T_start_camera)
+        self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
+        return reckoning.coast(last, motion)
+
+    def _reckon(self, last: Motion, bearings: Bearings) -> Estimate | None:
         # Landmarks tell where the camera is, which behind a gimbal is not where the body points.
-        if last.gimbal or not last.stamp < bearings.stamp < self._measured + _MAX_BRIDGE * SECOND:
+        overdue = bearings.stamp >= self._measured + _MAX_RECKONING * SECOND
+        if last.gimbal or overdue or bearings.stamp <= last.stamp:
             return None
         if (T := reckoning.locate(self.landmarks, last, bearings)) is None:
             return None
         self.reckoned += 1
-        motion = reckoning.continued(last, bearings.stamp, T)
-        motion.concerns |= (cause | last.concerns) & Concern.NO_IMU
-        return self._advance(motion, T, bearings)
+        return self._advance(reckoning.continued(last, bearings.stamp, T), T, bearings)
 
     def _advance(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:
-        last, dt = self._last, 1.0
+        last, navigator = self._last, self.navigator
+        dt = (motion.stamp - last.stamp) / SECOND if last else 1.0
         if last:
-            dt = (motion.stamp - last.stamp) / SECOND
             memory = reckoning.VELOCITY_MEMORY
-            self._drift += 2.0 * memory * motion.U_covariance[3, 3] * min(dt, _MAX_BRIDGE)
+            self._drift += 2.0 * memory * motion.U_covariance[3, 3] * min(dt, _MAX_RECKONING)
         bearings = motion.undistorted(bearings)
         before = self.landmarks.X.A
         left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
@@ -131,74 +189,59 @@ class Observer:
         self.mapping.advance(motion, self.landmarks.X.A, left)
 
         T_camera_body = se3.inverse(motion.T_body_camera)
-        if last is None or (motion.epoch, motion.fixes) != (last.epoch, last.fixes):
-            self._anchor(motion, self.landmarks.X.A @ T_camera_body)
+        revised = last is None or (motion.epoch, motion.fixes) != (last.epoch, last.fixes)
+        if revised:
+            self._find_world(motion, self.landmarks.X.A @ T_camera_body)
         behind = self._follow(motion, T_camera_body, dt)
         self._last = motion
 
-        R_map_world = self._frame.T_map_odom[:3, :3] @ self.T_world_odom[:3, :3].T
-        covariance = se3.rotate_covariance(
-            R_map_world, motion.covariance + np.outer(behind, behind)
-        )
-        self._frame.advance(motion, covariance, dt)
-        return self._estimate(motion, self.landmarks.X.A @ T_camera_body)
+        navigator.advance(motion, self.landmarks.X.A @ T_camera_body, dt if last else 0.0)
+        if last is None:
+            navigator.frame.T_level_odom = self.T_world_odom
+        T_level_odom = navigator.frame.T_level_odom
+        move = navigator.take_gps(motion, self.T_world_odom, revised)
+        navigator.frame.follow_the_earth()
+        estimate = self._estimate(navigator, motion, behind)
+        if navigator.frame.T_level_odom is not T_level_odom:
+            self.mapping.moved(navigator.frame.T_map_level @ T_level_odom, move)
+        return estimate
 
-    def _estimate(self, motion: Motion, T_odom_body: Array) -> Estimate:
-        covariance, speed = self._frame.covariance, math.hypot(*motion.body_twist[3:])
-        concerns = (
-            motion.concerns
-            | self._frame.concerns(motion.stamp)
-            | self.mapping.concerns(motion.stamp)
-        )
-        on_map = self.mapping.is_held(motion.stamp)
-        sigma = math.sqrt(abs(covariance[3:, 3:].trace()))
+    def _estimate(self, navigator: Navigator, motion: Motion, behind: Array) -> Estimate:
+        """``behind`` is what the pose has yet to take up of egomotion's revisions."""
+        frame = navigator.frame
+        R_level_world = frame.T_level_odom[:3, :3] @ self.T_world_odom[:3, :3].T
+        own = motion.covariance + np.outer(behind, behind)
+        navigator.uncertainty.take(se3.rotate_covariance(R_level_world, own))
+        covariance = navigator.covariance
+        sigma, mapping = math.sqrt(abs(covariance[3:, 3:].trace())), self.mapping
         return Estimate(
             stamp=motion.stamp,
-            T_odom_body=T_odom_body,
-            T_map_odom=self._frame.T_map_odom,
+            T_odom_body=frame.T_odom_body,
+            T_map_odom=frame.T_map_odom,
             covariance=covariance,
             drift_variance=self._drift,
             body_twist=motion.body_twist,
             twist_covariance=se3.rotate_covariance(
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
-            origin=self._frame.origin if self._frame.is_placed else None,
-            health=assess(concerns, motion.gps, sigma, speed, motion.speed_sigma, on_map),
+            origin=frame.origin if navigator.is_placed else None,
+            health=navigator.health(motion, sigma, mapping.unplaced, mapping.is_held(motion.stamp)),
         )
 
     def _start(self, motion: Motion) -> None:
         self.landmarks.X.A = se3.pose(motion.T_world_body[:3, :3]) @ motion.T_body_camera
         self.clear_map()
-        self.mapping.start()
+        self.mapping.start(self._new_navigator())
         self._last, self._drift = None, 0.0
 
-    def _bridge(self, last: Motion, motion: Motion) -> Array:
-        """The camera's motion across a gap with no landmarks: by GPS if both ends have it."""
-        if last.reference is Reference.GPS and motion.reference is Reference.GPS:
-            before, after = (self._frame.T_map_world(m) @ m.T_world_body for m in (last, motion))
-            T = se3.inverse(before) @ after
-        else:
-            # Roll and pitch are known at both ends; heading and position come from the mean rates.
-            R0, R1 = last.T_world_body[:3, :3], motion.T_world_body[:3, :3]
-            span = min((motion.stamp - last.stamp) / SECOND, _MAX_BRIDGE)
-            turn = 0.5 * span * (R0[2] @ last.body_twist[:3] + R1[2] @ motion.body_twist[:3])
-            R1 = so3.about_z(turn + so3.twist_about_z(R0 @ R1.T)) @ R1
-            shift = 0.5 * span * (R0 @ last.body_twist[3:] + R1 @ motion.body_twist[3:])
-            T = se3.pose(R0.T @ R1, R0.T @ shift)
-        return se3.inverse(last.T_body_camera) @ T @ motion.T_body_camera
-
-    def _anchor(self, motion: Motion, T_odom_body: Array) -> None:
-        """Moves ``map -> odom`` so that the pose agrees with egomotion's.
-
-        Both frames stay level.
-        """
+    def _find_world(self, motion: Motion, T_odom_body: Array) -> None:
+        """Finds where egomotion's world now has ``odom``. Both stay level."""
         R = so3.about_z(so3.twist_about_z(motion.T_world_body[:3, :3] @ T_odom_body[:3, :3].T))
         self.T_world_odom = se3.pose(R, motion.T_world_body[:3, 3] - R @ T_odom_body[:3, 3])
         self._unfollowed = np.zeros(3)
-        weaker, position = self._frame.reference, T_odom_body[:3, 3]
-        before = se3.transform(self._frame.T_map_odom, position)
-        if (move := self._frame.follow(motion, self.T_world_odom, position)) is not None:
-            self.mapping.moved(move, before, first=self._frame.reference > weaker)
+
+    def _unfollowed_error(self) -> Array:
+        return np.concatenate([np.zeros(3), self._unfollowed])
 
     def _follow(self, motion: Motion, T_camera_body: Array, dt: float) -> Array:
         """Takes up, smoothly, what egomotion has learnt about the past since the last fix.
@@ -209,14 +252,14 @@ class Observer:
         T = self.T_world_odom @ self.landmarks.X.A @ T_camera_body
         turn = so3.log(motion.T_world_body[:3, :3] @ T[:3, :3].T)
         shift = motion.T_world_body[:3, 3] - T[:3, 3]
-        if motion.reference is Reference.NONE and shift @ shift > _MAX_REVISION**2:
+        if not (self.navigator.is_placed or motion.reference) and shift @ shift > _MAX_REVISION**2:
             # Egomotion has only now found the scale. Following would spoil the minutes to come.
             self.T_world_odom = se3.pose(so3.I3, shift) @ self.T_world_odom
             T[:3, 3] += shift
             self._unfollowed, shift = self._unfollowed + shift, np.zeros(3)
         share = 0.0
         if self._settings.follow_time:
-            speed = _FOLLOW_SPEED[0] + _FOLLOW_SPEED[1] * math.hypot(*motion.body_twist[3:])
+            speed = _FOLLOW_SPEED + _FOLLOW_SHARE * motion.speed
             share = min(dt / self._settings.follow_time, 1.0)
             step = shift * min(share, speed * min(dt, 0.2) / (math.hypot(*shift) + 1e-12))
             T = se3.pose(so3.exp(share * turn) @ T[:3, :3], T[:3, 3] + step)
@@ -225,3 +268,7 @@ class Observer:
             R += 0.5 * (R - R @ R.T @ R)  # stay in SO(3)
             self.landmarks.X.A, shift = A, shift - step
         return np.concatenate([(1.0 - share) * turn, shift + self._unfollowed])
+
+
+def _is_stalled_flow(motion: Motion) -> bool:
+    return Concern.NO_IMU in motion.concerns and Concern.NO_ACCELEROMETER in motion.concerns

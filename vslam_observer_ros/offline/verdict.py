@@ -34,7 +34,15 @@ _FOUND = {
         "It was followed, as nothing could overrule it. The pose is in doubt",
     ),
     Concern.GPS_OFF_MAP: ("GPS off the map", "It disagreed with ground that was recognised"),
-    Concern.NO_IMU: ("IMU stalled", "Its samples stopped or repeated themselves"),
+    Concern.STRAYED: (
+        "estimate strayed",
+        "It disagreed with GPS, and is the likelier cause: check the rig. GPS was followed",
+    ),
+    Concern.NO_IMU: ("IMU stalled", "Its samples stopped, repeated themselves or saturated"),
+    Concern.MISFIT: (
+        "images do not fit",
+        "Turn any electronic stabilisation off, and check the calibration. They missed by pixels",
+    ),
     Concern.NO_VISION: (
         "camera not used",
         "The images were blank, frozen, or at odds with the other sensors",

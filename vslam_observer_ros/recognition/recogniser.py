@@ -141,10 +141,3 @@ class Recogniser:
         drift = _AGREEMENT[1] * scale * math.hypot(*way) * (1.0 if query.scaled else _UNSCALED)
         sigma = math.hypot(a.sighting.sigma, b.sighting.sigma)
         return math.hypot(*miss) < slack * (_AGREEMENT[0] * height + drift) + 2.0 * sigma
-
-
-def is_within(recognition: Recognition, query: Query, variance: Array) -> bool:
-    """Whether the pose's uncertainty and a place's ``variance`` cover the move to a sighting."""
-    sighting = recognition.sighting
-    spread = math.sqrt(query.sigma**2 + variance.sum() + 3.0 * sighting.sigma**2)
-    return math.dist(sighting.position, query.position) < _GATE * spread

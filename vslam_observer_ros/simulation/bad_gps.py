@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from vslam_observer_ros.geometry import geodesy
-from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Measurement
-from vslam_observer_ros.simulation.sensors import START
+from vslam_observer_ros.measurements import Fix, GpsVelocity, Measurement
+from vslam_observer_ros.simulation.sensors import seconds
 
 Items = Iterable[Measurement]
 
@@ -18,7 +18,7 @@ def frozen(items: Items, start: float, end: float = math.inf) -> list[Measuremen
     last: dict[type, Measurement] = {}
     result = []
     for item in items:
-        if isinstance(item, Fix | GpsVelocity) and start <= _seconds(item) < end:
+        if isinstance(item, Fix | GpsVelocity) and start <= seconds(item) < end:
             item = replace(last.setdefault(type(item), item), stamp=item.stamp)
         result.append(item)
     return result
@@ -41,14 +41,10 @@ def dragged(
 def _misled(
     item: Measurement, jump: Sequence[float], rate: Sequence[float], start: float, end: float
 ) -> Measurement:
-    if not (isinstance(item, Fix | GpsVelocity) and start <= _seconds(item) < end):
+    if not (isinstance(item, Fix | GpsVelocity) and start <= seconds(item) < end):
         return item
     velocity = np.array([*rate, 0.0])
     if isinstance(item, GpsVelocity):
         return replace(item, velocity=item.velocity + velocity)
-    shift = velocity * (_seconds(item) - start) + jump
+    shift = velocity * (seconds(item) - start) + jump
     return replace(item, geodetic=geodesy.to_geodetic(shift, item.geodetic))
-
-
-def _seconds(item: Measurement) -> float:
-    return (item.stamp - START) / SECOND

@@ -12,6 +12,11 @@ _STEP = 0.02
 _MARGIN = 3.0  # seconds defined before the start and after the end, for clock offsets
 _WIND, _AIRSPEED, _ROTOR_SPEED = 4.0, 15.0, 8.0  # m/s
 LAP_TIME, TURN_HOME = 100.0, 135.0  # seconds: of a 1.5 km lap, and until 1 km out
+_DASH_SPEED, _DASH_ACCELERATION, _DASH_YAW_RATE = 28.0, 7.0, np.pi / 2  # m/s, m/s², rad/s
+_PARKED_HEIGHT = 0.3  # metres, of the body on its legs
+# Shares of a sortie's duration at which it lifts off, sets out, stops, turns back, sinks and lands.
+_SORTIE = 0.12, 0.32, 0.49, 0.54, 0.71, 0.93
+_CLIMB_FROM, _CLIMB, _CLIMB_RATE, _CLIMB_START = 15.0, 115.0, 2.5, 32.0  # m, m, m/s, s
 _TAILS = 7.0  # a Gaussian cut shorter leaves steps that show in the third derivative
 
 
@@ -26,8 +31,11 @@ class Flight:
         rng: np.random.Generator,
         bank: float,
         gusts: float,
+        floor: float = 0.0,
     ) -> None:
+        """``floor`` is the ground's z under the start."""
         t = np.arange(-_MARGIN, duration + _MARGIN, _STEP)
+        airborne = np.ones((len(t), 1))
         if kind == "fixed-wing":
             position, heading = _fixed_wing(t, height, np.radians(bank), gusts, rng)
         elif kind == "laps":
@@ -36,9 +44,16 @@ class Flight:
             position, heading = _out_and_back(t, rng)
         elif kind == "multirotor":
             position, heading = _multirotor(t, height, rng)
+        elif kind == "dashes":
+            position, heading = _dashes(t, rng)
+        elif kind == "sortie":
+            position, heading, airborne = _sortie(t, duration, height - floor - _PARKED_HEIGHT, rng)
         else:
             position = 0.1 * gusts * _wander(t, 1.5, rng, 3)
             heading = rng.uniform(-np.pi, np.pi) + (0.5 if kind == "spin" else 0.0) * t
+            if kind == "climb":
+                climbed = _smooth(np.clip(_CLIMB_RATE * (t - _CLIMB_START), 0.0, _CLIMB), 1.1)
+                position[:, 2] += floor + _CLIMB_FROM + climbed - height
         position[:, 2] += height
         self._position = CubicSpline(t, position)
 
@@ -46,7 +61,7 @@ class Flight:
         up = unit(self._position(t, 2) + [0.0, 0.0, GRAVITY])
         left = unit(cross(up, np.column_stack([np.cos(heading), np.sin(heading), 0 * t])))
         steady = np.stack([cross(left, up), left, up], axis=-1)
-        rocking = gusts * np.radians([1.2, 0.7, 0.6])
+        rocking = airborne * gusts * np.radians([1.2, 0.7, 0.6])
         R = steady @ Rotation.from_rotvec(rocking * _wander(t, 0.3, rng, 3)).as_matrix()
         self._rotation = CubicSpline(t, R)
 
@@ -115,6 +130,39 @@ def _multirotor(t: Array, height: float, rng: np.random.Generator) -> tuple[Arra
     position = np.cumsum(_smooth(velocity, 1.1), axis=0) * _STEP
     heading = first + np.cumsum(_smooth(yaw_rate, 0.5)) * _STEP
     return position + 0.05 * _wander(t, 1.5, rng, 3), heading
+
+
+def _dashes(t: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A multirotor flown hard: dashes, sharp stops, and quick yaws on the spot between them."""
+    velocity, yaw_rate = np.zeros((len(t), 3)), np.zeros_like(t)
+    first = course = rng.uniform(-np.pi, np.pi)
+    start = t[0] + 2.0
+    while start < t[-1]:
+        top = rng.uniform(0.6, 1.0) * _DASH_SPEED
+        end = start + 2.0 * top / _DASH_ACCELERATION + rng.uniform(1.0, 4.0)
+        speed = np.clip(_DASH_ACCELERATION * np.minimum(t - start, end - t), 0.0, top)
+        velocity += np.outer(speed, (np.cos(course), np.sin(course), 0.0))
+        turn = rng.choice([-1.0, 1.0]) * rng.uniform(1.5, np.pi)
+        turned = end + 1.0 + abs(turn) / _DASH_YAW_RATE
+        yaw_rate[(t >= end + 1.0) & (t < turned)] = np.sign(turn) * _DASH_YAW_RATE
+        course, start = course + turn, turned + 1.0
+    position = np.cumsum(_smooth(velocity, 0.35), axis=0) * _STEP
+    heading = first + np.cumsum(_smooth(yaw_rate, 0.2)) * _STEP
+    return position + 0.05 * _wander(t, 1.5, rng, 3), heading
+
+
+def _sortie(
+    t: Array, duration: float, climb: float, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """From parked to parked, by a climb, a leg out and one back. Also how airborne it is."""
+    lift, out, stop, back, sink, land = duration * np.array(_SORTIE)
+    course = rng.uniform(-np.pi, np.pi)
+    way = np.interp(t, [out, stop, back, sink], [0.0, 1.0, 1.0, 0.0]) * _ROTOR_SPEED * (stop - out)
+    z = np.interp(t, [lift, out, sink, land], [-climb, 0.0, 0.0, -climb])
+    position = _smooth(np.column_stack([way * np.cos(course), way * np.sin(course), z]), 0.9)
+    heading = course + _smooth(np.interp(t, [stop, back], [0.0, np.pi]), 0.5)
+    airborne = _smooth(1.0 * ((t > lift + 1.0) & (t < land - 1.0)), 0.4)[:, None]
+    return position + 0.05 * airborne * _wander(t, 1.5, rng, 3), heading, airborne
 
 
 def _laps(t: Array, gusts: float, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Hilly textured ground."""
 
+from functools import cached_property
 from pathlib import Path
 
 import cv2
@@ -29,7 +30,13 @@ class Ground:
         self._waves = 2 * np.pi / wavelengths * np.array([np.cos(directions), np.sin(directions)])
         self._phases = rng.uniform(0, 2 * np.pi, 5)
         self._amplitudes = 0.2 * height * np.array([0.5, 0.3, 0.17, 0.08, 0.04])
-        self.texture = _photograph(photo) if photo else _fields(rng, side)
+        self._rng, self._side = rng, side
+        self._photograph = _photograph(photo) if photo else None
+
+    @cached_property
+    def texture(self) -> Array:
+        """Drawn on first use, as a flight with simulated bearings needs none."""
+        return _fields(self._rng, self._side) if self._photograph is None else self._photograph
 
     def height(self, xy: Array) -> Array:
         """The ground's z under (..., 2) points."""

@@ -6,7 +6,10 @@ from typing import Any
 
 from vslam_observer_ros.errors import InputError
 
-KINDS = ("fixed-wing", "multirotor", "hover", "spin", "rest", "laps", "out-and-back")
+KINDS = (
+    "fixed-wing", "multirotor", "hover", "spin", "rest", "laps", "out-and-back", "dashes", "sortie",
+    "climb",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Scenario:
     clock_error: float = 0.0  # seconds by which image stamps are late, not declared
     mount_error: float = 0.0  # degrees, not declared
     gimbal: bool = False  # the camera stays level, and there is no IMU and no GPS velocity
+    stabilised: bool = False  # the video is steadied electronically, which the IMU does not share
     faults: Faults = Faults()
+    origin: tuple[float, float, float] = (-35.3, 149.0, 600.0)
     ground: tuple[int, float] | None = None  # the seed and height of a flight whose ground it is
     texels: int = 2048  # the ground repeats after so many, each a 400th of the height

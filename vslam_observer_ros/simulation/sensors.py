@@ -8,11 +8,12 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.geometry import geodesy, se3, so3
-from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.geometry.arrays import Array, apply, norm
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import (
     SECOND,
     Calibration,
+    Estimate,
     Fix,
     Frame,
     GpsVelocity,
@@ -31,7 +32,7 @@ from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.trajectory import Trajectory
 
 START = 1_700_000_000 * SECOND
-ORIGIN = np.array([-35.3, 149.0, 600.0])
+ORIGIN = np.array(Scenario.origin)
 _MOUNT_PLACE = (0.15, 0.0, -0.05)
 _GPS_RATE, _BARO_RATE = 5.0, 10.0
 _GPS_SIGMA = np.array([1.0, 1.0, 2.0])
@@ -41,14 +42,26 @@ _BARO_NOISE, _BARO_WANDER, _BARO_MEMORY = 0.25, 0.5, 100.0  # m, m, s
 _BARO_SUCTION = 0.005  # metres of error for each (m/s)²: a tenth of the dynamic pressure
 _TAIL = 0.8  # the deviation of the logarithm of a stamp's delay
 _WATER = 45.0, 75.0  # seconds between which the aircraft is over it
+_STEADIED = np.linspace(-0.5, 0.5, 11)  # seconds about a frame, whose attitudes are averaged
 _FULL_VIDEO = 640 * 480 * 30  # pixels a second that a stated bit rate is for
 
 
+def seconds(item: Measurement | Estimate) -> float:
+    """The time of a simulated flight at which something is stamped."""
+    return (item.stamp - START) / SECOND
+
+
 class Simulation:
-    """One flight: its truth, and its measurements in order of arrival."""
+    """One flight: its truth, and its measurements in order of arrival.
+
+    It is flown in the level frame at its origin, so its Earth is round.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = s = scenario
+        self.origin = np.array(s.origin)
+        seed, level = s.ground or (s.seed, s.height)
+        self.ground = Ground(level, np.random.default_rng([seed, 1]), s.photo, s.texels)
         self.flight = Flight(
             s.kind,
             s.duration,
@@ -56,9 +69,8 @@ class Simulation:
             self.rng(0),
             s.bank,
             0.0 if s.calm or s.kind == "rest" else 1.0,
+            float(self.ground.height(np.zeros(2))),
         )
-        seed, level = s.ground or (s.seed, s.height)
-        self.ground = Ground(level, np.random.default_rng([seed, 1]), s.photo, s.texels)
         width, height = s.size
         focal = width * (0.47 if s.fisheye else 0.625)
         model = "equidistant" if s.fisheye else "plumb_bob"
@@ -80,9 +92,10 @@ class Simulation:
         return t, (START + np.round(t * SECOND).astype(np.int64)).tolist()
 
     def truth(self) -> Trajectory:
-        """The body's true pose in the ENU frame at ``ORIGIN``."""
+        """The body's true pose in the ENU frame at its origin."""
         t, stamps = self.times(100.0)
-        return Trajectory(np.array(stamps), self.flight.position(t), self._attitude(t))
+        places = geodesy.from_level(self.flight.position(t), self.origin)
+        return Trajectory(np.array(stamps), geodesy.to_enu(places, self.origin), self._attitude(t))
 
     def arrivals(self, images: bool = True) -> Iterator[Arrival]:
         """Every measurement with the time at which it arrives. Bearings may stand for images."""
@@ -136,10 +149,12 @@ class Simulation:
 
     def _gps(self) -> Iterator[Arrival]:
         t, stamps = self.times(_GPS_RATE)
-        fixes = geodesy.to_geodetic(
-            self.flight.position(t) + self.gps_errors(len(t), _GPS_RATE), ORIGIN
+        fixes = geodesy.from_level(
+            self.flight.position(t) + self.gps_errors(len(t), _GPS_RATE), self.origin
         )
         velocities = self.flight.position(t, 1) + self.rng(4).normal(0.0, 0.1, (len(t), 3))
+        turns = np.outer(geodesy.convergence(fixes, self.origin), so3.I3[2])
+        velocities = apply(so3.exp(-turns), velocities)
         velocities[:, 2] = 0.0
         for stamp, fix, velocity in zip(stamps, fixes, velocities, strict=True):
             yield stamp + _GPS_LATE, Fix(stamp, fix, _GPS_SIGMA)
@@ -153,7 +168,7 @@ class Simulation:
         rng, (t, stamps) = self.rng(10), self.times(_BARO_RATE)
         offset, scale = rng.uniform(-150.0, 150.0), rng.uniform(0.95, 1.05)
         heights = (
-            ORIGIN[2]
+            self.origin[2]
             + offset
             + scale * self.flight.position(t)[:, 2]
             + rng.uniform(-1.0, 1.0) * _BARO_SUCTION * norm(self.flight.position(t, 1)) ** 2
@@ -184,6 +199,8 @@ class Simulation:
 
         def poses(t: Array) -> tuple[Array, Array]:
             R = self._attitude(t) @ so3.exp(self._shake.at(t)[0])
+            if s.stabilised:
+                R = np.array([so3.nearest(self._attitude(now + _STEADIED).sum(0)) for now in t])
             return R @ T_body_camera[:3, :3], self.flight.position(t) + R @ T_body_camera[:3, 3]
 
         return poses

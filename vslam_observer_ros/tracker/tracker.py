@@ -28,7 +28,7 @@ from vslam_observer_ros.tracker.throttle import Throttle
 WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
 _REFILL_PERIOD = SECOND // 7  # a bare scene is searched no more often than this
-_MAX_GAP = 4 * SECOND  # across more, little of the ground is still in view
+_MAX_GAP = 12 * SECOND  # across more, little of the ground is still in view
 _SLOW_FEATURES = 2  # times as many in slow video
 _MOSTLY_STILL = 0.7  # of the first features, or else those that move are dropped
 _ID_PERIOD = 50_000  # nanoseconds; no tracker finds features faster than one in this time

@@ -25,6 +25,7 @@ _WINDOW_ANGLE = 0.8  # the same across the window, so that fewer keyframes lie f
 _KEYFRAME_PERIODS = (0.09, 0.4)
 _SHORTEST = 4  # keyframes that a living track must span before it is marginalised
 _NOISE_PIXELS = (0.05, 3.0)  # limits of the tracking noise, which is measured in flight
+_WORST_TRACKER = 1.0  # pixels; real recordings show up to 0.6
 _USUAL_MISFIT = 0.5  # the median χ² a degree of freedom to aim for; real errors have long tails
 _GROSS = 5.0  # χ² a degree of freedom, from which a feature is taken to move
 _STILL_SCENE = 0.85  # the agreement of a scene in which nothing moves
@@ -44,7 +45,7 @@ _NONLINEAR = 0.1  # uncertainty of the window's length, from which the update is
 
 _CURRENT_SIGMA, _CURRENT_WALK = 1.5, 0.01  # m/s, and m/s for each update
 _MANY_FAIL = 0.7  # the share of still tracks below which a current is tried
-_COHERENT = 0.4  # the share of all tracks that it must add to those
+_COHERENT = 0.25  # the share of all tracks that it must add to those
 _STILL_AGAIN = 0.8  # the share of what a still scene explains, below which a current is given up
 _ADRIFT_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are on the shore
 _ADRIFT_MEMORY = 3.0  # seconds
@@ -59,22 +60,28 @@ class Vision:
     """Updates the filter with its landmarks, and with the tracks that end or fill the window."""
 
     def __init__(self, keyframes: int, landmarks: int, noise: float = 0.4) -> None:
-        self.noise = self._usual_noise = noise
+        self.noise = self._usual_noise = self._worst_noise = noise
         self.agreement = 1.0  # the recent share of features that fit
         self.held = -math.inf  # when features last fitted
+        self.height = 0.0  # above the ground, when tracks last measured it
         self.landmarks = Landmarks()
         self.capacity = landmarks
         self._keyframes = keyframes
         self._window = Window()
         self._time = self._adrift = -math.inf
         self._fitted = 0.0
-        self.expects_currents = False  # only an IMU can tell them
+        self.has_imu = False  # which alone can tell a current
         self._count = self._parked = 0
 
     @property
     def moving(self) -> float:
         """How much of the scene seems to move. Where much does, some that fits is moving too."""
         return max(1.0 - self.agreement / _STILL_SCENE, 0.0)
+
+    @property
+    def misfit(self) -> float:
+        """Pixels by which the features miss beyond any tracker's noise, as in stabilised video."""
+        return max(self._worst_noise - _WORST_TRACKER, 0.0)
 
     @property
     def strained(self) -> bool:
@@ -93,13 +100,15 @@ class Vision:
 
     def is_keyframe(self, time: float, bearings: Bearings) -> bool:
         """Whether enough time has passed, or the view has changed enough."""
+        if not len(bearings.ids):  # the landmarks wait, as the picture may come back
+            return False
         soonest, latest = _KEYFRAME_PERIODS
         if not soonest <= time - self._time < latest:
             return time - self._time >= latest
         movement = self._window.movement(bearings)
-        if not len(movement):
-            return len(bearings.ids) > 0
-        return median(norm(movement)) > max(_KEYFRAME_ANGLE, _WINDOW_ANGLE / self._keyframes)
+        return not len(movement) or median(norm(movement)) > max(
+            _KEYFRAME_ANGLE, _WINDOW_ANGLE / self._keyframes
+        )
 
     def observe(self, f: Filter, bearings: Bearings, iterations: int = 1) -> None:
         """Uses the bearings of the newest keyframe."""
@@ -172,7 +181,11 @@ class Vision:
             moved = f.iterate(evidence, moved, not remaining)
             if remaining:
                 c = self._linearise(f, tracks, bool(adrift))
-        self._measure_scene(f, c.inverse_range[verdict.usable & (c.range_significance > MEASURED)])
+        measured = verdict.usable & (c.range_significance > MEASURED)
+        self._measure_scene(f, c.inverse_range[measured])
+        if f.has_parallax and measured.sum() >= _ENOUGH:
+            descent = -c.bearing[measured] @ f.keyframes.R[-1, 2]
+            self.height = max(median(descent / c.inverse_range[measured]), 0.0)
 
     def _linearise(self, f: Filter, tracks: Tracks, adrift: bool) -> Constraints:
         rho = max(f.x[SCENE], 1.0 / _FURTHEST_SCENE)
@@ -190,10 +203,11 @@ class Vision:
         """The tracks as those of a scene that moves as one, if that explains them better."""
         was_adrift = self.adrift
         count, fitting = len(still.still), still.still.sum()
-        if not (self.expects_currents and (was_adrift or fitting < _MANY_FAIL * count)):
+        if not (self.has_imu and (was_adrift or fitting < _MANY_FAIL * count)):
             return None
         if not was_adrift:
-            if f.flow_rate < _HOVERING:
+            # A young filter's own errors would pass for a current, and then never be mended.
+            if f.flow_rate < _HOVERING or not self.established:
                 return None
             f.x[CURRENT] = 0.0
             f.reset(CURRENT, _CURRENT_SIGMA)
@@ -252,5 +266,6 @@ class Vision:
             self.noise = float(np.clip(self.noise * excess ** (0.5 * weight), *_NOISE_PIXELS))
         rise = tracks / _USUAL_MEMORY if self.established else 1.0
         self._usual_noise = min(self.noise, self._usual_noise * (1.0 - rise) + self.noise * rise)
+        self._worst_noise = max(self.noise, self._worst_noise * (1.0 - rise))
         if fits.sum() >= min(_ENOUGH, 0.5 * len(fits)):
             self.held = f.time

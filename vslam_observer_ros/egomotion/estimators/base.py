@@ -21,7 +21,6 @@ from vslam_observer_ros.egomotion.filter.state import (
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.sensors.barometer import Barometer
 from vslam_observer_ros.egomotion.sensors.gps import GpsFusion
-from vslam_observer_ros.egomotion.unmodelled import Unmodelled
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.geometry.arrays import Array
@@ -30,11 +29,16 @@ from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.parameters.definition import Parameters
 
 _LEAST_AGREEMENT = 0.15  # of the features, below which the estimate has left them for good
-_WITNESS_AGREEMENT = 0.45  # and from which they may bear witness against GPS
+_SOUND_AGREEMENT = 0.45  # and from which they vouch for it
 _BLIND_AFTER = 1.5  # seconds, beyond the time between frames, without features that fit
-_COAST_TIME = 15.0  # seconds that an IMU is trusted alone
 _COAST_SIGMA = 1.0  # m/s
 _ADRIFT_SHARE = 0.5  # of a scene of water that counts as moving, as its current is estimated
+_SCALE_ERROR = 0.002  # a share of the way, from a tracker's biases and what remains of the lens
+_MOVING_SCENE = 0.3  # m/s, if none of the features were still
+_MOSTLY_MISFIT = 0.7  # a share of the features, from which it may be the IMU that runs away
+_RUNAWAY = 0.25  # m/s² at which it would; features that fit again take that back as fast
+_IMU_ALONE = 0.04  # m/s² by which a real IMU errs beyond its model
+_MISFIT_SHARE = 0.02  # of the speed, for each pixel by which no tracker would miss
 _MAX_SPEED = 400.0  # m/s
 
 
@@ -49,6 +53,7 @@ class Waiting(NamedTuple):
 class FilterEstimator(ABC):
     """The filter with its sensors. A subclass says how it starts, and how it predicts."""
 
+    has_imu = False
     flow_pixels: float  # the uncertainty of a frame's turn, from which the flow knows it better
 
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
@@ -56,11 +61,12 @@ class FilterEstimator(ABC):
         self.vision = Vision(parameters.egomotion.keyframes, parameters.egomotion.landmarks)
         self.gps = GpsFusion(inputs.gps, inputs.drops)
         self.barometer = Barometer(inputs.heights)
-        self.unmodelled = Unmodelled()
+        self.scale_error = _SCALE_ERROR
+        self._runaway = self._scene_speed = 0.0  # m/s
+        self._alone = 0.0  # seconds for which nothing has held the prediction
         self._parameters, self._inputs = parameters, inputs
         self._exposure_delay = 0.0
         self._placements = 0
-        self._aided = -math.inf  # when anything last held the position
         self._previous: View | None = None
         self._deferred: View | None = None
         self._keyframe: Waiting | None = None
@@ -76,15 +82,16 @@ class FilterEstimator(ABC):
         return self.gps.fixes
 
     @property
-    def lost(self) -> bool:
+    def diverged(self) -> bool:
         """Whether the estimate has left its measurements for good, and must start again."""
         if self.filter is None:
             return False
         # An IMU that still knows the velocity is right, and it is the scene that moves.
-        disowned = self.vision.agreement < _LEAST_AGREEMENT and not (
+        least = _SOUND_AGREEMENT if self.vision.established and self.has_imu else _LEAST_AGREEMENT
+        misfit = self.vision.agreement < least and not (
             self.vision.established and self.filter.sigma(VELOCITY) < _COAST_SIGMA
         )
-        return self.gps.lost or disowned or not self.filter.speed < _MAX_SPEED
+        return self.gps.diverged or misfit or not self.filter.speed < _MAX_SPEED
 
     def step(self, view: View) -> Step | None:
         """Advances to a view. None until there is enough to start from."""
@@ -95,28 +102,44 @@ class FilterEstimator(ABC):
             if self.filter is None:
                 return None
             motion, sigma = np.eye(4), np.zeros(6)
-            self._aided = view.time
         else:
             motion, sigma = self._move(self.filter, previous, view)
         interval = view.time - previous.time if previous else 0.0
         sighted = view.time - self.vision.held < _BLIND_AFTER + interval
-        f, vision, fixes = self.filter, self.vision, self.fixes
-        self.unmodelled.advance(
-            interval, f.x[VELOCITY], f.x[SCENE], max(vision.moving, _ADRIFT_SHARE * vision.adrift)
+        f, vision = self.filter, self.vision
+        moving = max(vision.moving, _ADRIFT_SHARE * vision.adrift)
+        runs_away = moving > _MOSTLY_MISFIT
+        self._runaway = max(self._runaway + interval * (_RUNAWAY if runs_away else -_RUNAWAY), 0.0)
+        self._scene_speed = (
+            _MOVING_SCENE * moving + self._runaway + _MISFIT_SHARE * vision.misfit * f.speed
         )
-        self.gps.integrity.unmodelled = self.unmodelled.speed_sigma
-        self.gps.integrity.tracking_noise = vision.noise
-        self._aid(f, sighted and vision.agreement > _WITNESS_AGREEMENT and not vision.adrift)
-        if self.fixes != fixes:
-            self.unmodelled.clear()
+        self.gps.drag_test.unmodelled = self._unmodelled_speed(f)
+        self.gps.drag_test.tracking_noise = vision.noise
+        sound = (
+            sighted and vision.agreement > _SOUND_AGREEMENT and not (vision.adrift or vision.misfit)
+        )
+        if vision.misfit:
+            self.gps.drag_test.start_again()
+        self._aid(f, sound)
+        held = sighted or self.gps.standing is Gps.USED or self._inputs.odometry.is_metric(f.time)
+        self._alone = 0.0 if held else self._alone + interval
+        self._scene_speed += 0.5 * self.gps.speed_gap + _IMU_ALONE * self._alone
         self._previous = view
-        return self._result(f, view, motion, sigma, sighted)
+        step = self._result(f, view, motion, sigma, sighted)
+        step.sound = step.sound and sound and (vision.established or self.gps.drag_test.confirmed)
+        return step
+
+    def _unmodelled_speed(self, f: Filter) -> float:
+        """The error of the velocity that the filter's covariance leaves out."""
+        return math.hypot(self.scale_error * f.speed, self._scene_speed)
 
     def finish_frame(self) -> None:
         """Updates the filter from the last view's bearings, if its step did not wait for that."""
         view, self._deferred = self._deferred, None
         if not (view and (f := self.filter)):
             return
+        if not len(view.bearings.ids):
+            f.symmetrise()  # as each keyframe does
         if self._keyframe and f.time - self._keyframe.time >= self._lookahead():
             self._use_keyframe(f)
         if not self._keyframe and self.vision.is_keyframe(f.time, view.bearings):
@@ -134,39 +157,40 @@ class FilterEstimator(ABC):
         if keyframe:
             self.vision.observe(f, keyframe.view.bearings)
 
-    def _aid(self, f: Filter, witness: bool) -> None:
-        self.gps.apply(f, witness)
+    def _aid(self, f: Filter, sound: bool) -> None:
+        self.gps.apply(f, sound)
         if self.gps.placements != self._placements:
             self._placements = self.gps.placements
             self.barometer.restart()
         self.barometer.apply(f)
 
     def _result(self, f: Filter, view: View, motion: Array, sigma: Array, sighted: bool) -> Step:
-        concerns, standing = self.gps.concerns, self.gps.standing
+        concerns = self.gps.concerns
+        if self.vision.misfit:
+            concerns |= Concern.MISFIT
         if not sighted:
             concerns |= Concern.NO_VISION
-        if sighted or standing is Gps.USED or self._has_odometry(f):
-            self._aided = view.time
-        elif view.time - self._aided > _COAST_TIME:
-            concerns |= Concern.COASTING
         return Step(
             T_previous_camera=motion,
             sigma=sigma,
             T_body_camera=f.mounted(view.T_body_camera),
             T_world_body=f.T_world_body,
-            covariance=f.P[:6, :6] + np.diag(self.gps.extra_variance() + self.unmodelled.variance),
+            covariance=f.P[:6, :6] + np.diag(self.gps.extra_variance()),
             body_twist=np.concatenate([f.rate, f.x[VELOCITY] @ f.R]),
-            speed_sigma=math.hypot(f.sigma(VELOCITY), self.unmodelled.speed_sigma),
-            gps=standing,
+            speed_sigma=math.hypot(f.sigma(VELOCITY), self._unmodelled_speed(f)),
+            gps=self.gps.standing,
             concerns=concerns,
             lens_error=f.x[LENS].copy(),
             readout=float(f.x[READOUT]),
-            flow_rate=f.flow_rate,
+            inverse_range=abs(float(f.x[SCENE])),
+            height=self.vision.height,
+            confirmed=self.gps.drag_test.confirmed,
+            sound=True,
+            scale_error=self.scale_error,
+            scene_speed=self._scene_speed,
+            dragged=self.gps.drag_test.dragged,
             exposure_delay=self._exposure_delay,
         )
-
-    def _has_odometry(self, f: Filter) -> bool:
-        return self._inputs.odometry.is_metric(f.time)
 
     def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
         """Predicts to a view. Returns the camera's motion, free of any jump, and its deviations."""

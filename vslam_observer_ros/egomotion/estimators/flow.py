@@ -16,12 +16,13 @@ from vslam_observer_ros.measurements import Reference
 
 _BASELINE = 0.2  # seconds between the two frames that give the direction
 _ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
-_COAST_TIME = 5.0  # seconds for which the last speed is believed
+_ACCELERATION = 1.0  # m/s², that goes unseen while the last speed is kept
 _HEADING_GAIN = 0.3  # share of each course that is taken, once there is a heading
 _SPEED_SPAN = 0.7  # seconds over which GPS's speed is averaged
 _LEAST_LEVEL = 0.5  # cosine of the climb, beyond which ground speed says little of the speed
 _UNREPORTED_PULL = 0.05  # of the usual, toward level: a bank must outlast it
 _RATE_SIGMA, _LEAST_SPEED_SIGMA, _ATTITUDE_SIGMA = 0.01, 0.1, 0.1  # rad/s, m/s and rad
+_STALLED = 0.5  # seconds by which the samples trail a frame
 _LEAST_CHORD = 4.0  # deviations of GPS that must be travelled for a course
 _SPEED_ERROR = 0.1  # share of the speed
 
@@ -29,7 +30,7 @@ _SPEED_ERROR = 0.1  # share of the speed
 class FlowEstimator:
     """Needs no accelerometer and no attitude. Without GPS it keeps the last speed."""
 
-    lost = False
+    diverged = False
 
     def __init__(self, gps: GpsHistory, imu: ImuHistory) -> None:
         self.reference = Reference.NONE
@@ -38,7 +39,7 @@ class FlowEstimator:
         self._views: deque[View] = deque(maxlen=60)
         self._T_world_body: Array | None = None
         self._direction = so3.I3[0]  # of travel, in the body
-        self._speed = self._sigma = 0.0
+        self._speed = self._sigma = self._kept_for = 0.0
         self._fix_time = -math.inf
         self._course_from: tuple[Array, Array] | None = None  # by GPS, and by our own count
         self._travelled = np.zeros(3)
@@ -68,21 +69,24 @@ class FlowEstimator:
         self._travelled = self._travelled + T[:3, :3] @ increment[:3, 3]
         T = T @ increment
         T[:3, :3] = self._tilt(view.time, T[:3, :3], min(dt / _ATTITUDE_TIME, 1.0))
-        self._sigma += _SPEED_ERROR * self._speed * dt
+        self._kept_for = 0.0 if speed else self._kept_for + dt
+        speed_sigma = _SPEED_ERROR * self._speed + _ACCELERATION * self._kept_for
+        self._sigma += speed_sigma * dt
         self._T_world_body = self._use_fix(view.time, T)
 
         motion = se3.inverse(previous.T_body_camera) @ increment @ view.T_body_camera
         sigma = dt * np.repeat([_RATE_SIGMA, _SPEED_ERROR * self._speed + _LEAST_SPEED_SIGMA], 3)
         covariance = np.diag(np.repeat([_ATTITUDE_SIGMA, self._sigma], 3) ** 2)
-        gps = Gps.USED if self._gps.is_current(self._fix_time, view.time) else Gps.ABSENT
+        gps = Gps.REFUSED if self._gps.left_out else Gps.USED
+        gps = gps if self._gps.is_current(self._fix_time, view.time) else Gps.ABSENT
         concerns = Concern.NO_ACCELEROMETER
         if self.reference is Reference.GPS_POSITION:
             concerns |= Concern.NO_HEADING
-        if view.time - self._fix_time > _COAST_TIME:
-            concerns |= Concern.COASTING
+        if view.time - self._imu.newest > _STALLED:
+            concerns |= Concern.NO_IMU
         return Step(
             motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist,
-            _SPEED_ERROR * self._speed, gps, concerns,
+            speed_sigma, gps, concerns,
         )  # fmt: skip
 
     def _find_direction(self, first: View, last: View) -> None:
@@ -113,6 +117,9 @@ class FlowEstimator:
         if item is None:
             return T
         then, fix = item
+        if self._gps.left_out:
+            self._fix_time, self._course_from = then, None
+            return T
         late = (time - then) * self._speed * (T[:3, :3] @ self._direction)
         position = self._gps.position(fix, T[:3, 3] - late) + late
         self._fix_time, self._sigma = then, float(self._gps.sigma(fix).max())

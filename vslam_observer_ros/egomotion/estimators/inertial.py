@@ -4,12 +4,17 @@ import math
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
+from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.estimators.placing import ENOUGH, PlacingEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import ATTITUDE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import ATTITUDE, TIME_OFFSET, VELOCITY
 from vslam_observer_ros.egomotion.inputs import Inputs
+from vslam_observer_ros.egomotion.sensors import kinematics
 from vslam_observer_ros.egomotion.start import inertial as start
-from vslam_observer_ros.egomotion.view import View
+from vslam_observer_ros.egomotion.view import Step, View
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.health import Concern
 from vslam_observer_ros.parameters.definition import Parameters
 
 _START_SPANS = (0.6, 3.0)  # seconds of frames: the least to start from, and the most to wait for
@@ -17,20 +22,24 @@ _RETRY_PERIODS = (0.4, 2.0)  # at first, and later: a rig that cannot start must
 _START_KEYFRAMES = 7
 _BLIND_AFTER = 0.6  # share of the longest wait, after which a start with no features goes by GPS
 _NOISE_MARGIN = 1.5  # a fit to a few frames understates the tracking noise
+_SHORT_SILENCE, _LONG_SILENCE = 0.25, 1.5  # seconds without a sample
+_LIFT_SPAN = 1.0  # seconds of samples that give the direction of the lift
 _ALIASED = 0.003, 0.15  # rad/√s and m/s/√s
 
 
-class InertialEstimator(FilterEstimator):
+class InertialEstimator(PlacingEstimator):
     """The IMU predicts. Its errors, the camera's clock and the mount's rotation are estimated."""
 
     flow_pixels = 0.25
+    has_imu = True
 
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
         super().__init__(parameters, inputs)
         self._waiting: list[View] = []
         self._tried = -math.inf
         self._found: tuple[View | None, start.Start | None] = None, None  # a first view, its fit
-        self.vision.expects_currents = True
+        self._predicted = True
+        self._lift = so3.I3[2]  # the direction of the specific force in the body
 
     def _predict(self, f: Filter, time: float) -> float:
         return self._inputs.imu.predict(f, time)
@@ -54,8 +63,29 @@ class InertialEstimator(FilterEstimator):
             f.keyframes.twist[-1, :3] = R @ self._inputs.imu.rate_around(f, time)
         super()._use_keyframe(f)
 
-    def _has_odometry(self, f: Filter) -> bool:
+    def _is_predicted(self, f: Filter, previous: View, view: View) -> bool:
+        """For a while, a straight line across a silence is better than a blind camera."""
+        imu = self._inputs.imu
+        silence = imu.inspect(f.time, view.time + f.x[TIME_OFFSET])
+        if silence < _SHORT_SILENCE and not imu.gyro_saturated:
+            return True
+        blind = len(flow.pairs(previous.bearings, view.bearings)[0]) < ENOUGH
+        return blind and silence < _LONG_SILENCE
+
+    def _take_over(self, f: Filter, last: View, dt: float) -> None:
+        self._lift = unit(self._inputs.imu.mean(f.time - _LIFT_SPAN, f.time)[3:])
+        super()._take_over(f, last, dt)
+
+    def _coast(self, f: Filter, time: float, interval: float) -> bool:
+        knows_lean = self._placed and interval < _LIFT_SPAN / 2
+        kinematics.predict(f, time, lift=self._lift if knows_lean else None)
         return False
+
+    def _result(self, f: Filter, view: View, motion: Array, sigma: Array, sighted: bool) -> Step:
+        step, imu = super()._result(f, view, motion, sigma, sighted), self._inputs.imu
+        if not self._predicted or imu.gyro_saturated or imu.accel_saturated:
+            step.concerns |= Concern.NO_IMU
+        return step
 
     def _start(self, view: View) -> Filter | None:
         (soonest, latest), imu, gps = _START_SPANS, self._inputs.imu, self._inputs.gps
@@ -66,11 +96,12 @@ class InertialEstimator(FilterEstimator):
         if span < soonest or view.time - self._tried < period:
             return None
         self._tried = view.time
+        imu.inspect(self._waiting[0].time, view.time)
         # All the frames if tracks last that long, or else only the latest.
         for length in (span, soonest) if span > 1.5 * soonest else (span,):
             views = self._spread(length)
             speed, climb = gps.speed(views[0].time, view.time), gps.climb(views[0].time, view.time)
-            found = start.from_bearings(views, imu, speed, climb)
+            found = start.from_bearings(views, imu, speed, climb, self._inputs.height)
             if found and found.plausible:
                 (first, earlier), self._found = self._found, (views[0], found)
                 again = first is views[0] and earlier and found.confirms(earlier)

@@ -12,13 +12,9 @@ import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.camera.landmarks import LEAST_DESCENT
-from vslam_observer_ros.egomotion.camera.priors import (
-    open_camera_states,
-    open_skew,
-    open_uncalibrated,
-)
+from vslam_observer_ros.egomotion.camera.priors import open_camera_states, open_uncalibrated
 from vslam_observer_ros.egomotion.camera.vision import Vision
-from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
+from vslam_observer_ros.egomotion.estimators.placing import SCALE_ERROR, PlacingEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
 from vslam_observer_ros.egomotion.filter.state import (
     ATTITUDE,
@@ -29,40 +25,33 @@ from vslam_observer_ros.egomotion.filter.state import (
     VELOCITY,
 )
 from vslam_observer_ros.egomotion.inputs import Inputs
-from vslam_observer_ros.egomotion.sensors import kinematics
 from vslam_observer_ros.egomotion.sensors.gimbal import Gimbal
 from vslam_observer_ros.egomotion.sensors.gps_history import newest
 from vslam_observer_ros.egomotion.start import ground
-from vslam_observer_ros.egomotion.unmodelled import Unmodelled
 from vslam_observer_ros.egomotion.view import Step, View
-from vslam_observer_ros.geometry import lens, se3, so3
+from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, match
-from vslam_observer_ros.geometry.resection import resect
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.parameters.definition import Parameters
 
-_LANDMARK_SHARES = 2.5, 8.0  # times egomotion.landmarks: in quick video, and in slow
-_SLOW_VIDEO = 0.15  # seconds between frames
-_ITERATIONS = 2, 4  # of an update, likewise
-_LEAST_NOISE = 0.25  # pixels; a hover shows less, and so do frames too close to err apart
-_WALK = 0.005  # ranges that the path may stray in a range of travel, for what is not modelled
-_NO_TRACKS = 0.4  # seconds between frames, from which few features last long enough for a track
-_GUESSED_SHARE = 0.7  # of the landmarks' places, where tracks can fill the rest
-_RESECTIONS = 3, 8  # steps that place a frame: in quick video, and in slow
 _FEW = 35  # landmarks, below which the images alone may get the tilt wrong
-_UNMODELLED = 3.0  # times that of a rig with an IMU
-_ENOUGH = 8  # landmarks to place a frame by
 _SPEED_SIGMA = 10.0  # m/s, before anything has shown the speed
 _TILT_SIGMA = 0.02  # radians, of a body that is taken to be level
 _GUESSED_HEIGHT = 40.0  # metres
+_SHORT_WAY = 8.0  # metres with GPS; the scale is a quarter off after twice that, and soon far less
+_OUTGROWN = 2.0  # times the guessed range, from which it is guessed anew
+_GUESSED_ERROR = 1.5  # times the way: the height may be four times that
+_REMEMBERED_ERROR = 0.2  # a share of the way, if an earlier estimator had measured the scene
+_UNSCALED_LAG = 2.0  # metres: a quarter of a second at a usual speed
 _START_SIGMAS = 0.15, 0.25, 3.0  # heading, a share of the height, and m/s, from the ground's fit
 _START_TRAVEL = 3.0  # stated deviations of GPS that the aircraft must have moved
+_FASTEST = 45.0  # m/s
 _START_MEMORY = 12.0  # seconds
 _GPS_DELAY_SIGMA = 0.2  # seconds; positions in a video come through the autopilot's own filter
 
 
-class VisualEstimator(FilterEstimator):
+class VisualEstimator(PlacingEstimator):
     """The ``odometry`` and ``visual`` modes."""
 
     flow_pixels = 1.0  # a reported attitude's errors do not add up, and the flow's do
@@ -71,15 +60,10 @@ class VisualEstimator(FilterEstimator):
         super().__init__(parameters, inputs)
         self._odometry = inputs.odometry if odometry else None
         self._gimbal = Gimbal()
-        self._located = 0
-        self._rates: deque[Array] = deque(maxlen=2)  # of the last keyframes
+        self._located, self._first_scene, self._measured_way = 0, 0.0, 0.0
         self._scaled = odometry
         self._past: deque[tuple[View, Array]] = deque()  # keyframes and GPS, until there is scale
-        self._T_keyframe_camera = np.eye(4)
-        self._keyframe_time = -math.inf
-        self._placed = False  # whether landmarks alone gave the last frame's pose
-        self._unscaled_way = 0.0  # since the last fix
-        self.unmodelled = Unmodelled(_UNMODELLED)
+        self.scale_error = SCALE_ERROR
         if not odometry:
             self.gps.delay_sigma = _GPS_DELAY_SIGMA
 
@@ -100,7 +84,9 @@ class VisualEstimator(FilterEstimator):
             fix_is_coming = early and gps.fixes[0][0] > view.time - 1.0
             if fix_is_coming or len(view.bearings.ids) < flow.MIN_PAIRS:
                 return None
-            f = self._level_filter(view, ground.Ground(0.0, _GUESSED_HEIGHT, 0.0))
+            f = self._level_filter(
+                view, ground.Ground(0.0, self._inputs.height or _GUESSED_HEIGHT, 0.0)
+            )
         else:
             if not self._odometry.is_metric(view.time) and not self._inputs.gps.fixes:
                 return None
@@ -118,6 +104,7 @@ class VisualEstimator(FilterEstimator):
         f.x[MOUNT] = found.pitch * so3.I3[1]
         descent = -view.bearings.directions @ f.mounted(view.T_body_camera)[2, :3]
         f.x[SCENE] = np.maximum(descent, LEAST_DESCENT).mean() / found.height
+        self._first_scene = float(f.x[SCENE])
         f.reset(SCENE, _START_SIGMAS[1] * f.x[SCENE])
         self.vision = Vision(self._parameters.egomotion.keyframes, 0, self.vision.noise)
         self._make_keyframe(f, view, math.inf)
@@ -133,77 +120,43 @@ class VisualEstimator(FilterEstimator):
             if self.gps.reference is Reference.NONE:
                 self._located += self._odometry.locate(f)
 
-    def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
-        if self._odometry and self._odometry.is_metric(view.time):
-            self._placed = False
-            return super()._move(f, previous, view)
-        dt, before = view.time - previous.time, self._T_world_camera(f, previous)
-        mount = f.mounted(previous.T_body_camera)
+    def _is_predicted(self, f: Filter, previous: View, view: View) -> bool:
+        return self._odometry is not None and self._odometry.is_metric(view.time)
+
+    def _coast(self, f: Filter, time: float, interval: float) -> bool:
+        if self._odometry is None or not self._odometry.is_current(time):
+            return super()._coast(f, time, interval)
+        self._odometry.predict(f, time)
+        self._correct(f, interval)
+        return True
+
+    def _starts_anew(self) -> bool:
         if self._odometry:
-            self._odometry.predict(f, view.time)
-            self._correct(f, dt)
-        else:
-            kinematics.predict(f, view.time)
-        after = self._place(f, view, before, dt)
-        motion = se3.inverse(before) @ after
-        if not self._odometry:
-            f.R = so3.nearest(after[:3, :3] @ f.mounted(view.T_body_camera)[:3, :3].T)
-            turn = mount[:3, :3] @ motion[:3, :3] @ f.mounted(view.T_body_camera)[:3, :3].T
-            f.set_rate(so3.log(turn) / dt, kinematics.RATE_NOISE)
-        self._placed = bool(len(f.keyframes))
-        if self._placed:
-            self._T_keyframe_camera = se3.inverse(f.keyframes.newest) @ after
-        if self.vision.is_keyframe(f.time, view.bearings):
-            T_previous_keyframe = motion @ se3.inverse(self._T_keyframe_camera)
-            self._make_keyframe(f, view, dt)
-            if dt > _SLOW_VIDEO and len(f.keyframes) > 1:  # the update knows the step far better
-                old, new = f.keyframes[:-1].newest, f.keyframes.newest
-                motion = T_previous_keyframe @ se3.inverse(old) @ new
-            if not self._scaled:
-                motion = self._find_scale(f, view, motion)
-        pixel = self.vision.noise * view.bearings.pixel_angle
-        return motion, np.repeat([pixel, pixel / max(f.x[SCENE], 1e-3)], 3)
+            return self._odometry.is_current(self._previous.time if self._previous else 0.0)
+        return (
+            self.gps.standing is not Gps.ABSENT and not self._inputs.gps.left_out
+        )  # for the scale
 
-    def _T_world_camera(self, f: Filter, view: View) -> Array:
-        if self._placed:
-            return f.keyframes.newest @ self._T_keyframe_camera
-        return f.T_world_camera(view.T_body_camera)
-
-    def _place(self, f: Filter, view: View, before: Array, dt: float) -> Array:
-        """The camera in the world by the landmarks, or else as predicted."""
-        bearings = view.bearings
-        predicted = f.T_world_camera(view.T_body_camera)
-        known, seen = match(self.vision.landmarks.ids, bearings.ids)
-        if len(known) < _ENOUGH:
-            return predicted
-        anchor, y = f.keyframes.newest, lens.corrected(bearings.directions[seen], f.x[LENS])
-        guess, slow = se3.inverse(anchor) @ predicted, dt > _SLOW_VIDEO
-        if slow:  # a turn of any size
-            rays = f.bearings[known] - f.inverse_ranges[known, None] * guess[:3, 3]
-            guess[:3, :3] = so3.nearest(rays.T @ y)
-        landmarks = f.bearings[known], f.inverse_ranges[known]
-        return anchor @ resect(*landmarks, y, guess, bearings.pixel_angle, _RESECTIONS[slow])[0]
+    def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
+        motion, sigma = super()._move(f, previous, view)
+        if not self._scaled and f.time == self._keyframe_time:
+            motion = self._find_scale(f, view, motion)
+        if not self._scaled and f.x[SCENE] * _OUTGROWN < self._first_scene:
+            # As in a take-off, whose first metre has passed for hundreds.
+            guess = ground.Ground(so3.twist_about_z(f.T_world_body), _GUESSED_HEIGHT, 0.0)
+            self.filter = self._level_filter(view, guess)
+            self.filter.shift_world(f.x[POSITION])
+        return motion, sigma
 
     def _make_keyframe(self, f: Filter, view: View, dt: float) -> None:
-        """Uses a frame at once, and makes landmarks of new features if tracks have made too few."""
-        vision, slow = self.vision, dt > _SLOW_VIDEO
-        least, most = _LANDMARK_SHARES  # the slower the frames, the more each may cost
-        share = min(max(most * dt, least), most) if math.isfinite(dt) else least
-        vision.capacity = round(self._parameters.egomotion.landmarks * share)
-        if not self._odometry and len(match(vision.landmarks.ids, view.bearings.ids)[0]) < _FEW:
+        in_view = match(self.vision.landmarks.ids, view.bearings.ids)[0]
+        if not self._odometry and len(in_view) < _FEW:
             self._gimbal.hold(f)
-        vision.noise = max(vision.noise, _LEAST_NOISE)
-        vision.add_keyframe(f, view.bearings, view.T_body_camera)
-        self._rates.append(f.R @ f.rate)
-        open_skew(f, np.array(self._rates), dt * slow)
-        vision.observe(f, view.bearings, _ITERATIONS[slow])
-        if len(f.keyframes) > 1:
-            step = math.dist(*f.keyframes.p[-2:])
-            f.shift_world(np.zeros(3), _WALK * math.sqrt(step / max(f.x[SCENE], 1e-3)))
+        super()._make_keyframe(f, view, dt)
+
+    def _level(self, f: Filter, view: View) -> None:
         if not self._odometry and (self._scaled or not view.mount_is_guessed):
             self._gimbal.apply(f, f.time - self._keyframe_time)
-        vision.replenish(f, view.bearings, 1.0 if dt > _NO_TRACKS else _GUESSED_SHARE)
-        self._T_keyframe_camera, self._keyframe_time, self._placed = np.eye(4), f.time, True
 
     def _find_scale(self, f: Filter, view: View, motion: Array) -> Array:
         """Starts the filter again once GPS has shown enough travel. Returns the frame's motion."""
@@ -211,6 +164,12 @@ class VisualEstimator(FilterEstimator):
         if (located := gps.position_at(view.time)) is None:
             return motion
         here, sigma = located
+        if (
+            past
+            and math.dist(here, past[-1][1])
+            > _FASTEST * (view.time - past[-1][0].time) + 3.0 * sigma
+        ):
+            past.clear()  # GPS has jumped
         while past and (
             view.time - past[0][0].time > _START_MEMORY
             or len(flow.pairs(past[0][0].bearings, view.bearings)[0]) < 2 * flow.MIN_PAIRS
@@ -233,29 +192,32 @@ class VisualEstimator(FilterEstimator):
         # The body goes on as it was, and the camera takes the new pitch.
         return motion @ se3.inverse(f.mounted(view.T_body_camera)) @ new.mounted(view.T_body_camera)
 
-    def _aid(self, f: Filter, witness: bool) -> None:
-        if not self._scaled:
+    def _aid(self, f: Filter, sound: bool) -> None:
+        if not self._odometry:  # a filter overrates what a short way has shown of the scale
+            if self.gps.standing is Gps.USED and self._scaled and self._previous:
+                self._measured_way += f.speed * max(f.time - self._previous.time, 0.0)
+            if not self.gps.drag_test.confirmed:
+                self._measured_way = min(self._measured_way, 3.0 * _SHORT_WAY)
+            unmeasured = (_SHORT_WAY / max(self._measured_way, 2.0 * _SHORT_WAY)) ** 2
+            self.scale_error = math.hypot(SCALE_ERROR, unmeasured)
+        if self._scaled:
+            super()._aid(f, sound)
+        else:
             self.gps.follow(f)
-        elif not self._placed or f.time == self._keyframe_time:
-            super()._aid(f, witness)
 
     def _result(self, f: Filter, view: View, motion: Array, sigma: Array, sighted: bool) -> Step:
         step = super()._result(f, view, motion, sigma, sighted)
-        if self._placed:
-            T_world_body = self._T_world_camera(f, view) @ se3.inverse(step.T_body_camera)
-            covariance = step.covariance.copy()
-            if sighted:  # the prediction's own uncertainty is not that of a placed frame
-                newest = slice(f.first_landmark - 6, f.first_landmark)
-                covariance += f.P[newest, newest] - f.P[:6, :6]
-                if (span := np.ptp(f.keyframes.times)) > 0:
-                    step.speed_sigma = math.hypot(
-                        f.path_sigma() / span, self.unmodelled.speed_sigma
-                    )
-            step = replace(step, T_world_body=T_world_body, covariance=covariance)
-        if not self._scaled:
-            moved = math.hypot(*motion[:3, 3])
-            self._unscaled_way = 0.0 if step.gps is Gps.USED else self._unscaled_way + moved
-            step.covariance[POSITION, POSITION] += self._unscaled_way**2 * so3.I3
-            step.speed_sigma = f.speed
-            step.concerns |= Concern.NO_SCALE
-        return step
+        if self._odometry and not self._odometry.is_current(view.time):
+            step.concerns |= Concern.NO_IMU
+        if self._scaled:
+            return step
+        error = _REMEMBERED_ERROR if self._inputs.height else _GUESSED_ERROR
+        if step.gps is Gps.USED:  # it is put at each fix, which is late
+            step.covariance[POSITION, POSITION] += _UNSCALED_LAG**2 * np.diag([1.0, 1.0, 0.0])
+        return replace(
+            step,
+            speed_sigma=math.hypot(step.speed_sigma * (not sighted), error * f.speed),
+            scale_error=error,
+            sound=False,
+            concerns=step.concerns | Concern.NO_SCALE,
+        )

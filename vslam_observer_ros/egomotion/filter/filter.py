@@ -55,6 +55,7 @@ class Filter(Nominal):
         # How far GPS has moved each state since each of several checkpoints.
         self.gps_influence = np.zeros((CORE, CHECKPOINTS))
         self.gps_narrowing = 0.0  # all the variance that it has taken from the level velocity
+        self.coasts = False  # no sensor predicts, so the velocity is known only from the poses
         self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
         self._steady_rate = self.rate
         self.x[SCENE] = _SCENE_PRIOR[0]
@@ -184,7 +185,9 @@ class Filter(Nominal):
         self.P -= narrowing
         if from_gps:
             self.gps_influence += change[:, None]
-            self.gps_narrowing += float(narrowing[VELOCITY, VELOCITY][:2, :2].trace())
+            self.gps_narrowing += float(
+                self.of_velocity(self.of_velocity(narrowing).T)[:2, :2].trace()
+            )
         else:
             self.gps_influence -= gain @ (H @ self.gps_influence[:CORE])
         self.correct(change)
@@ -235,9 +238,24 @@ class Filter(Nominal):
 
     def path_sigma(self) -> float:
         """The deviation of the way from the first keyframe to the last."""
-        first, last = slice(CORE + 3, CORE + 6), slice(self.first_landmark - 3, self.first_landmark)
-        ends = self.P[first] - self.P[last]
-        return float(abs((ends[:, first] - ends[:, last]).trace()) ** 0.5)
+        return float(abs(self._of_path(self._of_path(self.P).T).trace()) ** 0.5)
+
+    def _of_path(self, errors: Array) -> Array:
+        return errors[self.first_landmark - 3 : self.first_landmark] - errors[CORE + 3 : CORE + 6]
+
+    def of_velocity(self, errors: Array) -> Array:
+        """The rows of some error vectors for the velocity that lasts.
+
+        While the filter coasts, that is the mean over the window.
+        """
+        if self.coasts and len(self.keyframes) > 1:
+            return self._of_path(errors) / np.ptp(self.keyframes.times)
+        return errors[VELOCITY]
+
+    @property
+    def speed_sigma(self) -> float:
+        """The deviation of that velocity."""
+        return float(abs(self.of_velocity(self.of_velocity(self.P).T).trace()) ** 0.5)
 
     def translation(self, shift: Array) -> Array:
         """The error vector that moves every position alike."""

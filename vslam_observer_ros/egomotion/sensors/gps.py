@@ -3,6 +3,9 @@
 Until the aircraft has moved enough to show its heading, the filter keeps its own, and takes from
 GPS only what does not depend on it. Then its world is turned once to agree. "GPS" in
 docs/filter.md has the models.
+
+A fix that the filter cannot explain is held out, with all that follow, until the navigator sides
+with the receiver.
 """
 
 import math
@@ -19,10 +22,11 @@ from vslam_observer_ros.egomotion.filter.state import (
     POSITION,
     VELOCITY,
 )
+from vslam_observer_ros.egomotion.sensors.drag_test import DragTest, Innovation
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory, newest
-from vslam_observer_ros.egomotion.sensors.gps_integrity import Innovation, Integrity
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
+from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Reference
 
@@ -43,9 +47,13 @@ _NEAR_GAP, _FAR_GAP = 2.0, 10.0  # deviations: beyond which it is far, and is cl
 _CLEAR = 3.0  # deviations by which a speed must differ from zero
 _NEXT_FIX = 1.5  # seconds within which two fixes differ by their white noise alone
 _LEAST_OUTAGE = 10.0  # seconds over which a gap is taken to have grown
-_MOST_WIDENING = 1.0, 0.1  # m/s, and radians of heading
+_MOST_WIDENING = 1.0  # m/s after an outage
+_MOST_TURN = 0.1  # radians by which the heading is widened
 _CHORD_SPANS = 1.0, 3.0  # seconds over which fixes bound the speed: least, and most
 _NO_VELOCITY = 2.0  # seconds without one, after which they do
+_FASTEST_DRAG = 5.0  # m/s; a receiver that leaves the estimate faster has jumped
+_LONGEST_BLIND = 4.0  # seconds for which a real IMU alone is fit to test a receiver
+_FAR_ORIGIN = 20e3  # metres; a first fix beyond this makes a new origin
 _LEVEL = np.array([1.0, 1.0, 0.0])
 
 
@@ -74,8 +82,9 @@ class GpsFusion:
         self.reference = Reference.NONE
         self.fixes = 0
         self.placements = 0  # times that the filter was put at a fix, whatever it believed
-        self.lost = False  # it is the filter's velocity that is wrong
-        self.integrity = Integrity(history.settings.refuse)
+        self.diverged = False  # the filter will not find its velocity again
+        self.speed_gap = 0.0  # m/s by which a young filter missed the last velocity, if it did
+        self.drag_test = DragTest()
         self.delay_sigma = _DELAY_SIGMA
         self._history, self._drops = history, drops
         self._time = self._fix_time = self._used = self._velocity_time = -math.inf
@@ -87,33 +96,35 @@ class GpsFusion:
         self._residual: Array | None = None
         self._measured = 0.0, np.zeros(3)  # the last fix that was used: its time, and its place
         self._chord: tuple[float, Array, Array] | None = None  # its start: time, GPS, filter
-        self._repeated = np.zeros(2), np.zeros(3)  # the last place reported, and ours at the time
+        self._held_out: int | None = None  # the stamp of the first fix that is
+        self._last_gap = np.zeros(3)
+        self._vouched = -math.inf  # when the images last agreed
 
     @property
     def standing(self) -> Gps:
         """Whether fixes are coming, and what is done with them."""
         if not self._history.is_current(self._fix_time, self._time):
             return Gps.ABSENT
-        return Gps.REFUSED if self.integrity.refusing else Gps.USED
+        return Gps.USED if self._held_out is None else Gps.REFUSED
 
     @property
     def concerns(self) -> Concern:
         """What is amiss with the tie to the Earth."""
         concerns = Concern.NO_HEADING if self.reference is Reference.GPS_POSITION else NO_CONCERN
-        if self.standing is Gps.ABSENT:
-            return concerns
-        return concerns | self.integrity.concerns(self._time)
+        young = self.standing is Gps.USED and not self.drag_test.confirmed
+        return concerns | (Concern.GPS_UNCONFIRMED if young else NO_CONCERN)
 
-    def apply(self, f: Filter, witness: bool) -> None:
-        """Uses the newest fix and velocity that the filter has reached."""
-        self.integrity.witness = witness
-        if self.reference:
-            self.integrity.travel(f.time, f.speed * (f.time - self._time))
+    def apply(self, f: Filter, sound: bool) -> None:
+        """Uses the newest fix and velocity that the filter has reached.
+
+        It is ``sound`` while the images agree with it.
+        """
+        self._vouched, resumes = f.time if sound else self._vouched, self.standing is Gps.ABSENT
         self._time, self._velocity = f.time, f.x[VELOCITY].copy()
-        if self.integrity.confirmed and not self._finds_delay:
+        if self.drag_test.confirmed and not self._finds_delay:
             self._open_delay(f)
         if fix := newest(self._history.fixes, self._fix_time, f.time):
-            self._use_fix(f, *fix)
+            self._use_fix(f, *fix, resumes)
             self._fix_time = fix[0]
         if velocity := newest(self._history.velocities, self._velocity_time, f.time):
             self._velocity_time = velocity[0]
@@ -131,8 +142,9 @@ class GpsFusion:
         self._time = f.time
         if item := newest(self._history.fixes, self._fix_time, f.time):
             self._fix_time, self._sigma = item[0], self._history.sigma(item[1])
-            self.reference = Reference.GPS_POSITION
-            self._place(f, self._history.position(item[1], f.x[POSITION]) - f.x[POSITION])
+            self._held_out = item[1].stamp if self._history.left_out else None
+            if self._held_out is None:
+                self._start_at(f, *item, f.x[POSITION] + f.x[GPS_BIAS])
 
     def adopt(self, f: Filter) -> None:
         """Takes over a new filter whose world already points north."""
@@ -141,6 +153,7 @@ class GpsFusion:
         self._finds_delay = True
         f.shift_world(np.zeros(3), _UNPLACED * self._sigma)
         f.reset(GPS_BIAS, self._sigma)
+        self.fixes += 1
 
     def extra_variance(self) -> Array:
         """What the filter's covariance leaves out until it has a heading and a delay: (δθ, δp)."""
@@ -148,47 +161,84 @@ class GpsFusion:
         if self.reference and not self._finds_delay:
             variance[3:] = (self.delay_sigma * self._velocity) ** 2
         if self.reference is Reference.GPS_POSITION:
-            variance[2:5] += 1.0, *self._sigma[:2] ** 2
+            variance[3:5] += self._sigma[:2] ** 2
         return variance
 
-    def _use_fix(self, f: Filter, time: float, fix: Fix) -> None:
-        predicted, H = predicted_fix(f, f.time - time, self._history.lever)
-        measured = self._history.position(fix, predicted)
-        residual, self._sigma = measured - predicted, self._history.sigma(fix)
+    def _start_at(self, f: Filter, time: float, fix: Fix, here: Array) -> None:
+        """Puts a filter that has no tie to the Earth at a fix, for which it predicts ``here``."""
+        history = self._history
+        if (
+            math.dist(history.position(fix, here), here) > _FAR_ORIGIN
+            and not history.settings.origin
+        ):
+            history.origin = None
+        self.reference, self._measured = Reference.GPS_POSITION, (time, history.position(fix, here))
+        self._place(f, self._measured[1] - here + f.x[GPS_BIAS])
+        self._used = time
+
+    def _use_fix(self, f: Filter, time: float, fix: Fix, resumes: bool) -> None:
+        self._sigma = self._history.sigma(fix)
         if self.reference is Reference.NONE:
-            self.reference = Reference.GPS_POSITION
-            self._place(f, residual)
-            self._measured = time, measured
+            self._held_out = fix.stamp if self._history.left_out else None
+            if self._held_out is None:
+                self._start_at(
+                    f, time, fix, predicted_fix(f, f.time - time, self._history.lever)[0]
+                )
             return
         self._age_bias(f, time - self._fix_time)
-        innovation = Innovation(time, residual, H, self._sigma, self._is_frozen(f, fix, predicted))
+        predicted, H = predicted_fix(f, f.time - time, self._history.lever)
+        measured = self._history.position(fix, predicted)
+        residual = measured - predicted
+        innovation = Innovation(time, residual, H, self._sigma)
         if self.reference is Reference.GPS_POSITION and self._chord:
             innovation.slack = 2.0 * math.hypot(*(predicted - self._chord[2])[:2])
-        if not self.integrity.admits(f, innovation):
+        if not self._admits(f, fix, innovation, resumes):
             self._drops["gps: fix disagrees with the estimate"] += 1
-            self.fixes += innovation.gap is not residual  # what it did has been undone
+            return
+        if math.hypot(*residual) > _FAR_ORIGIN:  # a new start chooses a new origin
+            self._held_out, self.diverged = fix.stamp, True
             return
         self._measured = time, measured
         axes = np.array([self.reference is Reference.GPS] * 2 + [np.isfinite(fix.geodetic[2])])
         spread = np.einsum("ij,jk,ik->i", H, f.P[:CORE, :CORE], H) + self._white + self._sigma**2
         if not (residual**2 < _GATE**2 * spread)[axes].all():
-            # A blind filter that runs from GPS twice in a row will not find its velocity again.
-            self.lost |= time - self._overtaken < _RUNAWAY and not self.integrity.witness
-            self._overtaken = time
-            self._widen(f, residual, time - self._used)
+            outage = max(time - self._used, _LEAST_OUTAGE)
+            self._give_way(f, time, min(math.hypot(*residual) / outage, _MOST_WIDENING))
             self._place(f, residual + f.x[GPS_BIAS])
         else:
             self._update(f, H, residual, axes, time - self._used)
             if self.reference is Reference.GPS_POSITION:
                 self._follow_without_heading(f, time, measured, predicted)
-        self._used = time
+        self._used, self._last_gap = time, np.zeros(3)
 
-    def _is_frozen(self, f: Filter, fix: Fix, here: Array) -> bool:
-        if (fix.geodetic[:2] != self._repeated[0]).any():
-            self._repeated = fix.geodetic[:2], here
-        moving = math.hypot(*f.x[VELOCITY][:2]) > _CLEAR * f.sigma(VELOCITY)
-        away = math.hypot(*(here - self._repeated[1])[:2]) > _GATE * max(self._sigma[0], 1.0)
-        return away and (moving or (self.integrity.confirmed and self.integrity.witness))
+    def _admits(self, f: Filter, fix: Fix, innovation: Innovation, resumes: bool) -> bool:
+        """Whether to use a fix, or to hold it out."""
+        test, time = self.drag_test, innovation.time
+        interval = 0.0 if resumes else time - self._fix_time
+        own = SIGMAS * math.sqrt(abs((innovation.H @ f.P[:CORE, :CORE] @ innovation.H.T).trace()))
+        explained = not exceeds(innovation.gap, self._sigma, own + innovation.slack)
+        stepped = exceeds(innovation.gap - self._last_gap, self._sigma, _FASTEST_DRAG * interval)
+        if resumes or time - self._vouched > _LONGEST_BLIND:
+            test.forget_checkpoints(time)
+        if self._held_out is None:
+            if (explained or not stepped) and test.test(f, innovation, interval):
+                self.fixes += 1  # what the receiver did has been undone
+            if test.dragged or self._history.left_out or not explained:
+                self._held_out = fix.stamp
+                if not test.dragged:
+                    test.watch(f, innovation, afresh=True)
+            else:
+                test.agree(f, innovation, interval)
+        else:
+            test.watch(f, innovation, afresh=bool(resumes or stepped))
+            if self._history.is_accepted(self._held_out):
+                if test.dragged:
+                    self._give_way(f, time, test.pace)
+                    test.start_again()
+                self._held_out = None
+                test.forget_checkpoints(time)
+        self._last_gap = innovation.gap
+        return self._held_out is None
 
     def _update(self, f: Filter, H: Array, residual: Array, axes: Array, interval: float) -> None:
         if self._residual is not None and interval < _NEXT_FIX:
@@ -211,11 +261,12 @@ class GpsFusion:
             f.shift_world(shift)
             f.gps_influence += f.translation(shift)[:, None]
 
-    def _widen(self, f: Filter, gap: Array, interval: float) -> None:
-        """A filter that drifted further than it knew has a velocity that is no better."""
-        rate = min(math.hypot(*gap) / max(interval, _LEAST_OUTAGE), _MOST_WIDENING[0])
+    def _give_way(self, f: Filter, time: float, rate: float) -> None:
+        """For a filter that has drifted from the fixes at a ``rate`` that it did not know of."""
+        self.diverged |= 0.0 < time - self._overtaken < _RUNAWAY
+        self._overtaken = time
         f.P[VELOCITY, VELOCITY] += rate**2 * so3.I3
-        f.turn_world(0.0, min(rate / (f.speed + 1.0), _MOST_WIDENING[1]))
+        f.turn_world(0.0, min(rate / (f.speed + 1.0), _MOST_TURN))
 
     def _place(self, f: Filter, gap: Array) -> None:
         """Puts the filter at a fix, whatever it believed."""
@@ -227,7 +278,7 @@ class GpsFusion:
         H[:, POSITION] = H[:, GPS_BIAS] = so3.I3
         self._white, self._residual, self._chord = (_WHITE_SHARES[1] * self._sigma) ** 2, None, None
         f.update(H[tied], np.zeros(tied.sum()), self._white[tied])
-        self.integrity.forget_checkpoints(f.time)
+        self.drag_test.forget_checkpoints(f.time)
         self.fixes += 1
         self.placements += 1
 
@@ -253,8 +304,8 @@ class GpsFusion:
         elif not self._finds_delay:
             sigma = math.hypot(sigma, self.delay_sigma * math.hypot(*H[:, GPS_DELAY]))
         if oriented := in_body or self.reference is Reference.GPS:
-            self.integrity.watch_velocity(f, time, measured - v)
-        if self.integrity.refusing:
+            self.drag_test.watch_velocity(f, time, measured - v)
+        if self._held_out is not None or self._history.left_out:
             return
         if oriented:
             rows = 2 if measured[2] == 0.0 else 3
@@ -263,11 +314,13 @@ class GpsFusion:
             used = self._try_heading(f, measured, sigma**2, v, f.P[VELOCITY, VELOCITY])
             used = used or self._use_speed(f, math.hypot(*measured[:2]), sigma, v)
         self._velocity_refused = math.inf if used else min(self._velocity_refused, time)
+        misses = not (used or self.drag_test.confirmed)
+        self.speed_gap = abs(math.hypot(*measured[:2]) - math.hypot(*v[:2])) if misses else 0.0
         if not used:
             self._drops["gps: velocity disagrees with the estimate"] += 1
-            trusted = self.integrity.confirmed and self.integrity.witness and settings.refuse
-            wait = _VELOCITY_WAITS[int(self.integrity.confirmed)]
-            self.lost = not trusted and time - self._velocity_refused > wait
+            trusted = self.drag_test.confirmed and self._vouched == f.time and settings.refuse
+            wait = _VELOCITY_WAITS[int(self.drag_test.confirmed)]
+            self.diverged |= not trusted and time - self._velocity_refused > wait
 
     def _use_speed(self, f: Filter, speed: float, sigma: float, v: Array) -> bool:
         """Ground speed has no heading in it. A speed near zero holds both axes."""
@@ -297,7 +350,7 @@ class GpsFusion:
         miss = measured - predicted_fix(f, f.time - time, self._history.lever)[0]
         f.shift_world(miss * _LEVEL, 2.0 * self._sigma * _LEVEL)
         self.reference, self._residual = Reference.GPS, None
-        self.integrity.forget_checkpoints(f.time)
+        self.drag_test.forget_checkpoints(f.time)
         self.fixes += 1
         return True
 

@@ -2,13 +2,15 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import Fix, GpsVelocity
+from vslam_observer_ros.health import Gps
+from vslam_observer_ros.measurements import Fix, GpsVelocity, Guidance
 from vslam_observer_ros.parameters.definition import GpsParameters
 
 _MAX_AGE = 2.0  # seconds by which a measurement may trail the frame
@@ -45,11 +47,22 @@ class GpsHistory:
         self.fixes: deque[tuple[float, Fix]] = deque(maxlen=60)
         self.velocities: deque[tuple[float, GpsVelocity]] = deque(maxlen=60)
         self.lever = np.zeros(3)  # the antenna from the IMU
+        self.guidance: Guidance | None = None
+
+    @property
+    def left_out(self) -> bool:
+        """Whether the navigator refuses the receiver."""
+        return self.guidance is not None and self.guidance.gps is Gps.REFUSED
+
+    def is_accepted(self, stamp: int) -> bool:
+        """Whether the navigator, if there is one, has sided with a fix of this stamp or later."""
+        word = self.guidance
+        return word is None or (word.gps is Gps.USED and word.fix_stamp >= stamp)
 
     def place_origin(self, fix: Fix, here: Array) -> None:
         """Unless there is an origin, chooses the one that puts this fix at ``here``."""
         if self.origin is None:
-            self.origin = geodesy.to_geodetic(-here, np.nan_to_num(fix.geodetic))
+            self.origin = geodesy.from_level(-here, np.nan_to_num(fix.geodetic))
 
     def add_fix(self, time: float, fix: Fix) -> None:
         """Keeps a fix, unless it is one that the driver holds and repeats between real ones."""
@@ -67,6 +80,9 @@ class GpsHistory:
         if not self.fixes and not velocity.velocity.any():
             return
         if not self.velocities or time - self.velocities[-1][0] >= _MIN_PERIOD:
+            if self.fixes and self.origin is not None and self.settings.velocity_frame != "body":
+                turn = float(geodesy.convergence(self.fixes[-1][1].geodetic, self.origin))
+                velocity = replace(velocity, velocity=so3.about_z(turn) @ velocity.velocity)
             self.velocities.append((time, velocity))
 
     def is_current(self, time: float, now: float) -> bool:
@@ -80,7 +96,7 @@ class GpsHistory:
         """The position by the fixes that are due at ``time``, and its stated deviation."""
         last = newest(self.fixes, -math.inf, time)
         earlier = last and newest(self.fixes, -math.inf, last[0] - _LEAST_CHORD[0])
-        if not (last and earlier):
+        if self.left_out or not (last and earlier):
             return None
         a, b = (self.position(fix, np.zeros(3)) for _, fix in (earlier, last))
         return b + (b - a) * (time - last[0]) / (last[0] - earlier[0]), self.sigma(last[1])[0]
@@ -96,13 +112,10 @@ class GpsHistory:
 
         If GPS came after the start, the first one places the origin so that ``here`` stays put.
         """
-        known = np.isfinite(fix.geodetic[2])
         self.place_origin(fix, here)
         assert self.origin is not None
-        if known:
-            return geodesy.to_enu(fix.geodetic, self.origin)
-        level = geodesy.to_enu(np.append(fix.geodetic[:2], self.origin[2]), self.origin)
-        return np.append(level[:2], here[2])
+        position = geodesy.to_level(fix.geodetic, self.origin)
+        return np.where(np.isnan(position), here, position)
 
     def speed(self, start: float, end: float) -> Rate | None:
         """The mean ground speed over an interval, if GPS covers it."""
@@ -123,9 +136,8 @@ class GpsHistory:
         return Rate(float(chord[0][2]), float(chord[1][2]))
 
     def _velocities(self, start: float, end: float) -> list[Array]:
-        return [
-            m.velocity for t, m in self.velocities if start - _LEAST_CHORD[0] <= t <= end - _LAG
-        ]
+        span = () if self.left_out else self.velocities
+        return [m.velocity for t, m in span if start - _LEAST_CHORD[0] <= t <= end - _LAG]
 
     def _mean(self, values: list[float]) -> Rate:
         spread = (max(values) - min(values)) / 4  # about a deviation
@@ -134,7 +146,7 @@ class GpsHistory:
     def _chord(self, start: float, end: float) -> tuple[Array, Array] | None:
         """The velocity from the first fix of an interval to the last, and its deviations."""
         fixes = [(t, fix) for t, fix in self.fixes if start - _LEAST_CHORD[1] <= t <= end - _LAG]
-        if len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < _LEAST_CHORD[1]:
+        if self.left_out or len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < _LEAST_CHORD[1]:
             return None
         (t0, a), (t1, b) = fixes[0], fixes[-1]
         chord = geodesy.to_enu(np.nan_to_num(b.geodetic), np.nan_to_num(a.geodetic))

@@ -18,7 +18,8 @@ from vslam_observer_ros.egomotion.filter.state import (
     VELOCITY,
     WARM_UP,
 )
-from vslam_observer_ros.egomotion.sensors.imu_noise import ImuNoise, measure_noise
+from vslam_observer_ros.egomotion.sensors.imu_noise import ImuNoise, measure_noise, saturated
+from vslam_observer_ros.egomotion.sensors.kinematics import FREE_ACCELERATION, FREE_TURN
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, median
 from vslam_observer_ros.geometry.geodesy import GRAVITY
@@ -33,6 +34,7 @@ _RATE_CHANGE = 10.0, 0.05  # that is surely no noise: deviations, and rad/s at m
 _UNEVEN, _SILENT = 2.5, 5.5  # periods between samples: to add noise for, and to count as a gap
 _GAP_RATES = 0.04, 2.0  # what a straight line across a gap misses, in variance for each s³
 _WIDEST_GAP = 1.0  # seconds; with the noise of a longer one, the updates would not be linear
+_RAIL_SAMPLES = 24  # that are searched for saturation
 _BREAK = 0.5  # seconds without samples, across which no start can be fitted
 _BIAS_SIGMAS = np.repeat([0.01, 0.12], 3)  # rad/s and m/s², after the start has found the gyro's
 _WARM_UP_SIGMAS = np.repeat([2e-5, 6e-4], 3)  # the same for each second: a board just switched on
@@ -74,6 +76,7 @@ class ImuHistory:
         self.newest = -math.inf
         self.newest_accel = -math.inf
         self.resumed = -math.inf  # when the last break ended
+        self.gyro_saturated = self.accel_saturated = False
         self.attitude: tuple[float, Array] | None = None  # the last one reported, and when
 
     def add(
@@ -114,6 +117,14 @@ class ImuHistory:
         self._noise = measure_noise(values, self._period)
         self._noise.density = np.maximum(self._noise.density, self._least_noise)
         self._measured = self.newest
+
+    def inspect(self, start: float, end: float) -> float:
+        """Notes which sensors saturate about an interval, and returns its longest silence."""
+        times = self._times[: self._count]
+        first, last = times.searchsorted((start, end))
+        recent = self._values[max(min(first, last - _RAIL_SAMPLES), 0) : min(last + 1, self._count)]
+        self.gyro_saturated, self.accel_saturated = saturated(recent)
+        return float(np.diff(times[max(first - 1, 0) : last + 1]).max(initial=end - self.newest))
 
     def span(self, start: float, end: float) -> tuple[Array, Array, float]:
         """Times and samples from ``start`` to ``end`` inclusive, and the longest gap among them."""
@@ -211,6 +222,10 @@ class ImuHistory:
         if gap > _UNEVEN * self._period:
             missed = min(gap, _WIDEST_GAP) ** 3 * so3.I3
             gyro, accel = gyro + _GAP_RATES[0] * missed, accel + _GAP_RATES[1] * missed
+        if self.accel_saturated:
+            accel = accel + FREE_ACCELERATION**2 * so3.I3
+        if self.gyro_saturated:
+            gyro = gyro + FREE_TURN**2 * so3.I3
         Q = self._walks * dt
         Q[ATTITUDE, ATTITUDE], Q[VELOCITY, VELOCITY] = gyro * dt, accel * dt
         Q[POSITION, POSITION] = accel * (dt**3 / 3)

@@ -1,4 +1,4 @@
-"""The IMU's noise, measured from its own samples."""
+"""The IMU's noise and its saturation, measured from its own samples."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,9 @@ from vslam_observer_ros.geometry.arrays import Array
 
 _SLOWEST = 3.0  # Hz; below this the samples hold the aircraft's own motion
 _VIBRATION = 6.0  # Hz; above this a turn in the gyro is not one that the camera shares
+_RAIL_HITS = 5  # samples with the very same extreme
+_LOWEST_RAILS = np.repeat([0.08, 3.0], 3)  # rad/s and m/s²
+_NOISY = 12.0  # least steps of the sensor, from which rounding does not make samples alike
 
 
 @dataclass
@@ -36,3 +39,23 @@ def measure_noise(samples: Array, period: float) -> ImuNoise:
     return ImuNoise(
         density, wobble, float(density[:3].mean() / period + peaks.sum() * bin_width / 3)
     )
+
+
+def saturated(samples: Array) -> tuple[bool, bool]:
+    """Whether the gyro, and the accelerometer, repeat an extreme that their noise would not."""
+    size = np.abs(samples)
+    peak = size.max(axis=0, initial=0.0)
+    at_rail = ((size == peak).sum(axis=0) >= _RAIL_HITS) & (peak > _LOWEST_RAILS)
+    if not at_rail.any():
+        return False, False
+    steps = np.diff(samples, axis=0)
+    steps = steps[steps.any(axis=1)]  # a driver may repeat whole samples
+    if len(steps) < len(samples) - _RAIL_HITS:
+        return False, False
+
+    def is_noisy(axes: slice) -> bool:
+        quantum = np.abs(steps[:, axes]).min(where=steps[:, axes] != 0.0, initial=np.inf)
+        return bool(np.abs(np.diff(steps[:, axes], axis=0)).mean() > _NOISY * quantum)
+
+    gyro, accel = (bool(at_rail[s].any()) and is_noisy(s) for s in (slice(0, 3), slice(3, 6)))
+    return gyro, accel

@@ -77,6 +77,10 @@ class OdometryHistory:
         """The time of the first sample held."""
         return self._samples[0][0] if self._samples else math.inf
 
+    def is_current(self, time: float) -> bool:
+        """Whether a sample has come lately."""
+        return self.newest > time - _STALE
+
     def is_metric(self, time: float) -> bool:
         """Whether a velocity or a position has come lately."""
         return max(self.newest_velocity, self.newest_position) > time - _STALE

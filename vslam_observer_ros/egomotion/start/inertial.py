@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.camera.landmarks import LEAST_DESCENT
 from vslam_observer_ros.egomotion.camera.priors import open_camera_states
 from vslam_observer_ros.egomotion.camera.screening import BEHIND
 from vslam_observer_ros.egomotion.camera.tracks import FIRST_POSE, Scene, Tracks, linearise
@@ -50,6 +51,7 @@ _SAME_UP = 0.7  # cosine between the reported up and the accelerometer's
 # Deviations of position, velocity and both biases. The first is fixed, and the second free.
 _PRIOR_SIGMAS = np.repeat([_FIXED, 50.0, 0.03, 0.12], 3)
 _GUESS_SIGMA = 1.2  # of the logarithm of the guessed speed
+_REMEMBERED_SIGMA = 0.12  # of the logarithm of a remembered height: the ground has hills
 _FIRST_NOISE = 5.0  # pixels, so that no track is an outlier to a poor guess
 _TRUST_REGION = 0.5, 0.2  # the longest step: a share of the speed, and radians
 _CONVERGED = 0.1, 0.8  # a step's gain in χ², and the misfit from which the noise has settled
@@ -110,9 +112,16 @@ class Start:
 
 
 def from_bearings(
-    views: Sequence[View], imu: ImuHistory, speed: Rate | None, climb: Rate | None
+    views: Sequence[View],
+    imu: ImuHistory,
+    speed: Rate | None,
+    climb: Rate | None,
+    height: float = 0.0,
 ) -> Start | None:
-    """The best fit to a few keyframes, or None if they share too few features."""
+    """The best fit to a few keyframes, or None if they share too few features.
+
+    An earlier estimator may have left the ``height`` above the ground.
+    """
     window = Window()
     for view in views:
         window.add(view.bearings)
@@ -131,14 +140,16 @@ def from_bearings(
 
     if speed and shows_scale(speed):
         guesses = [speed.value * heading]
+    elif height:
+        guesses = [flow_rate * height * heading]
     else:
         guesses = [flow_rate * scene * heading for scene in _RANGE_GUESSES]
     tracks = window.tracks(rows)
-    fits = [_fit(views, tracks, imu, speed, climb, guess) for guess in guesses]
+    fits = [_fit(views, tracks, imu, speed, climb, height, guess) for guess in guesses]
     if not any(fit.plausible and fit.noise < 3.0 * _LEAST_NOISE for fit in fits):
         # A large gyro bias misleads the flow.
         size = np.linalg.norm(guesses[-1]) + _SLOW
-        fits += [_fit(views, tracks, imu, speed, climb, size * axis) for axis in _SPREAD]
+        fits += [_fit(views, tracks, imu, speed, climb, height, size * axis) for axis in _SPREAD]
     return min(fits, key=lambda fit: fit.cost)
 
 
@@ -180,6 +191,7 @@ def _fit(
     imu: ImuHistory,
     speed: Rate | None,
     climb: Rate | None,
+    height: float,
     guess: Array,
 ) -> Start:
     """Gauss-Newton from a guess of the velocity in the body.
@@ -212,6 +224,10 @@ def _fit(
         along = np.zeros(len(x))
         along[VELOCITY] = unit(x[VELOCITY])
         extras = [(along / size, log_guess - np.log(size), _GUESS_SIGMA)]
+        if height and c.parallax > _PARALLAX[1] and not shows_scale(speed):
+            descent = np.maximum(-c.bearing @ R[-1, 2], LEAST_DESCENT)
+            if (ratio := height * median(c.inverse_range / descent)) > 0.0:
+                extras.append((along / size, np.log(ratio), _REMEMBERED_SIGMA))
         if speed:
             chord, J = (p[-1] - p[0])[:2] / span, (G[-3:-1] - G[3:5]) / span
             length = np.linalg.norm(chord) + 1e-9

@@ -1,8 +1,8 @@
 """One simulated flight: tracked once, then estimated in as many ways as wanted."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import cv2
 import numpy as np
@@ -10,16 +10,19 @@ import numpy as np
 from vslam_observer_ros import metrics
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import SECOND, Calibration, Estimate, Frame, Measurement
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import withhold_gps
+from vslam_observer_ros.simulation.restarts import Restart, restarted
 from vslam_observer_ros.simulation.scenario import Scenario
-from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
+from vslam_observer_ros.simulation.sensors import START, Simulation
 from vslam_observer_ros.tracker.tracker import Tracker
 from vslam_observer_ros.trajectory import Trajectory
 
 SETTLED = 10.0  # seconds
+_HARMLESS = 5.0  # metres
 
 
 def tracked(measurements: Iterable[Measurement], parameters: Parameters) -> list[Measurement]:
@@ -58,6 +61,27 @@ class Outcome:
     def seconds(self) -> Array:
         """The time of each pose."""
         return self.estimate.seconds(self.start)
+
+    @property
+    def errors(self) -> Array:
+        """Of each pose, in metres: on the Earth, or NaN if the pose claims no place on it."""
+        placed = np.array([estimate.origin is not None for estimate in self.estimates])
+        return np.where(placed, norm(self.estimate.positions - self.truth.positions), np.nan)
+
+    @property
+    def sigmas(self) -> Array:
+        """What each pose states of its error."""
+        return np.array([estimate.health.sigma for estimate in self.estimates])
+
+    @property
+    def usable(self) -> Array:
+        """Which poses are not lost."""
+        return np.array([estimate.health.state is not State.LOST for estimate in self.estimates])
+
+    @property
+    def misleading(self) -> Array:
+        """Which poses are usable, and yet off by over both 5 m and 3σ."""
+        return self.usable & (self.errors > np.maximum(_HARMLESS, 3.0 * self.sigmas))
 
     def during(self, start: float, end: float = np.inf) -> tuple[Trajectory, Trajectory]:
         """The estimate and the truth between two times."""
@@ -99,6 +123,7 @@ def fly(
     outage: tuple[float, float] | None = None,
     truth: Trajectory | None = None,
     pipeline: Pipeline | None = None,
+    restarts: Sequence[Restart] = (),
 ) -> Outcome:
     """Runs the pipeline. Only what comes out of it ever meets the truth."""
     start = int(truth.stamps[0]) if truth else START
@@ -108,12 +133,20 @@ def fly(
         measurements = withhold_gps(measurements, first, last, pipeline.egomotion.clocks)
     offset = pipeline.egomotion.clocks.camera
     truth = truth or simulation.truth()
+    if restarts:
+        measurements = restarted(pipeline, parameters, measurements, restarts)
     estimates = [replace(e, stamp=e.stamp + offset) for e in pipeline.run(measurements)]
     estimates = [e for e in estimates if truth.stamps[0] <= e.stamp <= truth.stamps[-1]]
-    origin = estimates[-1].origin if estimates else None
-    T = np.eye(4) if origin is None else geodesy.between_origins(ORIGIN, origin)
-    track = Trajectory.from_poses(
-        [e.stamp for e in estimates], [T @ e.T_map_body for e in estimates]
-    )
-    points = se3.transform(T, pipeline.observer.map().positions)
+
+    @cache
+    def T_truth_map(*origin: float) -> Array:
+        return geodesy.between_origins(simulation.origin, np.array(origin)) if origin else np.eye(4)
+
+    # Until a pose has an origin, the one that comes later is as good as any.
+    final = estimates[-1].origin if estimates and estimates[-1].origin is not None else ()
+    poses = [
+        T_truth_map(*(final if e.origin is None else e.origin)) @ e.T_map_body for e in estimates
+    ]
+    track = Trajectory.from_poses([e.stamp for e in estimates], poses)
+    points = se3.transform(T_truth_map(*final), pipeline.observer.map().positions)
     return Outcome(simulation, pipeline, estimates, *metrics.associate(track, truth), points, start)

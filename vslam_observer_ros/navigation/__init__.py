@@ -1,0 +1,1 @@
+"""The one owner of the position on the Earth, its uncertainty and its health."""

@@ -1,0 +1,74 @@
+"""Where ``odom`` lies on the Earth. This is geometry alone, and decides nothing."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.measurements import Fix, Motion
+
+_FLAT = 1000.0  # metres, over which the Earth drops by 8 cm
+
+
+@dataclass
+class Frame:
+    """``odom`` in the level frame at the origin, and that in ``map``, which is Cartesian."""
+
+    origin: Array | None = None
+    T_level_odom: Array = field(default_factory=lambda: np.eye(4))
+    T_odom_body: Array = field(default_factory=lambda: np.eye(4))
+    T_map_level: Array = field(default_factory=lambda: np.eye(4))
+    tangent_at: Array = field(default_factory=lambda: np.zeros(3))  # where that is exact
+
+    @property
+    def T_map_odom(self) -> Array:
+        """As it is published."""
+        return self.T_map_level @ self.T_level_odom
+
+    @property
+    def position(self) -> Array:
+        """The body in the level frame."""
+        return se3.transform(self.T_level_odom, self.T_odom_body[:3, 3])
+
+    def advance(self, T_odom_body: Array) -> Array:
+        """Takes the body's next pose, and returns its shift in the level frame."""
+        shift = self.T_level_odom[:3, :3] @ (T_odom_body[:3, 3] - self.T_odom_body[:3, 3])
+        self.T_odom_body = T_odom_body
+        return shift
+
+    def follow_the_earth(self) -> None:
+        """Keeps ``map`` Cartesian, however far the body has gone."""
+        position = self.position
+        if self.origin is not None and math.dist(position[:2], self.tangent_at[:2]) > _FLAT:
+            self.tangent_at, self.T_map_level = position, geodesy.T_enu_level(position, self.origin)
+
+    def move(self, shift: Array, turn: float = 0.0) -> None:
+        """Shifts the body, and turns ``odom`` about it."""
+        R, position = so3.about_z(turn), self.position
+        self.T_level_odom = se3.pose(R, position + shift - R @ position) @ self.T_level_odom
+
+    def move_to(self, motion: Motion, T_world_odom: Array, with_heading: bool) -> None:
+        """Puts the body where egomotion has it."""
+        T = T_world_odom
+        self.origin = motion.origin if self.origin is None else self.origin
+        if self.origin is not None and motion.origin is not None:
+            T = geodesy.between_levels(self.origin, motion.origin, motion.T_world_body[:3, 3]) @ T
+        if with_heading:
+            self.T_level_odom = T
+        else:
+            self.move(se3.transform(T, self.T_odom_body[:3, 3]) - self.position)
+
+    def move_origin_to(self, fix: Fix) -> None:
+        """Chooses the origin that puts the body at a fix."""
+        assert self.origin is not None
+        place = np.where(np.isnan(fix.geodetic), self.origin, fix.geodetic)
+        self.origin = geodesy.from_level(-self.position, place)
+
+    def innovation(self, motion: Motion, fix: Fix) -> Array:
+        """A fix less the position at its time; zero in height if it has no altitude."""
+        assert self.origin is not None
+        velocity = self.T_level_odom[:3, :3] @ self.T_odom_body[:3, :3] @ motion.body_twist[3:]
+        then = self.position - motion.fix_age * velocity
+        return np.nan_to_num(geodesy.to_level(fix.geodetic, self.origin) - then)
