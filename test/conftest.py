@@ -1,5 +1,4 @@
 import os
-from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,17 +13,6 @@ if not all(map(find_spec, ("av", "evo", "hypothesis", "mcap", "pymavlink", "pyul
     collect_ignore = [
         p.name for p in Path(__file__).parent.glob("test_*.py") if p.name not in _BARE
     ]
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """``slow(but=n)`` leaves the first n cases of a test in the default run."""
-    seen = Counter()
-    for item in items:
-        mark = item.get_closest_marker("slow")
-        if mark and seen[item.function] < mark.kwargs.get("but", 0):
-            seen[item.function] += 1
-            item.own_markers.remove(mark)
 
 
 @pytest.fixture

@@ -24,7 +24,6 @@ FULL = {"seed": SMALL.seed + 1, "duration": 100.0, "rate": 30.0, "size": (640, 4
 DRIVES = ("2011_09_26/2011_09_26_drive_0005_sync", "2011_10_03/2011_10_03_drive_0027_sync")
 
 
-@pytest.mark.slow
 def test_fixed_wing_with_gps():
     outcome = fly(**FULL)
     assert outcome.position_rms() < 1.5
@@ -33,7 +32,6 @@ def test_fixed_wing_with_gps():
     assert len(outcome.estimates) >= 0.95 * outcome.pipeline.frames
 
 
-@pytest.mark.slow
 def test_fixed_wing_without_gps_for_a_minute():
     outcome = fly(outage=(30, 90), **FULL)
     worst, distance = outcome.drift(30, 90)
@@ -43,7 +41,6 @@ def test_fixed_wing_without_gps_for_a_minute():
     assert inside >= 0.9 and ratio < 10
 
 
-@pytest.mark.slow
 def test_multirotor_without_gps_for_a_minute():
     worst, distance = fly(outage=(30, 90), kind="multirotor", height=40.0, duration=90.0).drift(
         30, 90
@@ -51,7 +48,6 @@ def test_multirotor_without_gps_for_a_minute():
     assert worst < 0.01 * distance
 
 
-@pytest.mark.slow
 def test_an_undeclared_clock_and_mount_are_estimated():
     outcome = fly(outage=(30, 90), clock_error=0.04, mount_error=2.0, duration=90.0)
     worst, distance = outcome.drift(30, 90)
@@ -60,7 +56,6 @@ def test_an_undeclared_clock_and_mount_are_estimated():
     assert metrics.rms(metrics.attitude_errors(*outcome.during(30))) < 1.0
 
 
-@pytest.mark.slow
 def test_noise_teaches_the_filter_nothing_on_a_flight_that_shows_nothing():
     """Straight and calm, the lens and the clock cannot be seen. Noise must not move them."""
     rng, calm = np.random.default_rng(0), {"bank": 0.0, "calm": True}
@@ -103,7 +98,6 @@ def test_kitti_0005_has_a_reference_that_slides(data):
         pytest.xfail(f"{ours:.1f} % against a target of 3 %; see docs/accuracy.md")
 
 
-@pytest.mark.slow
 def test_the_kitti_map_has_a_street_with_two_sides(data):
     run = run_recording(
         open_recording(data / "kitti" / DRIVES[1], Parameters(), Choices()), Parameters()
@@ -117,24 +111,20 @@ def test_the_kitti_map_has_a_street_with_two_sides(data):
     assert (np.abs(standing) < 1.0).mean() < 0.03
 
 
-@pytest.mark.slow
 def test_euroc(data):
     assert real.euroc(data / "euroc_mh01") < 0.05
 
 
-@pytest.mark.slow
 def test_ardrone_floor(data):
     heights = real.floor_heights(data / "ardrone")
     assert len(heights) >= 1000
     assert (np.percentile(heights, [50, 90]) < [0.08, 0.18]).all()
 
 
-@pytest.mark.slow
 def test_a_short_real_flight_has_a_full_map(data):
     assert len(real.karma(data / "karma").points.colours) >= 1000
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("features", real.OTHER_FEATURES)
 def test_a_start_under_clouds_is_never_a_dive(data, features):
     assert real.karma_drift((data / "karma", 5.0, features)) < 5.0
@@ -152,6 +142,5 @@ def test_the_rate_of_climb_is_the_receivers_or_else_that_of_its_fixes(reported, 
     assert (climb and climb.value) == pytest.approx(expected)
 
 
-@pytest.mark.slow
 def test_fixed_wing_log(data):
     assert (real.fixed_wing_attitude(data / "fixed_wing_log" / "flight_data.mat") < [2, 2, 5]).all()

@@ -47,7 +47,6 @@ def gone(items):
     return without(items, (Fix, GpsVelocity), FAILURE)
 
 
-@pytest.mark.slow(but=2)
 @pytest.mark.parametrize(
     ("kind", "spoil"),
     [

@@ -66,7 +66,6 @@ def faults(printed):
     return [line[6:].partition(":")[0] for line in printed.splitlines() if line.startswith("FAULT")]
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("fault", MENDABLE)
 def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     name, spoil = MENDABLE[fault]
@@ -137,20 +136,17 @@ def test_gaps_are_listed(cli, tmp_path):
     ],
     ids=str,
 )
-@pytest.mark.slow
 def test_a_clean_flight_passes(cli, tmp_path, changes):
     status, printed = cli("check", save_bag(tmp_path / "bag", measurements(**FLIGHT, **changes)))
     assert status == 0, printed
 
 
-@pytest.mark.slow
 def test_the_usable_real_recordings_pass(cli, data):
     for path in (*data.glob("kitti/*/*_sync"), data / "euroc_mh01", data / "ardrone"):
         status, printed = cli("check", path)
         assert status == 0, printed
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize(
     ("name", "topic", "missing"),
     [
@@ -176,7 +172,6 @@ def warnings_in_flight(items):
     return names
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize(
     ("fault", "warning"),
     [

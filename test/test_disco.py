@@ -98,7 +98,6 @@ def test_exiftool_reads_the_same(mp4):
     )
 
 
-@pytest.mark.slow
 def test_the_map_and_the_drift_by_vision_alone(mp4):
     sim, truth = (
         simulation(duration=DURATION, **disco_stream.FLIGHT),
@@ -174,7 +173,6 @@ def test_the_invalid_position_marker(tmp_path):
     assert recording.drops["metadata: position marked invalid"] == 30
 
 
-@pytest.mark.slow
 def test_a_lossy_stream_costs_frames_and_not_the_run():
     flight, stream = disco_stream.flight(20.0), Stream(disco_stream.flight(20.0).field_of_view)
     start = int(flight.truth().stamps[0])
@@ -195,7 +193,6 @@ def test_a_lossy_stream_costs_frames_and_not_the_run():
     assert outcome.position_rms(2) < 2.0 and np.median(outcome.map_errors()) < 0.03
 
 
-@pytest.mark.slow
 def test_damage_to_a_stream_in_slices_does_not_reach_the_pose():
     flight, frames = disco_stream.flight(20.0), disco_stream.datagrams(20.0, live=True)
     truth, drifts = flight.truth(), []
@@ -271,7 +268,6 @@ def test_damaged_metadata_is_refused_or_finite(changes, cut):
 @SEEDED
 @given(st.lists(st.tuples(st.integers(0, 30), *damage), max_size=8))
 @example([(0, [(7281, 0)], 86)])  # the picture becomes 32x53696
-@pytest.mark.slow
 def test_a_damaged_stream_recovers(faults):
     packets = [packet for frame in disco_stream.datagrams(3.0)[:40] for packet in frame]
     for index, changes, cut in faults:

@@ -107,7 +107,6 @@ FAULTS = {
 }
 
 
-@pytest.mark.slow(but=4)
 @pytest.mark.parametrize("fault", FAULTS)
 def test_pose_and_map_stay_sound(fault):
     assert_sound(fly(FAULTS[fault](tracked())))
@@ -142,7 +141,6 @@ def test_black_frames_are_coasted_through():
     assert len(outcome.pipeline.observer.landmarks) > 50
 
 
-@pytest.mark.slow
 def test_a_late_imu_changes_nothing():
     items = without(tracked(), GPS, 0.5)
     on_time, late = fly(delayed(items, Imu, 0.0)), fly(delayed(items, Imu, 0.1))
@@ -162,13 +160,11 @@ def test_no_accelerometer_falls_back_on_flow():
     assert outcome.position_rms() < 2.0
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("late", [0.02, 0.3])
 def test_a_declared_clock_offset(late):
     assert_sound(fly(values={"camera.time_offset": -late}, clock_error=late, duration=20.0))
 
 
-@pytest.mark.slow
 def test_px4_axes_have_a_preset():
     items = edited(tracked(), Imu, as_frd)
     items = edited(items, GpsVelocity, lambda v: replace(v, velocity=so3.R_ENU_NED @ v.velocity))
@@ -176,13 +172,11 @@ def test_px4_axes_have_a_preset():
     assert np.allclose(outcome.estimate.positions, fly().estimate.positions, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_velocity_in_the_body():
     items = in_body(tracked(), simulation().flight)
     assert_sound(fly(items, {"gps.velocity_frame": "body"}))
 
 
-@pytest.mark.slow
 def test_an_imu_that_is_turned_and_off_centre():
     flight, T = (
         simulation().flight,
@@ -215,7 +209,6 @@ def test_an_imu_that_is_turned_and_off_centre():
     ],
     ids=lambda changes: f"{changes['height']:.0f} m",
 )
-@pytest.mark.slow
 def test_one_set_of_defaults_at_any_height(changes):
     outcome = fly(outage=(25, 40), **changes)
     worst, distance = outcome.drift(25, 40)
@@ -249,7 +242,6 @@ def in_the_steepest_bank(monkeypatch, action):
     monkeypatch.setattr(Pipeline, "add", act_and_add)
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("outage", [None, (0, 99)], ids=["with GPS", "without"])
 def test_a_reset_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
     def reset(pipeline, since):
@@ -267,7 +259,6 @@ def test_a_reset_in_a_bank_leaves_odom_continuous(monkeypatch, outage):
         assert_sound(outcome)
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("outage", [None, (8, 99)], ids=["with GPS", "without"])
 def test_landmarks_carry_the_pose_while_egomotion_is_away(monkeypatch, outage):
     def kill(pipeline, since):
@@ -285,7 +276,6 @@ def test_landmarks_carry_the_pose_while_egomotion_is_away(monkeypatch, outage):
 
 @pytest.mark.parametrize("outage", [None, (0, 99)], ids=["with GPS", "without"])
 @pytest.mark.parametrize(("kind", "height"), [("rest", 1.0), ("hover", 20.0), ("spin", 40.0)])
-@pytest.mark.slow
 def test_holds_still_and_makes_up_no_depths(kind, height, outage):
     outcome = fly(outage=outage, kind=kind, height=height, duration=62.0, rate=10.0)
     odom = np.array([estimate.T_odom_body[:3, 3] for estimate in outcome.estimates])
@@ -347,7 +337,6 @@ def as_odometry(rate, position):
     return edited(without(tracked(), GpsVelocity), Imu, convert)
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("rate", [5, 50])
 def test_attitude_and_velocity_in_place_of_an_imu(rate):
     outcome = fly(as_odometry(rate, position=False))
@@ -355,7 +344,6 @@ def test_attitude_and_velocity_in_place_of_an_imu(rate):
     assert_sound(outcome)
 
 
-@pytest.mark.slow
 def test_without_gps_the_map_is_the_odometrys_frame():
     outcome = fly(without(as_odometry(50, position=True), Fix))
     assert outcome.position_rms(1, fit="none") < 0.1

@@ -100,7 +100,6 @@ NAMED = {
 }
 
 
-@pytest.mark.slow(but=3)
 @pytest.mark.parametrize("fault", NAMED)
 def test_a_fault_is_named_in_the_verdict(fault):
     name, spoil = NAMED[fault]
@@ -117,7 +116,6 @@ def plain():
     return summarise(result, simulation(**FLIGHT).truth())["errors"]
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize(
     ("kind", "offset", "parameter", "tolerance"),
     [
@@ -336,7 +334,6 @@ def test_restarts_and_few_poses_are_in_the_verdict():
     assert "restarts, few poses, empty map" in str(record.verdict(record.findings()))
 
 
-@pytest.mark.slow
 def test_karma_is_usable_and_its_late_gps_is_measured(cli, data):
     folder = data / "karma"
     given = (

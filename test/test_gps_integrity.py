@@ -50,7 +50,6 @@ FAULTS = {
 }
 
 
-@pytest.mark.slow(but=4)
 @pytest.mark.parametrize(
     ("fault", "kind"),
     [
@@ -77,7 +76,6 @@ def test_what_a_drag_did_before_it_was_found_is_undone():
     assert east.max() > 1.5 and abs(east[misled.seconds.searchsorted(26)]) < 0.5 * east.max()
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_pose_is_at_the_fixes_as_soon_as_the_heading_is_found(seed):
     outcome, _ = flown(lambda m: m, names="imu,stamps,calibration", seed=seed, duration=8.0)
@@ -165,7 +163,6 @@ def test_a_frozen_camera_and_a_stuck_imu_are_not_believed():
     assert max(after_camera, after_imu) < 5.0
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize("seed", [345, 222])
 def test_an_imu_with_aliased_vibration_does_not_run_away_from_the_images(seed):
     simulation = Simulation(random_scenario(seed))

@@ -178,7 +178,6 @@ def test_landmarks():
     assert np.allclose(found, landmarks.linearise(f, bearings, ids)[0], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_covariance_fits_the_errors_of_a_hobby_rig():
     """The velocity's NEES is 3 for a filter that is consistent. Its errors last for seconds."""
     scores = []

@@ -52,7 +52,7 @@ def flow_only(items):
     return edited(items, Imu, lambda sample: replace(sample, accel=None))
 
 
-@pytest.mark.parametrize("seed", range(1000, 1050))
+@pytest.mark.parametrize("seed", range(50, 100))
 def test_a_random_flight_with_several_faults(seed):
     trial = campaign.draw(seed)
     score = campaign.fly_trial(trial)[1]

@@ -166,7 +166,6 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     assert states == {"degraded", "good"} and health[len(poses) - 1].message == "good"
 
 
-@pytest.mark.slow
 def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     """The sensors are best effort and the clock is the wall's, as on an aircraft."""
     from rclpy.qos import qos_profile_sensor_data
@@ -212,7 +211,6 @@ def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("withheld", "node", "words"),
     [
@@ -271,7 +269,6 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
         ) < 0.2 + 0.1 * np.linalg.norm(true)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("node", ["tracker", "egomotion"])
 def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
@@ -293,7 +290,6 @@ def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     assert sum(stalled) < 0.5 * len(stalled) and sum(after) > 0.8 * len(after)
 
 
-@pytest.mark.slow
 def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
     (tmp_path / "cv_bridge.py").write_text("raise AttributeError('_ARRAY_API not found')")
     path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", ".")])
@@ -308,7 +304,6 @@ def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
     rig.until(lambda: bearings and "needs cv_bridge" in rig.log("tracker"))
 
 
-@pytest.mark.slow
 def test_a_looped_bag_starts_afresh(rig, tmp_path):
     odometry = rig.hear("vslam/odometry", ODOMETRY)
     rig.start(*STAGES, values={"use_sim_time": True})
@@ -320,7 +315,6 @@ def test_a_looped_bag_starts_afresh(rig, tmp_path):
     assert before > 30 and after < 1e-6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("node", "values", "words"),
     [
@@ -336,7 +330,6 @@ def test_a_bad_parameter_stops_the_start(rig, node, values, words):
     assert words in rig.log(node) and "Traceback" not in rig.log(node)
 
 
-@pytest.mark.slow
 def test_a_second_publisher_is_named_and_a_late_subscriber_gets_the_map(rig):
     rig.start(*STAGES)
     rig.probe.connect()
@@ -347,7 +340,6 @@ def test_a_second_publisher_is_named_and_a_late_subscriber_gets_the_map(rig):
     assert late[0].width > 50
 
 
-@pytest.mark.slow
 def test_a_jump_of_gps_is_refused_until_the_operator_accepts_it(rig):
     health, items = rig.hear("vslam/health", HEALTH), arrivals(**FLIGHT)
     items = list(
@@ -387,7 +379,7 @@ def test_a_saved_map_puts_a_flight_without_gps_on_the_earth(rig, tmp_path):
     assert np.linalg.norm(place - true) < 8.0
 
 
-@pytest.mark.parametrize("kind", [pytest.param("rest", marks=pytest.mark.slow), "hover"])
+@pytest.mark.parametrize("kind", ["rest", "hover"])
 def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kind):
     changes = {"kind": kind, "height": 10.0, "duration": 19.0, "faults": Faults(attitude=False)}
     flight, zero, sent = (
@@ -429,7 +421,6 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
         assert abs(so3.twist_about_z(T[:3, :3] @ flight.rotation(time_).T)) < np.radians(6)
 
 
-@pytest.mark.slow
 def test_sigterm_ends_each_node_cleanly(rig):
     rig.start(*STAGES)
     rig.probe.connect()

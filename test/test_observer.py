@@ -49,7 +49,6 @@ def test_depths_converge_and_an_outlier_is_gated(gains, height, rate):
     assert np.linalg.norm(points.positions - places[points.colours], axis=1).max() < 0.02 * height
 
 
-@pytest.mark.slow
 def test_the_observer_is_no_worse_than_u_alone():
     alone = fly(
         values={"observer.pose_correction": "none", "observer.follow_time": 0}, outage=(20, 40)
@@ -57,12 +56,10 @@ def test_the_observer_is_no_worse_than_u_alone():
     assert fly(outage=(20, 40)).drift(20, 40)[0] < 1.1 * alone.drift(20, 40)[0] + 0.05
 
 
-@pytest.mark.slow
 def test_riccati_gains_fly():
     assert_sound(fly(values={"observer.gains": "riccati"}))
 
 
-@pytest.mark.slow
 def test_the_paper_preset_follows_gps_with_a_worse_map():
     outcome = fly(values=flatten(files.load("paper")))
     assert outcome.pipeline.egomotion.mode == "flow"

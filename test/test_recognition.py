@@ -56,7 +56,6 @@ def test_a_map_that_contradicts_gps_is_a_witness_and_moves_nothing(first, tmp_pa
     assert errors_on_earth(outcome, 5.0) < 5.0
 
 
-@pytest.mark.slow
 def test_a_loop_that_was_mapped_without_gps_closes_and_the_map_stops_growing():
     outcome = fly_described(replace(FIRST, duration=135.0, texels=4096), 15.0)
     sigma = np.array([estimate.health.sigma for estimate in outcome.estimates])

@@ -88,7 +88,6 @@ def test_other_metadata_is_named(cli, tmp_path, start, words):
     assert status == 1 and words in printed and "--telemetry" in printed
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "mounted"), [(5.0, True), (15.0, False)])
 def test_landmarks_carry_the_pose_through_hovers_and_turns(rate, mounted):
     flight, items = synthetic(**GIMBAL, duration=55.0, rate=rate, tilt=30.0 if mounted else 80.0)
@@ -100,7 +99,6 @@ def test_landmarks_carry_the_pose_through_hovers_and_turns(rate, mounted):
     assert not any(h.state is State.LOST or h.gps is Gps.REFUSED for h in health)
 
 
-@pytest.mark.slow
 def test_a_real_flight_with_no_option(cli, data, tmp_path):
     assert cli("run", data / "dji" / "high.MP4", "--out", tmp_path, "--gps-outage", "30:99")[0] == 0
     summary = json.loads((tmp_path / "summary.json").read_text())

@@ -159,7 +159,6 @@ def video(tmp_path_factory):
     return folder / "flight.mp4", "--params", folder / "rig.yaml"
 
 
-@pytest.mark.slow(but=1)
 @pytest.mark.parametrize(
     ("name", "content"),
     [("a.csv", imu_csv), ("b.csv", attitude_csv), ("a.ulg", ulog), ("a.BIN", dataflash)],

@@ -174,6 +174,7 @@ class Motion:
     inverse_range: float = 0.0  # of the scene, if it is known
     height: float = 0.0  # above the ground, likewise
     confirmed: bool = False  # whether GPS has borne this estimator out
+    proven: bool = False  # and through a manoeuvre, so that it cannot have taken up a drag
     sound: bool = False  # whether the images agree with the estimate, and so vouch for it
     scale_error: float = 0.0  # a share of the way, beyond the covariance
     scene_speed: float = 0.0  # m/s by which a moving scene may mislead, beyond the covariance

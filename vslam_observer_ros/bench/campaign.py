@@ -43,7 +43,8 @@ def campaign(setup: Setup) -> str:
     rows = [_row(mode, [s for trial, s in flown if trial.mode == mode]) for mode in modes]
     header = [
         "Mode", "Flights", f"Mislead for over {BRIEF:g} s", f"By over {_GROSS:g} m",
-        "Usable poses (%)", "Of the frames (%)", "3σ over ten times the error", "End sound, but off",
+        "Usable poses (%)", "Of the frames (%)", "3σ over ten times the error",
+        "End sound, but off",
     ]  # fmt: skip
     failures = [
         f"- {trial}: misled for {s.misled_for:.1f} s, by {s.misled_by:.0f} m\n"

@@ -96,6 +96,7 @@ class Epoch:
             inverse_range=step.inverse_range,
             height=step.height,
             confirmed=step.confirmed,
+            proven=step.proven,
             sound=step.sound,
             scale_error=step.scale_error,
             scene_speed=step.scene_speed,

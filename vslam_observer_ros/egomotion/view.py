@@ -39,6 +39,7 @@ class Step:
     inverse_range: float = 0.0
     height: float = 0.0
     confirmed: bool = False
+    proven: bool = False
     sound: bool = False
     scale_error: float = 0.0
     scene_speed: float = 0.0

@@ -43,7 +43,7 @@ _MOTION_NUMBERS = (
     "scene_speed",
     "fix_age",
 )
-_MOTION_FLAGS = "gimbal", "confirmed", "sound", "dragged"
+_MOTION_FLAGS = "gimbal", "confirmed", "proven", "sound", "dragged"
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
     + [(name, "<f8", 3) for name in ("origin", "fix", "fix_sigma")]

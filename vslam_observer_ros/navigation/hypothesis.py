@@ -20,7 +20,20 @@ class Hypothesis:
     agreed: float  # seconds for which GPS had agreed with it
     concern: Concern  # how it is reported, if it is
     until: int | None = None  # the stamp at which it lapses, unless only evidence can settle it
+    slack: float = 0.0  # metres
     velocity: Array = field(default_factory=lambda: np.zeros(3))  # if GPS was being dragged from it
+
+    @property
+    def farthest(self) -> Array:
+        """The separation, with the steps that may have been no steps of the receiver's."""
+        return self.separation * (1.0 + self.slack / (math.hypot(*self.separation) + 1e-9))
+
+    def step(self, innovation: Array, may_be_ours: bool) -> None:
+        """The published position moves. If that mends a drift, this one had drifted with it."""
+        before = math.hypot(*self.farthest)
+        self.separation = self.separation - innovation
+        if may_be_ours:
+            self.slack = max(before - math.hypot(*self.separation), self.slack)
 
     def is_at(self, separation: Array, sigma: float, gate: float) -> bool:
         """Whether a place of some ``sigma`` is this one, within so many deviations."""

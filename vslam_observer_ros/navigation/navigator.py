@@ -39,7 +39,7 @@ _MOST_RIVALS = 4
 _SURE = 4.0  # times our doubt that an innovation must be, for σ to leave a refused receiver out
 _TIMING = 0.1  # seconds by which a fix's age may be wrong
 _LEAST_STEP = 3.0  # metres; a smaller one is within a receiver's own error
-_LEAST_PULL = 5.0  # metres, likewise for the sum of many
+_HEIGHT_TIME = 3.0  # seconds over which the height is averaged
 _FAR_ORIGIN = 20e3  # metres of a step, from which the origin was of another place
 _UNKNOWN_HEADING = 1.0  # rad²
 _RIVAL_GATE, _SIGHTING_GATE, _STRAYED_GATE = 3.0, 4.0, 3.0  # deviations
@@ -86,12 +86,16 @@ class Navigator:
         """Takes a frame's pose, from whatever source."""
         if motion.gps is Gps.ABSENT:
             self.receiver.standing = Gps.ABSENT
+        self.receiver.unheard += dt
         self.uncertainty.grow(motion, self.frame.advance(T_odom_body), dt, self.receiver.standing)
         self.rivals = [r for r in self.rivals if r.until is None or motion.stamp < r.until]
         for rival in self.rivals:
             rival.separation = rival.separation + dt * rival.velocity
         if motion.sound:
-            self.restarted, self.height = False, motion.height or self.height
+            self.restarted = False
+        if motion.sound and motion.height:
+            share = min(dt / _HEIGHT_TIME, 1.0) if self.height else 1.0
+            self.height += share * (motion.height - self.height)
 
     def restart(self, position_sigma: float, heading_sigma: float) -> None:
         """Notes that a new estimator has started, after a gap that was bridged so well."""
@@ -167,6 +171,7 @@ class Navigator:
         receiver, dispute, u = self.receiver, self.receiver.dispute, self.uncertainty
         # If a drag has ended and the two still part, it is the estimate that has taken it up.
         taken_up = dispute.follows_drag and (motion.dragged or receiver.disputed_for < _PACE_TIME)
+        taken_up |= dispute.stepped and motion.dragged and not motion.proven
         if self._is_lost(motion) or self._rival_at_fix() or taken_up:
             return False
         if motion.dragged:  # which only a filter that GPS has confirmed can find
@@ -214,8 +219,7 @@ class Navigator:
         left = Hypothesis(np.zeros(3), self.uncertainty.sigma, receiver.agreed, concern)
         if earlier or not (jumped and supported):
             left.until = motion.stamp + _LAPSE
-        if motion.dragged and (span := receiver.disputed_for) > 0.0:
-            left.velocity = (receiver.dispute.first_innovation - receiver.innovation) / span
+        left.velocity = -receiver.pace
         surely_back = earlier is not None and math.hypot(earlier.sigma, left.sigma) < _LARGE_SIGMA
         if receiver.accepted or surely_back:
             self.rivals = []
@@ -223,7 +227,7 @@ class Navigator:
             kept = [rival for rival in self.rivals if rival is not earlier]
             self.rivals = [*kept[: _MOST_RIVALS - 1], left]
         for rival in self.rivals:
-            rival.separation = rival.separation - receiver.innovation
+            rival.step(receiver.innovation, may_be_ours=rival is not left and not motion.confirmed)
 
         if far and receiver.fix and not self.origin_is_fixed:
             self.frame.move_origin_to(receiver.fix)
@@ -334,11 +338,11 @@ class Navigator:
     def covariance(self) -> Array:
         """Of the pose in ``map``, covering every hypothesis."""
         receiver, u = self.receiver, self.uncertainty
-        separations = [rival.separation for rival in self.rivals]
+        separations = [rival.farthest for rival in self.rivals]
         is_sure = receiver.dispute.latched is not None and _SURE * u.doubt < receiver.distance
         if receiver.fault is Concern.GPS_DISAGREES and not is_sure:
-            separations.append(receiver.innovation)
-        if math.hypot(*u.pulled[:2]) > _LEAST_PULL:
+            separations.append(receiver.innovation + receiver.unheard * receiver.pace)
+        if u.is_pulled:
             separations += [separation - u.pulled for separation in (np.zeros(3), *separations)]
         covariance = u.covariance
         covariance[(3, 4), (3, 4)] += 0.5 * u.unchecked**2

@@ -29,6 +29,7 @@ class Dispute:
     began: int = 0
     first_innovation: Array = field(default_factory=_zeros)
     follows_drag: bool = False  # it began with the step that ended a drag
+    stepped: bool = False  # it began with any step, while fixes were coming
     refused: bool = False  # or else it is undecided
     latched: float | None = None  # metres that we could have been off, once it is surely at fault
 
@@ -46,6 +47,7 @@ class Receiver:
     fix: Fix | None = None
     innovation: Array = field(default_factory=_zeros)
     dragged: bool = False
+    unheard: float = 0.0  # seconds since
     frozen: bool = False
     first_seen_at: Array = field(default_factory=_zeros)  # in ``odom``, the place that it gives
     was_moving: bool = False  # by its own last two places
@@ -66,6 +68,13 @@ class Receiver:
         return (self.stamp - self.dispute.began) / SECOND
 
     @property
+    def pace(self) -> Array:
+        """The velocity at which a disputed receiver has been leaving us, if it is being dragged."""
+        if not (self.dragged and self.disputed_for > 0.0):
+            return _zeros()
+        return (self.innovation - self.dispute.first_innovation) / self.disputed_for
+
+    @property
     def sigma(self) -> Array:
         """Of the newest fix. Egomotion fills in what a receiver does not state."""
         return _zeros() if self.fix is None or self.fix.sigma is None else self.fix.sigma
@@ -79,13 +88,15 @@ class Receiver:
     def hear(self, motion: Motion, fix: Fix, innovation: Array, in_odom: Array) -> None:
         """Takes a new fix. A step toward us, or out of a drag, opens a dispute anew."""
         self.frozen = self._is_frozen(motion, fix, in_odom)
-        self.fix = fix
+        self.fix, heard = fix, self.standing is not Gps.ABSENT
         stepped = bool(exceeds(innovation - self.innovation, self.sigma, _CREEP))
         reopens = stepped and (self.dragged or math.hypot(*innovation) < self.distance)
         if reopens or self.fault is not Concern.GPS_DISAGREES:
             latched = None if reopens else self.dispute.latched
-            self.dispute = Dispute(fix.stamp, innovation, stepped and self.dragged, latched=latched)
-        self.innovation, self.dragged = innovation, motion.dragged
+            self.dispute = Dispute(
+                fix.stamp, innovation, stepped and self.dragged, stepped and heard, latched=latched
+            )
+        self.innovation, self.dragged, self.unheard = innovation, motion.dragged, 0.0
 
     def _is_frozen(self, motion: Motion, fix: Fix, here: Array) -> bool:
         """Whether it repeats a place that the aircraft has surely left."""

@@ -20,6 +20,7 @@ _SETTLED_SPEED = 0.3  # m/s of deviation
 _ANY_SPEED = 15.0  # m/s that an estimator which GPS has not borne out may be unaware of
 _DOUBTFUL_SPEED, _DOUBTFUL_SHARE = 1.0, 0.15  # likewise
 _UNCHECKED_RATE = 0.8  # m/s: a third of a brisk drag
+_LEAST_PULL = 5.0  # metres
 _MOST_UNCHECKED = 6.0  # metres
 
 
@@ -63,6 +64,11 @@ class Uncertainty:
         return math.sqrt(self.variance.sum())
 
     @property
+    def is_pulled(self) -> bool:
+        """Whether GPS has pulled the position further than its own wander would."""
+        return math.hypot(*self.pulled[:2]) > _LEAST_PULL
+
+    @property
     def drift_variance(self) -> Array:
         """The part of that which has come since the last fix."""
         return np.maximum(self.variance - (0.0 if self.at_fix is None else self.at_fix), 0.0)
@@ -97,6 +103,8 @@ class Uncertainty:
             change = dt * _UNCHECKED_RATE * (-1.0 if checked else 1.0)
             self.unchecked = min(max(self.unchecked + change, 0.0), _MOST_UNCHECKED)
             explained = math.inf if checked else 3.0 * dt * motion.speed_sigma
+            if Concern.NO_VISION in motion.concerns and self.is_pulled:
+                explained = 0.0  # to be blind now explains nothing that was seen before
             self.pulled = self.pulled * max(
                 1.0 - explained / (math.hypot(*self.pulled) + 1e-9), 0.0
             )

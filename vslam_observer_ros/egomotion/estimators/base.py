@@ -185,6 +185,7 @@ class FilterEstimator(ABC):
             inverse_range=abs(float(f.x[SCENE])),
             height=self.vision.height,
             confirmed=self.gps.drag_test.confirmed,
+            proven=self.gps.drag_test.proven,
             sound=True,
             scale_error=self.scale_error,
             scene_speed=self._scene_speed,

@@ -22,13 +22,17 @@ _SPEED_SPAN = 0.7  # seconds over which GPS's speed is averaged
 _LEAST_LEVEL = 0.5  # cosine of the climb, beyond which ground speed says little of the speed
 _UNREPORTED_PULL = 0.05  # of the usual, toward level: a bank must outlast it
 _RATE_SIGMA, _LEAST_SPEED_SIGMA, _ATTITUDE_SIGMA = 0.01, 0.1, 0.1  # rad/s, m/s and rad
+_RANGE_ERROR = 0.2  # share of a speed that is taken from the flow: the ground has hills
+_RANGE_TIME, _RELEARNING_TIME = 8.0, 30.0  # seconds: while GPS and the flow agree, and not
+_CLEAR_FLOW = 0.03  # rad/s, well above a gyro's bias
+_LEAST_GAP, _GAP_SHARE = 1.5, 0.7  # m/s and a share, by which the two speeds may differ
 _STALLED = 0.5  # seconds by which the samples trail a frame
 _LEAST_CHORD = 4.0  # deviations of GPS that must be travelled for a course
 _SPEED_ERROR = 0.1  # share of the speed
 
 
 class FlowEstimator:
-    """Needs no accelerometer and no attitude. Without GPS it keeps the last speed."""
+    """Needs no accelerometer. Without GPS, the flow gives the speed at the last range."""
 
     diverged = False
 
@@ -40,6 +44,10 @@ class FlowEstimator:
         self._T_world_body: Array | None = None
         self._direction = so3.I3[0]  # of travel, in the body
         self._speed = self._sigma = self._kept_for = 0.0
+        self._range, self._error = (
+            0.0,
+            _SPEED_ERROR,
+        )  # the speed over the flow; a share of the speed
         self._fix_time = -math.inf
         self._course_from: tuple[Array, Array] | None = None  # by GPS, and by our own count
         self._travelled = np.zeros(3)
@@ -54,14 +62,12 @@ class FlowEstimator:
             return None
         previous = self._views[-2]
         dt = view.time - previous.time
-        self._find_direction(self._views[0], view)
+        flow_rate = self._find_direction(self._views[0], view)
         T = self._T_world_body
         if T is None:
             T = se3.pose(self._tilt(view.time, so3.I3, 1.0))
-        if speed:
-            self._speed = speed.value / max(
-                math.hypot(*(T[:2, :3] @ self._direction)), _LEAST_LEVEL
-            )
+        level = max(math.hypot(*(T[:2, :3] @ self._direction)), _LEAST_LEVEL)
+        speed_sigma = self._find_speed(speed and speed.value / level, flow_rate, dt)
 
         turn = self._imu.rotation(previous.time, view.time)
         twist = np.concatenate([so3.log(turn) / dt, self._speed * self._direction])
@@ -69,8 +75,6 @@ class FlowEstimator:
         self._travelled = self._travelled + T[:3, :3] @ increment[:3, 3]
         T = T @ increment
         T[:3, :3] = self._tilt(view.time, T[:3, :3], min(dt / _ATTITUDE_TIME, 1.0))
-        self._kept_for = 0.0 if speed else self._kept_for + dt
-        speed_sigma = _SPEED_ERROR * self._speed + _ACCELERATION * self._kept_for
         self._sigma += speed_sigma * dt
         self._T_world_body = self._use_fix(view.time, T)
 
@@ -86,18 +90,37 @@ class FlowEstimator:
             concerns |= Concern.NO_IMU
         return Step(
             motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist,
-            speed_sigma, gps, concerns,
+            speed_sigma, gps, concerns, inverse_range=1.0 / self._range if self._range else 0.0,
         )  # fmt: skip
 
-    def _find_direction(self, first: View, last: View) -> None:
+    def _find_speed(self, measured: float | None, flow_rate: float | None, dt: float) -> float:
+        """GPS's; or if there is none or it is far from the flow's, that. Returns the deviation."""
+        seen = flow_rate * self._range if flow_rate is not None and self._range else None
+        agrees = measured is not None and (
+            seen is None or abs(measured - seen) < _LEAST_GAP + _GAP_SHARE * min(measured, seen)
+        )
+        if measured and flow_rate and measured > _LEAST_GAP and flow_rate > _CLEAR_FLOW:
+            share = dt / (_RANGE_TIME if agrees else _RELEARNING_TIME) if self._range else 1.0
+            self._range += min(share, 1.0) * (measured / flow_rate - self._range)
+        self._kept_for = 0.0 if agrees or seen is not None else self._kept_for + dt
+        if measured is not None and agrees:
+            self._speed, self._error = measured, _SPEED_ERROR
+        elif seen is not None:
+            self._speed, self._error = seen, _RANGE_ERROR
+        return self._error * self._speed + _LEAST_SPEED_SIGMA + _ACCELERATION * self._kept_for
+
+    def _find_direction(self, first: View, last: View) -> float | None:
+        """Returns the flow, less the turn, in rad/s."""
         before, after = flow.pairs(first.bearings, last.bearings)
         if len(before) >= flow.MIN_PAIRS:
             turn = self._imu.rotation(first.time, last.time)
             R_body_camera = first.T_body_camera[:3, :3]
-            direction, _ = flow.travel_direction(
+            direction, parallax = flow.travel_direction(
                 before, after, R_body_camera.T @ turn @ last.T_body_camera[:3, :3]
             )
             self._direction = so3.interpolate(so3.I3, turn, 0.5).T @ R_body_camera @ direction
+            return parallax / (last.time - first.time)
+        return None
 
     def _tilt(self, time: float, R: Array, share: float) -> Array:
         """R, moved toward the reported up; with none reported, toward a level mean attitude."""

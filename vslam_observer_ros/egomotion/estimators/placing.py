@@ -29,6 +29,7 @@ _LEAST_NOISE = 0.25  # pixels; a hover shows less, and so do frames too close to
 _WALK = 0.005  # ranges that the path may stray in a range of travel, for what is not modelled
 _NO_TRACKS = 0.4  # seconds between frames, from which few features last long enough for a track
 _GUESSED_SHARE = 0.7  # of the landmarks' places, where tracks can fill the rest
+_LONG_GAP = 4.0  # times the last interval between keyframes
 _MOST_TILT = 0.35  # radians of deviation, beyond which an update is no longer linear
 
 
@@ -38,7 +39,7 @@ class PlacingEstimator(FilterEstimator):
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
         super().__init__(parameters, inputs)
         self._T_keyframe_camera = np.eye(4)
-        self._keyframe_time = -math.inf
+        self._keyframe_time, self._interval = -math.inf, math.inf  # and since the one before
         self._placed = False  # whether landmarks alone gave the last frame's pose
         self._predicted = False  # whether a sensor did
         self._disoriented = False
@@ -133,7 +134,10 @@ class PlacingEstimator(FilterEstimator):
         """Uses a frame at once, and makes landmarks of new features if tracks have made too few."""
         vision = self.vision
         vision.capacity, vision.noise = self._capacity(dt), max(vision.noise, _LEAST_NOISE)
-        slow = bool(max(dt, f.time - self._keyframe_time - _NO_TRACKS) > SLOW_VIDEO)
+        interval, usual = f.time - self._keyframe_time, self._interval
+        slow, self._interval = bool(max(dt, interval - _NO_TRACKS) > SLOW_VIDEO), interval
+        if interval > _LONG_GAP * max(usual, _NO_TRACKS):  # the update across it is far from linear
+            self.gps.drag_test.start_again()
         vision.add_keyframe(f, view.bearings, view.T_body_camera)
         self._rates.append(f.R @ f.rate)
         open_skew(f, np.array(self._rates), dt * (dt > SLOW_VIDEO))

@@ -32,6 +32,8 @@ _LEAST_WATCH, _LONGEST_WATCH = (
     4.0,
 )  # seconds over which the pace of a dragged receiver is taken
 _BACK_IN_PACE, _OUT_OF_PACE = 0.7, 1.5  # times the allowed drift: tighter to come back than to stay
+_MANOEUVRE = 0.7  # a change of the velocity over the speed: a turn of 40°
+_HOVERING = 0.5  # m/s
 _LEAST_DRAG = 0.3  # m/s
 _FIX_WANDER = 0.3  # stated deviations a second by which the fixes of a sound receiver may stray
 
@@ -55,6 +57,7 @@ class DragTest:
         self.unmodelled = 0.0  # m/s of drift that the filter does not know of
         self.tracking_noise = 0.0  # pixels
         self._agreed = 0.0  # seconds
+        self._first_velocity, self._manoeuvred = np.zeros(3), False
         self._fastest = 0.0  # the pace of a drag, at most
         self._need = _FIRST_NEED**2  # the mean square of what GPS has lately done to the velocity
         self._times = np.full(CHECKPOINTS, np.nan)
@@ -70,6 +73,11 @@ class DragTest:
     def confirmed(self) -> bool:
         """Whether GPS and the estimate have agreed for long enough to trust both."""
         return self._agreed >= _CONFIRMED
+
+    @property
+    def proven(self) -> bool:
+        """Whether they have agreed through a turn or a hover, which a steady drag cannot fake."""
+        return self.confirmed and self._manoeuvred
 
     @property
     def pace(self) -> float:
@@ -120,7 +128,11 @@ class DragTest:
 
     def agree(self, f: Filter, fix: Innovation, interval: float) -> None:
         """Takes a fix that is about to be used."""
+        if not self._agreed:
+            self._first_velocity, self._manoeuvred = f.x[VELOCITY].copy(), False
         self._agreed += interval
+        change = math.dist(f.x[VELOCITY], self._first_velocity)
+        self._manoeuvred |= self.confirmed and max(change, _HOVERING) > _MANOEUVRE * f.speed
         if fix.time - self._opened < _CHECKPOINT_PERIOD:
             return
         ages = fix.time - self._times

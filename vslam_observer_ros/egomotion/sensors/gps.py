@@ -52,7 +52,7 @@ _MOST_TURN = 0.1  # radians by which the heading is widened
 _CHORD_SPANS = 1.0, 3.0  # seconds over which fixes bound the speed: least, and most
 _NO_VELOCITY = 2.0  # seconds without one, after which they do
 _FASTEST_DRAG = 5.0  # m/s; a receiver that leaves the estimate faster has jumped
-_LONGEST_BLIND = 4.0  # seconds for which a real IMU alone is fit to test a receiver
+_LONGEST_BLIND = 15.0  # seconds for which a real IMU alone is fit to test a receiver
 _FAR_ORIGIN = 20e3  # metres; a first fix beyond this makes a new origin
 _LEVEL = np.array([1.0, 1.0, 0.0])
 
@@ -202,8 +202,9 @@ class GpsFusion:
         axes = np.array([self.reference is Reference.GPS] * 2 + [np.isfinite(fix.geodetic[2])])
         spread = np.einsum("ij,jk,ik->i", H, f.P[:CORE, :CORE], H) + self._white + self._sigma**2
         if not (residual**2 < _GATE**2 * spread)[axes].all():
+            drift = max(math.hypot(*residual) - SIGMAS * self._sigma[0], 0.0)
             outage = max(time - self._used, _LEAST_OUTAGE)
-            self._give_way(f, time, min(math.hypot(*residual) / outage, _MOST_WIDENING))
+            self._give_way(f, time, min(drift / outage, _MOST_WIDENING))
             self._place(f, residual + f.x[GPS_BIAS])
         else:
             self._update(f, H, residual, axes, time - self._used)
@@ -228,7 +229,7 @@ class GpsFusion:
                 if not test.dragged:
                     test.watch(f, innovation, afresh=True)
             else:
-                test.agree(f, innovation, interval)
+                test.agree(f, innovation, min(interval, _NEXT_FIX))
         else:
             test.watch(f, innovation, afresh=bool(resumes or stepped))
             if self._history.is_accepted(self._held_out):
@@ -350,6 +351,7 @@ class GpsFusion:
         miss = measured - predicted_fix(f, f.time - time, self._history.lever)[0]
         f.shift_world(miss * _LEVEL, 2.0 * self._sigma * _LEVEL)
         self.reference, self._residual = Reference.GPS, None
+        self.drag_test.start_again()  # the vector may have been a drag's
         self.drag_test.forget_checkpoints(f.time)
         self.fixes += 1
         return True

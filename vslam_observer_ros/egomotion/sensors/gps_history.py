@@ -20,6 +20,7 @@ _MIN_PERIOD, _HELD_PERIOD = 0.09, 1.0  # seconds between fixes that are used: ne
 _FIX_TIMEOUT = 1.3  # seconds after a fix for which a velocity is still GPS's own
 _LEAST_SIGMA = 0.02  # metres; with RTK, the stamps and the lever are no better
 _LEAST_CHORD = 0.3, 0.5  # seconds between two fixes: to extrapolate from, and to give a speed
+_OVERDUE = 1.2  # times the span between two fixes, beyond which they are not extrapolated
 _T = TypeVar("_T")
 
 
@@ -97,6 +98,8 @@ class GpsHistory:
         last = newest(self.fixes, -math.inf, time)
         earlier = last and newest(self.fixes, -math.inf, last[0] - _LEAST_CHORD[0])
         if self.left_out or not (last and earlier):
+            return None
+        if time - last[0] > 2.0 * _LAG + _OVERDUE * (last[0] - earlier[0]):
             return None
         a, b = (self.position(fix, np.zeros(3)) for _, fix in (earlier, last))
         return b + (b - a) * (time - last[0]) / (last[0] - earlier[0]), self.sigma(last[1])[0]
