@@ -341,8 +341,6 @@ def test_karma_is_usable_and_its_late_gps_is_measured(cli, data):
         folder / "rig.yaml",
         "--calibration",
         folder / "camera.yaml",
-        "--video-start",
-        -0.01,
     )
     status, printed = cli(
         "check", folder / "karma.mp4", *given, "--telemetry", folder / "telemetry.csv"

@@ -340,18 +340,36 @@ def test_a_second_publisher_is_named_and_a_late_subscriber_gets_the_map(rig):
     assert late[0].width > 50
 
 
-def test_a_jump_of_gps_is_refused_until_the_operator_accepts_it(rig):
-    health, items = rig.hear("vslam/health", HEALTH), arrivals(**FLIGHT)
-    items = list(
-        zip((t for t, _ in items), jumped([m for _, m in items], (300, 0, 0), 7.5), strict=True)
-    )
+def test_a_jump_of_gps_is_refused_through_a_restart_until_the_operator_accepts_it(rig):
+    health, odometry = rig.hear("vslam/health", HEALTH), rig.hear("vslam/odometry", ODOMETRY)
+    fixes, flight = rig.hear("vslam/fix", "sensor_msgs/NavSatFix"), {"duration": 21.0}
+    times, items = zip(*arrivals(**flight), strict=True)
+    spoilt = list(zip(times, jumped(items, (300, 0, 0), 13.5), strict=True))
+
+    def play(start, end, **more):
+        rig.probe.play([(t, m) for t, m in spoilt if start <= (t - START) / SECOND < end], **more)
+
+    def error():
+        true = simulation(**flight).flight.position((decode.stamp(fixes[-1]) - START) / SECOND)
+        return np.linalg.norm(geodesy.to_enu(decode.fix(fixes[-1]).geodetic, ORIGIN) - true)
+
     rig.start(*STAGES)
     rig.probe.connect()
-    rig.probe.play([(t, m) for t, m in items if t < START + 9 * SECOND])
+    play(0, 15, linger=0.3)
     assert health[-1].message == "degraded: GPS disagrees with the estimate"
+    before = decode.vector(odometry[-1].pose.pose.position)
+    rig.stop("observer", signal.SIGKILL)
+    rig.start("observer")
+    count = len(odometry)
+    rig.until(lambda: "no " in rig.log("observer"))
+    play(15, 19, linger=0.3)
+    assert health[-1].message == "degraded: GPS disagrees with the estimate" and error() < 6.0
+    assert np.linalg.norm(decode.vector(odometry[count].pose.pose.position) - before) < 60.0
     accepted = rig.call("vslam/accept_gps")
-    rig.probe.play([(t, m) for t, m in items if t >= START + 9 * SECOND], linger=0.3)
+    rig.until(accepted.done)
+    play(19, 21, linger=0.3)
     assert accepted.result().success and health[-1].message == "good"
+    assert error() == pytest.approx(300.0, abs=6.0)
 
 
 def test_a_saved_map_puts_a_flight_without_gps_on_the_earth(rig, tmp_path):

@@ -223,7 +223,7 @@ class Navigator:
         surely_back = earlier is not None and math.hypot(earlier.sigma, left.sigma) < _LARGE_SIGMA
         if receiver.accepted or surely_back:
             self.rivals = []
-        elif supported or not far:
+        elif supported or (concern and not far):
             kept = [rival for rival in self.rivals if rival is not earlier]
             self.rivals = [*kept[: _MOST_RIVALS - 1], left]
         for rival in self.rivals:
@@ -243,7 +243,7 @@ class Navigator:
         """The rival that explains the newest fix, and better than our position does."""
         receiver = self.receiver
         sigma = math.hypot(self.uncertainty.sigma, receiver.sigma[0])
-        for rival in self.rivals:
+        for rival in [] if receiver.dragged else self.rivals:  # a drag may pass by anywhere
             nearer = math.dist(receiver.innovation, rival.separation) < 0.5 * receiver.distance
             if nearer and rival.is_at(receiver.innovation, sigma, _RIVAL_GATE):
                 return rival
