@@ -10,6 +10,9 @@ from vslam_observer_ros.bench.recognition import LAPS, errors_on_earth, fly_desc
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.health import Concern, State
+from vslam_observer_ros.observer.observer import Observer
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recognition import stored
 from vslam_observer_ros.recognition.matching import match
 from vslam_observer_ros.recognition.places import Places
@@ -38,6 +41,14 @@ def test_a_second_flight_with_no_gps_finds_itself_on_the_earth(first):
     assert (
         len(outcome.pipeline.observer.mapping.places) <= len(stored.read_map(first, 99).places) + 3
     )
+
+
+def test_an_observer_with_a_map_takes_over_no_pose_about_another_origin(first):
+    earlier = fly_described(replace(SECOND_FLIGHT, duration=4.0), 99.0).pipeline.observer
+    plain, mapped = (Observer(updated(Parameters(), v)) for v in ({}, {"map.load": str(first)}))
+    for observer in (plain, mapped):
+        observer.resume(earlier.checkpoint())
+    assert plain.epoch == earlier.epoch and not mapped.epoch
 
 
 def test_a_map_of_other_ground_changes_nothing(first):

@@ -69,8 +69,12 @@ class Observer:
         return Checkpoint(self.navigator, self._last, self._measured, T, self.T_world_odom, drift)
 
     def resume(self, checkpoint: Checkpoint | None) -> None:
-        """Goes on from where an earlier observer was, as if the frames since had been lost."""
-        if checkpoint:
+        """Goes on from where an earlier observer was, as if the frames since had been lost.
+
+        Not if this one has a stored map about another origin.
+        """
+        origin = self.mapping.stored_origin
+        if checkpoint and (origin is None or np.all(origin == checkpoint.navigator.frame.origin)):
             self.mapping.navigator, self._last = checkpoint.navigator, checkpoint.last
             self.navigator.refuses = self._parameters.gps.refuse
             self._measured, self._drift = checkpoint.measured, checkpoint.drift_variance

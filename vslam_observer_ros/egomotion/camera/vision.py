@@ -49,7 +49,7 @@ _COHERENT = 0.25  # the share of all tracks that it must add to those
 _STILL_AGAIN = 0.8  # the share of what a still scene explains, below which a current is given up
 _ADRIFT_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are on the shore
 _ADRIFT_MEMORY = 3.0  # seconds
-_HOVERING = 0.06  # ranges a second; so slow, an aircraft cannot have come over water just now
+_HOVERING = 0.06  # ranges a second across; so slow, it cannot have come over water just now
 
 _NONLINEAR_ITERATIONS = 3
 _NOISE_STEP = 0.25, 16.0  # the least and the most by which one batch may scale the variance
@@ -207,7 +207,7 @@ class Vision:
             return None
         if not was_adrift:
             # A young filter's own errors would pass for a current, and then never be mended.
-            if f.flow_rate < _HOVERING or not self.established:
+            if math.hypot(*f.x[VELOCITY][:2]) * abs(f.x[SCENE]) < _HOVERING or not self.established:
                 return None
             f.x[CURRENT] = 0.0
             f.reset(CURRENT, _CURRENT_SIGMA)

@@ -118,6 +118,8 @@ class FilterEstimator(ABC):
         sound = (
             sighted and vision.agreement > _SOUND_AGREEMENT and not (vision.adrift or vision.misfit)
         )
+        if vision.adrift:  # the estimate without GPS would be the IMU's alone, or the water's
+            self.gps.drag_test.forget_checkpoints(f.time)
         if vision.misfit:
             self.gps.drag_test.start_again()
         self._aid(f, sound)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.keyframes import Keyframes
-from vslam_observer_ros.egomotion.filter.state import CORE, MOUNT, POSITION, SCENE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import CORE, MOUNT, POSITION, VELOCITY
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 
@@ -39,11 +39,6 @@ class Nominal:
     def speed(self) -> float:
         """In m/s."""
         return math.hypot(*self.x[VELOCITY].tolist())
-
-    @property
-    def flow_rate(self) -> float:
-        """The speed over the range to the scene, in rad/s."""
-        return self.speed * abs(self.x[SCENE])
 
     def mounted(self, T_body_camera: Array) -> Array:
         """The declared mount with the estimated correction to its rotation."""

@@ -34,6 +34,8 @@ _LEAST_WATCH, _LONGEST_WATCH = (
 _BACK_IN_PACE, _OUT_OF_PACE = 0.7, 1.5  # times the allowed drift: tighter to come back than to stay
 _MANOEUVRE = 0.7  # a change of the velocity over the speed: a turn of 40°
 _HOVERING = 0.5  # m/s
+_RUN_AWAY = 2.0  # times the allowed drift
+_SOON = 8.0  # seconds, within which a drag of that pace is found
 _LEAST_DRAG = 0.3  # m/s
 _FIX_WANDER = 0.3  # stated deviations a second by which the fixes of a sound receiver may stray
 
@@ -155,6 +157,9 @@ class DragTest:
 
     def _undo_if_misled(self, f: Filter, fix: Innovation) -> bool:
         """Holds a fix against the estimate of each checkpoint, and goes back to one if need be."""
+        # A drag this fast would have shown sooner: it is the linearisation that has run away.
+        fast = norm(f.of_velocity(f.gps_influence).T) > _RUN_AWAY * self._drifts + _HOVERING
+        self._drifts[fast & (fix.time - self._times > _SOON)] = np.inf
         valid = np.isfinite(self._times + self._drifts).nonzero()[0]
         if not (self.confirmed and len(valid)):
             return False
