@@ -1,10 +1,11 @@
-# The paper's flight set-up as written, for comparison. It does not hold depth at flying height.
+# The paper's own system: flow, gyro and GPS speed at first, and then the landmarks alone.
+# docs/design.md names each departure from the text.
 /**:
   ros__parameters:
+    tracker.features: 64
+    tracker.max_pixels: 150000
     egomotion.mode: flow
-    observer.gains: fixed
-    observer.birth_parallax: 0.0
-    observer.integration: euler
-    observer.pose_correction: uniform
+    observer.gains: parallax
     observer.velocity: landmarks
     observer.follow_time: 0.0
+    map.dense: false

@@ -168,8 +168,9 @@ def test_run_reports_the_findings_of_check(cli, result, tmp_path):
 def test_demo_and_paper(cli, tmp_path):
     status, printed = cli("demo", "--duration", 6, *SMALL, "--out", tmp_path)
     assert status == 0 and "without GPS" in printed and (tmp_path / "report.html").exists()
-    assert cli("paper", "--out", tmp_path)[0] == 0
-    assert len(list(tmp_path.glob("*.png"))) == 2
+    status, printed = cli("paper", "--duration", 12, "--out", tmp_path)
+    assert status == 0 and len(list(tmp_path.glob("*.png"))) == 4
+    assert float(printed.partition("scale ")[2].partition(",")[0]) == pytest.approx(1.0, abs=0.02)
 
 
 def test_bench_on_no_data_says_so(cli, tmp_path):

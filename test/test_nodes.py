@@ -1,6 +1,7 @@
 """The nodes on real rclpy. Each test ends by sending every node SIGINT twice, and needs exit 0."""
 
 import json
+import math
 import os
 import shutil
 import signal
@@ -164,6 +165,23 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     assert not sent and "nothing is sent to the autopilot: its own pose" in rig.log("observer")
     states = {value.value for status in health for value in status.values if value.key == "state"}
     assert states == {"degraded", "good"} and health[len(poses) - 1].message == "good"
+
+
+def test_the_paper_preset_flies_through_the_three_nodes(rig, tmp_path):
+    poses, health = rig.hear("vslam/odometry", ODOMETRY), rig.hear("vslam/health", HEALTH)
+    preset = files.read_values(files.preset_file("paper"))
+    rig.start(*STAGES, values=preset | {"use_sim_time": True})
+    play(rig, bag(tmp_path, **FLIGHT))
+    first, last, flight = poses[len(poses) // 3], poses[-1], simulation(**FLIGHT).flight
+    own, true = zip(
+        *(
+            (pose(m.pose.pose)[:3, 3], flight.position((decode.stamp(m) - START) / SECOND))
+            for m in (first, last)
+        ),
+        strict=True,
+    )
+    assert len(poses) > 130 and math.dist(*own) == pytest.approx(math.dist(*true), rel=0.03)
+    assert "accelerometer" not in health[-5].message  # the landmarks have taken over
 
 
 def test_bad_messages_are_counted_and_nothing_published_is_nan(rig):

@@ -12,9 +12,7 @@ from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.observer.map import Map
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.observer.pairing import Pairing
-from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import ObserverParameters, Parameters
-from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation import circle
 from vslam_observer_ros.simulation.bad_sensors import edited
@@ -58,13 +56,6 @@ def test_the_observer_is_no_worse_than_u_alone():
 
 def test_riccati_gains_fly():
     assert_sound(fly(values={"observer.gains": "riccati"}))
-
-
-def test_the_paper_preset_follows_gps_with_a_worse_map():
-    outcome = fly(values=flatten(files.load("paper")))
-    assert outcome.pipeline.egomotion.mode == "flow"
-    assert outcome.position_rms() < 5.0
-    assert np.median(outcome.map_errors()) > 2 * np.median(fly().map_errors())
 
 
 def test_map_points_keep_their_first_colour():

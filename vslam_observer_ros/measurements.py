@@ -5,7 +5,7 @@ The body is ``base_link`` (forward, left, up) and the camera is its optical fram
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, Literal
 
@@ -180,6 +180,7 @@ class Motion:
     scene_speed: float = 0.0  # m/s by which a moving scene may mislead, beyond the covariance
     fix: Fix | None = None  # the newest, whether or not it was used
     fix_age: float = 0.0  # seconds
+    force: Array = field(default_factory=lambda: np.zeros(3))  # specific; from the first stage
     dragged: bool = False  # whether the fixes have crept away from camera and IMU, and still do
 
     @property

@@ -27,8 +27,9 @@ _FEATURES, OTHER_FEATURES = Parameters().tracker.features, (135, 140, 145, 155, 
 _AIRBORNE = (339.0, 838.0)
 
 
-def _run(path: Path, outage: Outage | None = None) -> Run:
-    return run_recording(open_recording(path, Parameters(), Choices()), Parameters(), outage)
+def _run(path: Path, outage: Outage | None = None, preset: str = "") -> Run:
+    parameters = files.load(preset)
+    return run_recording(open_recording(path, parameters, Choices()), parameters, outage)
 
 
 def kitti_with_gps(drive: Path) -> float:
@@ -38,9 +39,9 @@ def kitti_with_gps(drive: Path) -> float:
     return metrics.rms(metrics.position_errors(*metrics.associate(run.in_map, run.gps), "none"))
 
 
-def kitti_outage(drive: Path) -> tuple[float, float]:
+def kitti_outage(drive: Path, preset: str = "") -> tuple[float, float]:
     """The drift in percent with no GPS after 5 s; and that of OXTS's own velocity, integrated."""
-    run = _run(drive, (5.0, 999.0))
+    run = _run(drive, (5.0, 999.0), preset)
     oxts = run.recording.reference
     assert oxts and run.outage
     velocities = [m.velocity for m in run.recording.measurements() if isinstance(m, GpsVelocity)]
@@ -110,10 +111,14 @@ def _against_gps(run: Run) -> tuple[Array, float]:
     return norm(pair[0].positions - pair[1].positions), 100 * worst / distance
 
 
-def karma(folder: Path, outage: Outage | None = None, features: int = _FEATURES) -> Run:
+def karma(folder: Path, outage: Outage | None = None, features: int = 0, preset: str = "") -> Run:
     """The GoPro Karma's clip."""
-    values = {"camera.calibration": str(folder / "camera.yaml"), "tracker.features": features}
-    parameters = updated(files.load("", folder / "rig.yaml"), values)
+    parameters = files.load(preset, folder / "rig.yaml")
+    values = {
+        "camera.calibration": str(folder / "camera.yaml"),
+        "tracker.features": features or parameters.tracker.features,
+    }
+    parameters = updated(parameters, values)
     choices = Choices(telemetry=folder / "telemetry.csv")
     return run_recording(
         open_recording(folder / "karma.mp4", parameters, choices), parameters, outage
@@ -134,6 +139,8 @@ def _karma_rows(folder: Path) -> list[list[str]]:
         default, *others = in_parallel(karma_drift, jobs)
         measure = f"Drift with no GPS from {start:g} s; and with other numbers of features"
         rows.append([name, measure, f"{default:.1f} %; {min(others):.1f} to {max(others):.1f} %"])
+        drift = _against_gps(karma(folder, (start, 999.0), preset="paper"))[1]
+        rows.append([name, "The same with the `paper` preset", f"{drift:.1f} %"])
     return [*rows, [name, "Map points", str(len(karma(folder).points.colours))]]
 
 
@@ -178,6 +185,8 @@ def real(setup: Setup) -> str:
             [name, "With GPS, from OXTS, nothing fitted", f"{kitti_with_gps(drive):.2f} m RMS"]
         )
         rows.append([name, "Drift with `--gps-outage 5:999`", f"{ours:.1f} %"])
+        drift = kitti_outage(drive, "paper")[0]
+        rows.append([name, "The same with the `paper` preset", f"{drift:.1f} %"])
         rows.append([name, "The same for OXTS's own velocity, integrated", f"{theirs:.1f} %"])
     if (folder := data / "karma").exists():
         rows += _karma_rows(folder)

@@ -15,7 +15,7 @@ from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recordings.disco import Disco
-from vslam_observer_ros.simulation.disco import DiscoFlight
+from vslam_observer_ros.simulation import paper_flight
 from vslam_observer_ros.simulation.flying import SETTLED, Outcome, fly, tracked
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation
@@ -27,7 +27,7 @@ _MAIN = {
     "Fixed wing, 100 m, fisheye": replace(_BASE, height=100.0, fisheye=True, tilt=60.0),
     "Multirotor with hovers, 40 m": replace(_BASE, kind="multirotor", height=40.0, tilt=80.0),
 }
-_BLIND, _DEFAULT, _PAPER = "IMU and GPS alone", "Default: gains set at birth", "`paper` preset"
+_BLIND, _DEFAULT = "IMU and GPS alone", "Default: gains set at birth"
 _VARIANTS: dict[str, dict[str, Any]] = {
     _BLIND: {},
     "U alone": {"observer.pose_correction": "none", "observer.follow_time": 0.0},
@@ -35,7 +35,6 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     _DEFAULT: {},
     "Riccati gains": {"observer.gains": "riccati"},
     "Fixed gains, k = 5, α = 0.5": {"observer.gains": "fixed"},
-    _PAPER: {},
 }
 _SHORT = replace(_BASE, duration=90.0)
 # Name: the flight, its preset, and whether it has GPS at all.
@@ -93,7 +92,7 @@ def _outage_flight(job: tuple[Scenario, bool]) -> dict[str, list[float]]:
     items = tracked(simulation.measurements(), Parameters())
     results = {}
     for name in _VARIANTS if job[1] else [_DEFAULT]:
-        parameters = updated(files.load("paper" if name == _PAPER else ""), _VARIANTS[name])
+        parameters = updated(Parameters(), _VARIANTS[name])
         given = [m.emptied() if name == _BLIND and isinstance(m, Bearings) else m for m in items]
         outcome = fly(simulation, given, parameters, _OUTAGE)
         results[name] = _figures(outcome, _OUTAGE)
@@ -216,8 +215,8 @@ def envelope(setup: Setup) -> str:
 
 
 def _disco_flight(seed: int) -> list[float]:
-    simulation = Simulation(Scenario(seed=seed, duration=90.0, size=(856, 480), tilt=45.0))
-    flight = DiscoFlight(simulation)
+    flight = paper_flight.flight(seed, _OUTAGE[1])
+    simulation = flight.simulation
     with TemporaryDirectory() as folder:
         flight.write(Path(folder, "flight.mp4"))
         items = tracked(Disco(Path(folder, "flight.mp4")).measurements(), Parameters())

@@ -164,7 +164,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="a rosbag2, or a Parrot Disco's MP4",
     )
 
-    paper = command("paper", "redo the paper's simulation and draw its two figures")
+    paper = command("paper", "redo the paper's simulation and its flight, and draw their figures")
+    paper.add_argument(
+        "--duration", type=_number(5, 600), default=60.0, help="of the flight (%(default)g s)"
+    )
     _add_output(paper, "out/paper")
     paper.add_argument("--seed", type=_whole(0), default=0)
 
@@ -182,6 +185,7 @@ def build_parser() -> argparse.ArgumentParser:
         "recognition",
         "repeats",
         "disco",
+        "paper",
         "real",
         "cost",
         "map_size",

@@ -91,7 +91,7 @@ class Egomotion:
             self._pending.append((self.inputs.frame_cadence.regular(time), measurement))
             self._silent, self._heard = not self._heard, False
         else:
-            source = self.inputs.odometry if self.mode == "odometry" else self.inputs.imu
+            source = self.inputs.source(self.mode)
             before = source.newest
             self.inputs.add(self.clocks.aligned(measurement))
             if isinstance(measurement, Fix) and self._last is None:
@@ -196,7 +196,7 @@ class Egomotion:
         if inputs is None:
             return []
         mode = self._choose_mode(inputs)
-        newest = inputs.odometry.newest if mode == "odometry" else inputs.imu.newest
+        newest = inputs.source(mode).newest
         while pending:
             self.finish_frame()
             time = pending[0][0]
@@ -240,7 +240,7 @@ class Egomotion:
         return "odometry" if odometry.newest > imu.newest - _MAX_SILENCE else "flow"
 
     def _step(self, inputs: Inputs, mode: str, time: float, bearings: Bearings) -> Motion | None:
-        source = inputs.odometry if mode == "odometry" else inputs.imu
+        source = inputs.source(mode)
         T_body_camera = self.rig.camera(bearings.stamp)
         if (guessed := T_body_camera is None) and mode == "visual":
             T_body_camera = _GUESSED_MOUNT

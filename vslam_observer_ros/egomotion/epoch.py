@@ -31,7 +31,7 @@ class Epoch:
         if mode == "inertial":
             self.estimator = InertialEstimator(parameters, inputs)
         elif mode == "flow":
-            self.estimator = FlowEstimator(inputs.gps, inputs.imu)
+            self.estimator = FlowEstimator(parameters.camera, inputs.gps, inputs.source(mode))
         else:
             self.estimator = VisualEstimator(parameters, inputs, odometry=mode == "odometry")
         self.view: View | None = None  # the newest: of a frame, or of coasting without one
@@ -101,6 +101,7 @@ class Epoch:
             scale_error=step.scale_error,
             scene_speed=step.scene_speed,
             dragged=step.dragged,
+            force=step.force,
         )
         gps, f = self._inputs.gps, self.filter
         if self.view and (item := newest(gps.fixes, -math.inf, self.view.time)):

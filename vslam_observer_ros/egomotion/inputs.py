@@ -48,6 +48,11 @@ class Inputs:
         """Above the ground, as an earlier estimator measured it; or zero."""
         return self.gps.guidance.height if self.gps.guidance else 0.0
 
+    def source(self, mode: str) -> ImuHistory | OdometryHistory:
+        """What gives the turn in a mode. For `flow`, an attitude will do where there is no gyro."""
+        no_gyro = mode == "flow" and self.imu.newest == -math.inf
+        return self.odometry if mode == "odometry" or no_gyro else self.imu
+
     def seconds(self, stamp: int) -> float:
         """A stamp on this clock."""
         return (stamp - self._zero) / SECOND

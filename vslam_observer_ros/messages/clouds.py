@@ -32,6 +32,7 @@ _MOTION_ARRAYS = {
     "T_world_body": (4, 4),
     "covariance": (6, 6),
     "body_twist": (6,),
+    "force": (3,),
     "lens_error": (lens.COEFFICIENTS,),
 }
 _MOTION_NUMBERS = (

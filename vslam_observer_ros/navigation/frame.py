@@ -66,9 +66,13 @@ class Frame:
         place = np.where(np.isnan(fix.geodetic), self.origin, fix.geodetic)
         self.origin = geodesy.from_level(-self.position, place)
 
+    def place(self, fix: Fix) -> Array:
+        """A fix in the level frame."""
+        assert self.origin is not None
+        return geodesy.to_level(fix.geodetic, self.origin)
+
     def innovation(self, motion: Motion, fix: Fix) -> Array:
         """A fix less the position at its time; zero in height if it has no altitude."""
-        assert self.origin is not None
         velocity = self.T_level_odom[:3, :3] @ self.T_odom_body[:3, :3] @ motion.body_twist[3:]
         then = self.position - motion.fix_age * velocity
-        return np.nan_to_num(geodesy.to_level(fix.geodetic, self.origin) - then)
+        return np.nan_to_num(self.place(fix) - then)

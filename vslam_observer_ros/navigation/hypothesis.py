@@ -40,13 +40,13 @@ class Hypothesis:
         return math.dist(separation, self.separation) < gate * math.hypot(self.sigma, sigma)
 
 
-def covering(covariance: Array, separations: list[Array]) -> Array:
+def covering(covariance: Array, separations: list[Array], slack: float) -> Array:
     """The covariance of a pose, widened until 3σ of its position reaches each separation."""
     if not separations:
         return covariance
     farthest = max(separations, key=lambda separation: math.hypot(*separation))
     distance, variance = math.hypot(*farthest), abs(covariance[3:, 3:].trace())
-    lacking = (_MARGIN * distance / 3.0 + 0.5 * math.sqrt(variance)) ** 2 - variance
+    lacking = ((_MARGIN * distance + slack) / 3.0 + 0.5 * math.sqrt(variance)) ** 2 - variance
     if lacking <= 0.0:
         return covariance
     widened = covariance.copy()

@@ -16,7 +16,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health, State
@@ -102,7 +102,23 @@ class Navigator:
         self.uncertainty.restart(position_sigma, heading_sigma)
         self.adopted, self.restarted, self.receiver.standing = False, True, Gps.ABSENT
 
+    def release(self) -> None:
+        """Notes that the position no longer moves as egomotion's does."""
+        self.adopted = False
+        self.uncertainty.untie()
+
     # GPS.
+
+    def is_news(self, motion: Motion) -> bool:
+        """Whether a motion brings a fix that has not been judged."""
+        fix = motion.fix
+        return fix is not None and fix.stamp != self.receiver.stamp and motion.gps is not Gps.ABSENT
+
+    def take_heading(self, heading: float, variance: float) -> None:
+        """Turns ``odom`` to a heading that the fixes have shown, where no filter takes them."""
+        self.frame.move(np.zeros(3), heading - so3.twist_about_z(self.frame.T_level_odom))
+        self.uncertainty.sight_heading(variance, first=True)
+        self.reference = Reference.GPS
 
     def take_gps(self, motion: Motion, T_world_odom: Array, revised: bool) -> Move:
         """Judges the newest fix, and adopts egomotion's position if that is followed.
@@ -117,10 +133,10 @@ class Navigator:
         elif revised and self.adopted and motion.gps is not Gps.USED:  # a drag was undone
             self.frame.move_to(motion, T_world_odom, motion.reference is Reference.GPS)
             revised = False
-        if fix and fix.stamp != receiver.stamp and self.is_placed and motion.gps is not Gps.ABSENT:
+        if fix and self.is_placed and self.is_news(motion):
             innovation = self.frame.innovation(motion, fix)
             receiver.hear(motion, fix, innovation, self.frame.T_odom_body[:3, 3])
-            if (concern := self._judge(motion)) is None:
+            if (concern := self._judge(motion, revised)) is None:
                 receiver.standing = Gps.REFUSED
                 receiver.fault = Concern.GPS_FROZEN if receiver.frozen else Concern.GPS_DISAGREES
             elif (step := self._follow(motion, concern)) is not Move.DRIFT:
@@ -128,14 +144,14 @@ class Navigator:
         if receiver.standing is motion.gps is Gps.USED and (revised or not self.adopted):
             self._adopt(motion, T_world_odom)
         elif revised and motion.reference >= Reference.GPS_POSITION:
-            self.adopted = False
-            self.uncertainty.untie()
+            self.release()
         return move
 
-    def _judge(self, motion: Motion) -> Concern | None:
+    def _judge(self, motion: Motion, revised: bool) -> Concern | None:
         """What to say of following the newest fix; or None, not to follow it."""
         receiver, dispute = self.receiver, self.receiver.dispute
-        filter_took_it = self.adopted and motion.gps is Gps.USED and not motion.concerns & _UNGATED
+        gated = self.adopted and not motion.concerns & _UNGATED
+        filter_took_it = gated and revised and motion.gps is Gps.USED
         under_suspicion = motion.dragged or dispute.latched is not None
         passes = filter_took_it or not (under_suspicion or self._fails_gate(motion))
         dispute.refused = False
@@ -223,7 +239,7 @@ class Navigator:
         surely_back = earlier is not None and math.hypot(earlier.sigma, left.sigma) < _LARGE_SIGMA
         if receiver.accepted or surely_back:
             self.rivals = []
-        elif supported or (concern and not far):
+        elif supported or not far:
             kept = [rival for rival in self.rivals if rival is not earlier]
             self.rivals = [*kept[: _MOST_RIVALS - 1], left]
         for rival in self.rivals:
@@ -255,7 +271,9 @@ class Navigator:
         has_heading = motion.reference is not Reference.GPS_POSITION
         ours_is_better = not has_heading and self.reference is Reference.GPS
         self.frame.move_to(motion, T_world_odom, not ours_is_better)
-        if self.adopted and self.is_placed:
+        if has_heading and self.reference < Reference.GPS:  # the lack of one explains any pull
+            u.pulled = np.zeros(3)
+        elif self.adopted and self.is_placed:
             u.pulled = u.pulled + self.frame.position - before
         heading = (
             u.heading_variance - abs(u.estimator[2, 2]) if ours_is_better else _UNKNOWN_HEADING
@@ -267,6 +285,7 @@ class Navigator:
     def accept_gps(self) -> None:
         """Settles any dispute for the receiver, on the operator's word."""
         self.rivals, self.receiver.accepted = [], self.receiver.standing is Gps.REFUSED
+        self.uncertainty.suspect, self.uncertainty.unchecked = False, 0.0
 
     # Recognised ground.
 
@@ -347,7 +366,7 @@ class Navigator:
         covariance = u.covariance
         covariance[(3, 4), (3, 4)] += 0.5 * u.unchecked**2
         return se3.rotate_covariance(
-            self.frame.T_map_level[:3, :3], covering(covariance, separations)
+            self.frame.T_map_level[:3, :3], covering(covariance, separations, u.slack)
         )
 
     def health(self, motion: Motion, sigma: float, unplaced: bool, on_map: bool) -> Health:

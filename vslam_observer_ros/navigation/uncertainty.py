@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.gate import SIGMAS
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Motion
 
@@ -22,6 +23,7 @@ _DOUBTFUL_SPEED, _DOUBTFUL_SHARE = 1.0, 0.15  # likewise
 _UNCHECKED_RATE = 0.8  # m/s: a third of a brisk drag
 _LEAST_PULL = 5.0  # metres
 _MOST_UNCHECKED = 6.0  # metres
+_SUSPECT_RATE, _MOST_SUSPECT = 1.5, 40.0  # m/s and metres: the same, once a drag has been seen
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Uncertainty:
     # While nothing checks GPS:
     pulled: Array = field(default_factory=lambda: np.zeros(3))  # beyond the error of our speed
     unchecked: float = 0.0  # metres by which GPS may have dragged it while nothing could tell
+    suspect: bool = False  # it may have been dragged, and no manoeuvre has cleared it since
     # Bounds on the drift since the last fix, that do not trust the covariance:
     plausible: float = 0.0  # metres, as far as the estimator has been confirmed
     doubt: float = 0.0  # metres more, for the time that the images did not vouch for it
@@ -67,6 +70,11 @@ class Uncertainty:
     def is_pulled(self) -> bool:
         """Whether GPS has pulled the position further than its own wander would."""
         return math.hypot(*self.pulled[:2]) > _LEAST_PULL
+
+    @property
+    def slack(self) -> float:
+        """Metres by which a suspected drag may have carried it further from any rival."""
+        return SIGMAS * self.unchecked if self.suspect else 0.0
 
     @property
     def drift_variance(self) -> Array:
@@ -96,18 +104,31 @@ class Uncertainty:
             self.plausible += dt * (_PLAUSIBLE_SPEED + _PLAUSIBLE_SHARE * motion.speed)
         else:
             self.plausible += dt * (_ANY_SPEED + 2.0 * motion.speed)  # it may have turned round
-        if not (motion.sound or Concern.NO_VISION in motion.concerns):
+        blind = Concern.NO_VISION in motion.concerns and Concern.MISFIT not in motion.concerns
+        if not (motion.sound or blind) or Concern.NO_IMU in motion.concerns:
             self.doubt += dt * (_DOUBTFUL_SPEED + _DOUBTFUL_SHARE * motion.speed)
+            if not motion.confirmed and self.floor.any():  # nothing at all has borne it out
+                self.creep += dt * _DOUBTFUL_SHARE * motion.speed / SIGMAS
+        self.suspect |= motion.dragged or Concern.GPS_DISAGREES in motion.concerns
         if gps is Gps.USED:
-            checked = motion.sound and motion.confirmed
-            change = dt * _UNCHECKED_RATE * (-1.0 if checked else 1.0)
-            self.unchecked = min(max(self.unchecked + change, 0.0), _MOST_UNCHECKED)
-            explained = math.inf if checked else 3.0 * dt * motion.speed_sigma
-            if Concern.NO_VISION in motion.concerns and self.is_pulled:
-                explained = 0.0  # to be blind now explains nothing that was seen before
-            self.pulled = self.pulled * max(
-                1.0 - explained / (math.hypot(*self.pulled) + 1e-9), 0.0
-            )
+            self._follow_unchecked(motion, dt)
+
+    def _follow_unchecked(self, motion: Motion, dt: float) -> None:
+        """Allows for a drag that the estimator could not feel, while GPS is followed."""
+        vouches = motion.sound and Concern.NO_IMU not in motion.concerns
+        self.suspect = (self.suspect or self.is_pulled) and not (vouches and motion.proven)
+        checked = vouches and motion.confirmed and not self.suspect
+        if checked:
+            self.unchecked = max(self.unchecked - dt * _UNCHECKED_RATE, 0.0)
+        elif self.suspect:
+            self.unchecked = min(self.unchecked + dt * _SUSPECT_RATE, _MOST_SUSPECT)
+        elif self.unchecked < _MOST_UNCHECKED:
+            self.unchecked += dt * _UNCHECKED_RATE
+        any_way = 2.0 * motion.speed * (Concern.NO_HEADING in motion.concerns)
+        explained = math.inf if checked else dt * (3.0 * motion.speed_sigma + any_way)
+        if Concern.NO_VISION in motion.concerns and self.is_pulled:
+            explained = 0.0  # to be blind now explains nothing that was seen before
+        self.pulled = self.pulled * max(1.0 - explained / (math.hypot(*self.pulled) + 1e-9), 0.0)
 
     def take(self, covariance: Array) -> None:
         """Takes the covariance of the estimator's pose. Its tilt always counts."""

@@ -159,7 +159,7 @@ class ObserverNode(Base):
         problems += self.diagnostics.missing("motion", "Is egomotion running, and has it started?")
         if self._observer.reckoned > self._reckoned:
             self._reckoned = self._observer.reckoned
-            problems.append("egomotion is away: going by the landmarks alone, for a few seconds.")
+            problems.append("egomotion is away: going by the landmarks alone.")
         problems += self.diagnostics.rivals("vslam/pose")
         problems += self._autopilot.problems() if self._autopilot else []
         self._drawing.greet()

@@ -30,6 +30,10 @@ class Nursery:
         self._ids = np.zeros(0, np.uint32)
         self._first = np.zeros((0, 8))  # ray, camera position, time, U's summed deviation
 
+    def rescale(self, factor: float) -> None:
+        """For when that frame has been."""
+        self._first[:, 3:6] *= factor
+
     def step(
         self,
         bearings: Bearings,

@@ -1,4 +1,4 @@
-"""How hard each landmark is corrected: constant gains in the paper's law, or a Riccati gain."""
+"""How hard each landmark is corrected: gains in the paper's law, or a Riccati gain."""
 
 import numpy as np
 
@@ -6,7 +6,10 @@ from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, dot, tangents, transpose
 
 _MEMORY = 0.1  # radians of parallax in which a range error falls by e
-_LEAST_K = 4.0
+_LEAST_K, _STILL_K = 4.0, 1.0
+# A least-squares line through all of a landmark's bearings has 16 and 6. When the landmarks give U,
+# their depths must settle faster than that, or an error of relief feeds itself through the pose.
+_K_BY_PARALLAX, _ALPHA_BY_PARALLAX = 20.0, 40.0
 _MOST_K_STEP = 3.2  # k·dt; a step takes out a quarter of that share of the bearing error
 
 
@@ -16,6 +19,12 @@ def at_birth(r: Array, parallax_rate: Array) -> tuple[Array, Array]:
     Linearised, its error obeys s² + (k/4) s + α ω²/r = 0, where ω = V⊥/r is the parallax rate.
     """
     return np.maximum(8.0 * parallax_rate / _MEMORY, _LEAST_K), r / _MEMORY**2
+
+
+def by_parallax(r: Array, parallax_rate: Array, parallax: Array) -> tuple[Array, Array]:
+    """k and α that fall as a landmark shows more parallax, as those of an α-β tracker do."""
+    k = np.maximum(_K_BY_PARALLAX * parallax_rate / parallax, _STILL_K)
+    return k, _ALPHA_BY_PARALLAX * r / parallax**2
 
 
 def stable(

@@ -6,6 +6,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.geometry.arrays import Array, cross, match, median, norm, unit
+from vslam_observer_ros.geometry.resection import resect
 from vslam_observer_ros.measurements import Bearings
 from vslam_observer_ros.observer import corrections, gains, system
 from vslam_observer_ros.observer.births import Born, Nursery
@@ -23,7 +24,9 @@ _GATE_MEDIANS = 5.0  # times the usual bearing error, added to the gate
 _MAX_RANGE_STEP = 0.5  # the logarithm of one correction
 _ERROR_MEMORY = 0.25  # seconds
 _AMPLE_PARALLAX = 0.2  # radians; more does not excuse a larger error
-ENOUGH_FOR_U = 20
+_ENOUGH_FOR_U, _RESECTIONS = 12, 3
+_LOCATING_PIXELS = 12.0  # of parallax, that will do where too few have converged
+_MAX_MISFIT = 2.0  # pixels, of the median landmark
 _BIRTH_PERIOD, _CORRECTION_PERIOD = 0.09, 0.045  # seconds; both cost less in batches
 
 # What is kept of each landmark beside its part of the group.
@@ -86,11 +89,34 @@ class LandmarkObserver:
         which = self._converged() if converged_only else slice(None)
         return Points(self._q()[which], self._records["colour"][which]).moved(self.X.A)
 
-    def sighted(self, bearings: Bearings) -> tuple[Array, Array]:
-        """The converged landmarks in a frame: where each was in the camera, and its new bearing."""
+    def locate(self, bearings: Bearings, guess: Array) -> Array | None:
+        """The camera's motion to a new frame, if enough landmarks are seen and agree on one.
+
+        This is the paper's second stage, by resection from the landmarks that have shown parallax.
+        """
         kept, seen = match(self._records["id"], bearings.ids)
-        converged = self._converged()[kept]
-        return self._q()[kept[converged]], bearings.directions[seen[converged]]
+        sure = self._converged()[kept]
+        if sure.sum() < _ENOUGH_FOR_U:
+            sure = self._converged(_LOCATING_PIXELS)[kept]
+        if sure.sum() < _ENOUGH_FOR_U:
+            return None
+        q, y = self._q()[kept[sure]], bearings.directions[seen[sure]]
+        r = norm(q)
+        T, misfit = resect(q / r[:, None], 1.0 / r, y, guess, bearings.pixel_angle, _RESECTIONS)
+        return T if misfit < _MAX_MISFIT else None
+
+    @property
+    def inverse_range(self) -> float:
+        """Of the scene."""
+        return median(self.X.a / self._records["r0"]) if len(self) else 0.0
+
+    def rescale(self, factor: float) -> None:
+        """Moves every landmark along its ray, to so many times its range."""
+        self.X.a = self.X.a / factor
+        self._records["Sigma"] *= factor**2
+        self._records["first_position"] *= factor
+        self._T_travel = se3.pose(self._T_travel[:3, :3], factor * self._T_travel[:3, 3])
+        self._nursery.rescale(factor)
 
     def step(self, T: Array, sigma: Array, dt: float, bearings: Bearings) -> Points | None:
         """Moves by T = exp(U dt), whose deviations are ``sigma``, and corrects from the bearings.
@@ -98,6 +124,8 @@ class LandmarkObserver:
         Returns the converged landmarks that left the view, if any did, in ``odom``.
         """
         settings, self._pixel = self._settings, bearings.pixel_angle
+        if settings.velocity == "landmarks" and (found := self.locate(bearings, T)) is not None:
+            T = found
 
         # Landmarks leave when they are no longer seen.
         kept, seen = match(self._records["id"], bearings.ids)
@@ -111,8 +139,6 @@ class LandmarkObserver:
         y = bearings.directions[seen]
 
         # The lifted kinematics, dX/dt = X Λ.
-        if settings.velocity == "landmarks" and len(self) >= ENOUGH_FOR_U:
-            T = se3.exp(self._motion_from_landmarks(q, y))
         if settings.integration == "exact":
             self.X = self.X @ system.integrated_lift(q, T)
             q = (q - T[:3, 3]) @ T[:3, :3]
@@ -161,17 +187,10 @@ class LandmarkObserver:
     def _q(self) -> Array:
         return system.upsilon_in_camera(self.X, self._records["y0"]) * self._records["r0"][:, None]
 
-    def _converged(self) -> Array:
+    def _converged(self, pixels: float = _CONVERGED_PIXELS) -> Array:
         parallax = self._records["parallax"]
         quiet = self._records["error"] < _CONVERGED_ERROR * np.minimum(parallax, _AMPLE_PARALLAX)
-        return (parallax > _CONVERGED_PIXELS * self._pixel) & quiet
-
-    def _motion_from_landmarks(self, q: Array, y: Array) -> Array:
-        """The paper's second stage: U dt from the flow of landmarks at their estimated ranges."""
-        r = norm(q)
-        return corrections.rigid_fit(
-            q, r[:, None] * (self._records["y"] - y), 1.0 / r**2, along_ray=0.0
-        )
+        return (parallax > pixels * self._pixel) & quiet
 
     def _correct(self, T: Array, sigma: Array, dt: float, q: Array, y: Array) -> Array:
         """Applies Γ, γ and Δ. Returns which landmarks are fit to stay."""
@@ -193,7 +212,10 @@ class LandmarkObserver:
             )
             Gamma, gamma, records["Sigma"] = gains.riccati_corrections(Sigma, X.Q, q, r, y, noise)
         else:
-            k, alpha = gains.stable(records["k"], records["alpha"], r, rate, dt)
+            k, alpha = records["k"], records["alpha"]
+            if settings.gains == "parallax":
+                k, alpha = gains.by_parallax(r, rate, records["parallax"])
+            k, alpha = gains.stable(k, alpha, r, rate, dt)
             beta = corrections.barrier(r, _LEAST_RANGE, _EPSILON)
             QV = (X.Q.reshape(-1, 3) @ V).reshape(-1, 3)
             Gamma, gamma = corrections.landmark_corrections(d, y0, QV, r, k, alpha, beta)

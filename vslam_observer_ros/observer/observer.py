@@ -2,24 +2,24 @@
 
 import math
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion
+from vslam_observer_ros.health import Concern, Gps
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Reference
 from vslam_observer_ros.navigation.frame import Frame
-from vslam_observer_ros.navigation.navigator import Navigator
+from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.observer.mapping import Mapping
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import StoredMap
 
-_MAX_RECKONING = 10.0  # seconds of missing motion that the landmarks make up
+_VELOCITY_MEMORY, _LONGEST_GAP = 3.0, 10.0  # seconds: for which an error of U lasts; and counts
 _MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
 _FOLLOW_SPEED, _FOLLOW_SHARE = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
 
@@ -41,7 +41,9 @@ class Observer:
 
     def __init__(self, parameters: Parameters) -> None:
         self.reckoned = 0  # poses that came from the landmarks alone
-        self._parameters, self._settings = parameters, parameters.observer
+        self._parameters = parameters
+        self._settings = replace(parameters.observer, velocity="egomotion")  # U is chosen here
+        self._reckoner: reckoning.Reckoner | None = None
         self.landmarks = LandmarkObserver(self._settings, np.eye(4))
         self.mapping = Mapping(parameters)
         self.mapping.navigator = self._new_navigator()
@@ -86,6 +88,7 @@ class Observer:
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
         self.mapping.clear()
+        self._reckoner = None
         self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
 
     def in_view(self) -> Points:
@@ -133,20 +136,23 @@ class Observer:
             self.mapping.take_keypoints(keypoints, self.landmarks.in_view().positions)
 
     def step(self, motion: Motion | None, bearings: Bearings) -> Estimate | None:
-        """Advances to a frame. Without a motion, it goes by its landmarks for as long as it can.
+        """Advances to a frame, by the landmarks if they know better than egomotion.
 
         A motion that is not later than the last starts everything afresh.
         """
         last = self._last
-        if self._freeze.update(bearings, last) or (
-            motion and Concern.PICTURE_FROZEN in motion.concerns
+        if (
+            Concern.PICTURE_FROZEN in motion.concerns
+            if motion
+            else self._freeze.update(bearings, last)
         ):
             bearings = bearings.emptied()
-        if motion is None or motion.concerns & Concern.NO_SCALE or _is_stalled_flow(motion):
-            # The landmarks know better than such a motion.
-            estimate = self._reckon(last, bearings) if last else None
+        if motion is None or self._is_weak(motion):
+            estimate = self._reckon(last, motion, bearings) if last else None
             if estimate or motion is None:
                 return estimate
+        if Concern.NO_SCALE in motion.concerns:
+            bearings = bearings.emptied()
         if last is None or motion.stamp <= last.stamp:
             self._start(motion)
             T = np.eye(4)
@@ -155,59 +161,102 @@ class Observer:
             if motion.epoch != last.epoch:
                 self.navigator.restart(*sigmas)
         self._measured = motion.stamp
-        unscaled = Concern.NO_SCALE in motion.concerns
-        return self._advance(motion, T, bearings.emptied() if unscaled else bearings)
+        return self._go_by_egomotion(motion, T, bearings)
+
+    def _is_weak(self, motion: Motion) -> bool:
+        """Whether the landmarks, if there are enough, should give U in its place."""
+        choice, concerns = self._parameters.observer.velocity, motion.concerns
+        is_first_stage = Concern.NO_ACCELEROMETER in concerns
+        if is_first_stage and motion.gps is Gps.USED and self.navigator.reference < Reference.GPS:
+            return False  # it has yet to find the heading
+        return (
+            Concern.NO_SCALE in concerns
+            or choice == "landmarks"
+            or (is_first_stage and (choice == "auto" or Concern.NO_IMU in concerns))
+        )
+
+    def _locate(self, last: Motion, bearings: Bearings) -> Array | None:
+        guess = se3.exp(last.U * (bearings.stamp - last.stamp) / SECOND)
+        return self.landmarks.locate(bearings, guess)
 
     def _increment(self, last: Motion, motion: Motion, bearings: Bearings) -> reckoning.Increment:
         """From the best source there is: egomotion, the landmarks, or dead reckoning."""
-        if motion.epoch == last.epoch and last.stamp == self._measured:
-            return reckoning.Increment(se3.inverse(last.T_start_camera) @ motion.T_start_camera)
-        if (T := reckoning.locate(self.landmarks, last, bearings)) is not None:
+        same_estimator = motion.epoch == last.epoch
+        integrated = reckoning.Increment(se3.inverse(last.T_start_camera) @ motion.T_start_camera)
+        if same_estimator and last.stamp == self._measured:
+            return integrated
+        if (T := self._locate(last, last.undistorted(bearings))) is not None:
             return reckoning.Increment(T)
-        if motion.epoch == last.epoch:
-            return reckoning.Increment(se3.inverse(last.T_start_camera) @ motion.T_start_camera)
+        if same_estimator:
+            return integrated
         self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
         return reckoning.coast(last, motion)
 
-    def _reckon(self, last: Motion, bearings: Bearings) -> Estimate | None:
-        # Landmarks tell where the camera is, which behind a gimbal is not where the body points.
-        overdue = bearings.stamp >= self._measured + _MAX_RECKONING * SECOND
-        if last.gimbal or overdue or bearings.stamp <= last.stamp:
+    def _reckon(self, last: Motion, given: Motion | None, bearings: Bearings) -> Estimate | None:
+        """Goes by the landmarks, if they can place the frame."""
+        # They tell where the camera is, which behind a gimbal is not where the body points.
+        if (last.gimbal and given is None) or bearings.stamp <= last.stamp:
             return None
-        if (T := reckoning.locate(self.landmarks, last, bearings)) is None:
+        bearings = last.undistorted(bearings)
+        T = self._locate(last, bearings)
+        if (T := self._reckoner.bridge(last, given, T) if self._reckoner else T) is None:
             return None
-        self.reckoned += 1
-        return self._advance(reckoning.continued(last, bearings.stamp, T), T, bearings)
+        navigator, dt = self.navigator, (bearings.stamp - last.stamp) / SECOND
+        reckoner = self._reckoner = self._reckoner or reckoning.Reckoner(last)
+        motion = reckoner.motion(last, given, bearings.stamp, T)
+        motion.inverse_range = self.landmarks.inverse_range
+        self.reckoned += Concern.NO_EGOMOTION in motion.concerns
+        self._move_landmarks(motion, T, bearings, dt)
+        X, frame, T_camera_body = (
+            self.landmarks.X,
+            navigator.frame,
+            se3.inverse(motion.T_body_camera),
+        )
+        shift = (X.A @ T_camera_body - frame.T_odom_body)[:3, 3]
+        if given:
+            navigator.release()
+            if Concern.NO_SCALE not in given.concerns:
+                X.A = reckoner.level(X.A, given, shift, dt)
+        navigator.advance(motion, X.A @ T_camera_body, dt)
+        T_level_odom = frame.T_level_odom
+        move = reckoner.take_gps(navigator, self.landmarks, motion, shift)
+        return self._finish(motion, T_level_odom, move, self._unfollowed_error())
 
-    def _advance(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:
+    def _go_by_egomotion(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:
         last, navigator = self._last, self.navigator
         dt = (motion.stamp - last.stamp) / SECOND if last else 1.0
-        if last:
-            memory = reckoning.VELOCITY_MEMORY
-            self._drift += 2.0 * memory * motion.U_covariance[3, 3] * min(dt, _MAX_RECKONING)
-        bearings = motion.undistorted(bearings)
-        before = self.landmarks.X.A
-        left = self.landmarks.step(T, dt * np.sqrt(motion.U_covariance.diagonal()), dt, bearings)
-        if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
-            self.landmarks = LandmarkObserver(self._settings, before @ T)  # U alone is sound
-        self.mapping.advance(motion, self.landmarks.X.A, left)
-
+        self._move_landmarks(motion, T, motion.undistorted(bearings), dt)
         T_camera_body = se3.inverse(motion.T_body_camera)
         revised = last is None or (motion.epoch, motion.fixes) != (last.epoch, last.fixes)
-        if revised:
+        if revised or (self._reckoner and self._is_weak(motion)):
             self._find_world(motion, self.landmarks.X.A @ T_camera_body)
-        behind = self._follow(motion, T_camera_body, dt)
-        self._last = motion
-
+        behind, self._reckoner = self._follow(motion, T_camera_body, dt), None
         navigator.advance(motion, self.landmarks.X.A @ T_camera_body, dt if last else 0.0)
         if last is None:
             navigator.frame.T_level_odom = self.T_world_odom
         T_level_odom = navigator.frame.T_level_odom
         move = navigator.take_gps(motion, self.T_world_odom, revised)
-        navigator.frame.follow_the_earth()
-        estimate = self._estimate(navigator, motion, behind)
-        if navigator.frame.T_level_odom is not T_level_odom:
-            self.mapping.moved(navigator.frame.T_map_level @ T_level_odom, move)
+        return self._finish(motion, T_level_odom, move, behind)
+
+    def _move_landmarks(self, motion: Motion, T: Array, bearings: Bearings, dt: float) -> None:
+        """One step of the observer on VSLAM_n(3)."""
+        if self._last:
+            self._drift += (
+                2.0 * _VELOCITY_MEMORY * motion.U_covariance[3, 3] * min(dt, _LONGEST_GAP)
+            )
+        before, sigma = self.landmarks.X.A, dt * np.sqrt(motion.U_covariance.diagonal())
+        left = self.landmarks.step(T, sigma, dt, bearings)
+        if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
+            self.landmarks = LandmarkObserver(self._settings, before @ T)  # U alone is sound
+        self.mapping.advance(motion, self.landmarks.X.A, left)
+
+    def _finish(self, motion: Motion, T_level_odom: Array, move: Move, behind: Array) -> Estimate:
+        """``T_level_odom`` is as it was before GPS had its say."""
+        self._last, frame = motion, self.navigator.frame
+        frame.follow_the_earth()
+        estimate = self._estimate(self.navigator, motion, behind)
+        if frame.T_level_odom is not T_level_odom:
+            self.mapping.moved(frame.T_map_level @ T_level_odom, move)
         return estimate
 
     def _estimate(self, navigator: Navigator, motion: Motion, behind: Array) -> Estimate:
@@ -272,7 +321,3 @@ class Observer:
             R += 0.5 * (R - R @ R.T @ R)  # stay in SO(3)
             self.landmarks.X.A, shift = A, shift - step
         return np.concatenate([(1.0 - share) * turn, shift + self._unfollowed])
-
-
-def _is_stalled_flow(motion: Motion) -> bool:
-    return Concern.NO_IMU in motion.concerns and Concern.NO_ACCELEROMETER in motion.concerns

@@ -1,26 +1,34 @@
-"""Motion for while egomotion is away: from the landmarks alone, or else by dead reckoning."""
+"""The pose from the observer's own landmarks, which is the paper's second stage; or else by dead
+reckoning. docs/design.md says when each is used."""
 
+import cmath
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from vslam_observer_ros.geometry import lens, se3, so3
-from vslam_observer_ros.geometry.arrays import Array, norm
-from vslam_observer_ros.geometry.resection import resect
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Motion
-from vslam_observer_ros.observer.landmarks import ENOUGH_FOR_U, LandmarkObserver
+from vslam_observer_ros.measurements import SECOND, Motion, Reference
+from vslam_observer_ros.navigation.navigator import Move, Navigator
+from vslam_observer_ros.navigation.track_fit import Pair, TrackFit
+from vslam_observer_ros.observer.landmarks import LandmarkObserver
+from vslam_observer_ros.observer.levelling import Levelling
 
-VELOCITY_MEMORY = 3.0  # seconds for which an error of U lasts
-_MAX_MISFIT = 2.0  # pixels, of the median landmark
-_RATE_SIGMA = 0.01  # rad/s
-_SPEED_SIGMA, _SPEED_SHARE = 0.1, 0.02  # m/s, and a share of the speed
+_RATE_SIGMA, _SPEED_SIGMA = 0.01, 0.03  # rad/s and m/s, of one frame's U
+_SMOOTHING = 0.1  # seconds, over which the twist is: stamps jitter
+_LONGEST_BRIDGE = 0.5  # seconds for which the first stage may stand in for the landmarks
+_SLOW = 5.0  # m/s; a hover keeps the scale that it had
+_LEAST_ERROR = 0.008  # a share of the way, from the tilt
+_SCALE_DRIFT = 0.002  # a share of the scale, for each radian of flow
+_UNLEVELLED_DRIFT = 0.002  # and more, with nothing to hold the tilt
 _LONGEST_COAST = 10.0  # seconds, beyond which the last rates say nothing of the way
 # What goes unseen between two velocities and rates: a share of the speed, m/s² and rad/s.
 _COAST_SHARE, _COAST_ACCELERATION, _COAST_RATE = 0.1, 0.9, 0.1
 _RESTART_TURN = 0.01  # radians that any new start may cost the heading
+_REPORTED = Concern.NO_IMU | Concern.PICTURE_FROZEN
 
 
 class Increment(NamedTuple):
@@ -31,40 +39,110 @@ class Increment(NamedTuple):
     heading_sigma: float = _RESTART_TURN
 
 
-def locate(landmarks: LandmarkObserver, last: Motion, bearings: Bearings) -> Array | None:
-    """The camera's motion since ``last``, if enough landmarks are seen and agree on one."""
-    q, y = landmarks.sighted(bearings)
-    if len(q) < ENOUGH_FOR_U:
-        return None
-    guess, r = se3.exp(last.U * (bearings.stamp - last.stamp) / SECOND), norm(q)
-    y = lens.corrected(y, last.lens_error)
-    T, misfit = resect(q / r[:, None], 1.0 / r, y, guess, bearings.pixel_angle, 4)
-    return T if misfit < _MAX_MISFIT else None
+class Reckoner:
+    """One unbroken run of frames that the landmarks place.
 
+    Egomotion may still give a motion that is too weak to go by. Its fix holds the position, the
+    heading and the scale, and its specific force or its attitude holds the tilt.
+    """
 
-def continued(last: Motion, stamp: int, T: Array) -> Motion:
-    """The motion that follows ``last`` when the camera has moved by T."""
-    dt = (stamp - last.stamp) / SECOND
-    U = se3.log(T) / dt
-    speed_sigma = _SPEED_SIGMA + _SPEED_SHARE * math.hypot(*U[3:])
-    U_covariance = np.diag(np.repeat([_RATE_SIGMA, speed_sigma], 3) ** 2)
-    mount = last.T_body_camera
-    return replace(
-        last,
-        stamp=stamp,
-        U=U,
-        U_covariance=U_covariance,
-        T_start_camera=last.T_start_camera @ T,
-        T_world_body=last.T_world_body @ mount @ T @ se3.inverse(mount),
-        covariance=last.covariance
-        + np.diag([2.0 * VELOCITY_MEMORY * dt * _RATE_SIGMA**2] * 3 + [0.0] * 3),
-        speed_sigma=max(last.speed_sigma, speed_sigma),
-        scene_speed=max(last.speed_sigma, speed_sigma),
-        body_twist=se3.adjoint(mount) @ U,
-        gps=Gps.ABSENT,
-        concerns=Concern.NO_EGOMOTION,
-        fix=None,
-    )
+    def __init__(self, last: Motion) -> None:
+        self._first = last
+        self._placed = last.stamp  # of the last frame that the landmarks placed
+        self._scale_error = last.speed_sigma / max(last.speed, _SLOW)
+        self._levelling, self._track = Levelling(), TrackFit()
+        self._flow = self._trend = 0.0  # radians in all, and the scale's growth for each
+        self._way, self._scale = 0j, 1.0  # in the landmarks' first units, and metres for each
+
+    def bridge(self, last: Motion, given: Motion | None, T: Array | None) -> Array | None:
+        """T if the landmarks gave one. A few frames that they miss do not end the run."""
+        if given is None or T is not None:
+            self._placed = last.stamp
+            return T
+        brief = given.stamp - self._placed < _LONGEST_BRIDGE * SECOND
+        if not (brief and given.epoch == last.epoch):
+            return None
+        return se3.inverse(last.T_start_camera) @ given.T_start_camera
+
+    def motion(self, last: Motion, given: Motion | None, stamp: int, T: Array) -> Motion:
+        """The motion that follows ``last`` when the camera has moved by T."""
+        dt, track = (stamp - last.stamp) / SECOND, self._track
+        is_first_stage = given is not None and Concern.NO_SCALE not in given.concerns
+        mount = (given if given and (is_first_stage or given.gimbal) else last).T_body_camera
+        body_T = last.T_body_camera @ T @ se3.inverse(mount)
+        drift = _SCALE_DRIFT + _UNLEVELLED_DRIFT * (given is None)
+        self._scale_error += drift * last.flow_rate * dt
+        twist = se3.adjoint(mount) @ se3.log(se3.inverse(mount) @ body_T @ mount) / dt
+        twist += (last.body_twist - twist) * _SMOOTHING / (dt + _SMOOTHING)
+        speed = math.hypot(*twist[3:])
+        speed_sigma = _SPEED_SIGMA + math.hypot(_LEAST_ERROR, self._scale_error) * speed
+        concerns = given.concerns & _REPORTED if given and is_first_stage else Concern.NO_EGOMOTION
+        has_gps = given is not None and given.gps is not Gps.ABSENT
+        confirmed = track.confirmed or (self._first.confirmed and not has_gps)
+        continues = given is not None and given.epoch == last.epoch
+        return replace(
+            last,
+            stamp=stamp,
+            U=se3.adjoint(se3.inverse(mount)) @ twist,
+            U_covariance=np.diag(np.repeat([_RATE_SIGMA, speed_sigma], 3) ** 2),
+            T_start_camera=given.T_start_camera if given and continues else last.T_start_camera @ T,
+            T_body_camera=mount,
+            T_world_body=last.T_world_body @ body_T,
+            body_twist=twist,
+            speed_sigma=speed_sigma,
+            scene_speed=speed_sigma,
+            gps=Gps.REFUSED if has_gps else Gps.ABSENT,  # no filter takes it: the navigator does
+            concerns=concerns | (Concern.GPS_UNCONFIRMED * (has_gps and not confirmed)),
+            confirmed=confirmed,
+            sound=True,
+            dragged=track.dragged,
+            fix=given.fix if given else None,
+            fix_age=given.fix_age if given else 0.0,
+        )
+
+    def level(self, A: Array, given: Motion, shift: Array, dt: float) -> Array:
+        """The camera's pose, turned about itself toward level. The landmarks turn with it."""
+        R_odom_body = A[:3, :3] @ given.T_body_camera[:3, :3].T
+        turn = self._levelling.turn(given, R_odom_body, shift, dt)
+        return se3.pose(so3.nearest(so3.exp(turn) @ A[:3, :3]), A[:3, 3])
+
+    def take_gps(
+        self, navigator: Navigator, landmarks: LandmarkObserver, motion: Motion, shift: Array
+    ) -> Move:
+        """Takes the body's ``shift`` in ``odom``, and has the navigator judge any new fix."""
+        self._way += complex(*shift[:2]) / self._scale
+        flow = math.hypot(*shift) * motion.inverse_range
+        self._flow += flow
+        if self._trend:
+            self._rescale(landmarks, self._scale * math.exp(self._trend * flow))
+        frame, track, fix = navigator.frame, self._track, motion.fix
+        if not navigator.is_placed or not (fix and navigator.is_news(motion)):
+            return Move.DRIFT
+        velocity = frame.T_odom_body[:2, :3] @ motion.body_twist[3:]
+        own = self._way - motion.fix_age * complex(*velocity) / self._scale
+        sigma = max(float(fix.sigma[0]), 1.0) if fix.sigma is not None else 1.0
+        pair = Pair(fix.stamp / SECOND, own, complex(*frame.place(fix)[:2]), sigma, self._flow)
+        if done := track.test(pair):
+            frame.move(-np.array([done.real, done.imag, 0.0]))
+        motion.dragged = track.dragged
+        move = navigator.take_gps(motion, np.eye(4), revised=False)
+        followed = navigator.receiver.standing is Gps.USED
+        track.take(pair, followed)
+        motion.proven = track.proven
+        if (fit := track.fit) and (followed or done):
+            if fit.sigma < self._scale_error or track.confirmed:
+                self._rescale(landmarks, abs(fit.at(self._flow)))
+                self._scale_error, self._trend = fit.sigma, fit.trend
+            variance = math.hypot(fit.sigma, _LEAST_ERROR) ** 2
+            if variance < navigator.uncertainty.heading_variance or track.confirmed:
+                navigator.take_heading(cmath.phase(fit.factor), variance)
+        if navigator.reference is Reference.GPS_POSITION:
+            motion.concerns |= Concern.NO_HEADING
+        return move
+
+    def _rescale(self, landmarks: LandmarkObserver, scale: float) -> None:
+        landmarks.rescale(scale / self._scale)
+        self._scale = scale
 
 
 def coast(last: Motion, motion: Motion) -> Increment:

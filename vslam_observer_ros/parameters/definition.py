@@ -179,9 +179,10 @@ class ObserverParameters:
 
     gains: str = _p(
         "birth",
-        "`birth` is the paper's law with k and α set for each landmark at birth, `fixed` the same "
-        "law with `k` and `alpha`, and `riccati` a 3x3 Riccati gain for each landmark.",
-        choices=("birth", "fixed", "riccati"),
+        "`birth` is the paper's law with k and α set for each landmark at birth, `parallax` with "
+        "gains that fall as it shows more, `fixed` with `k` and `alpha`, and `riccati` a 3x3 "
+        "Riccati gain for each landmark.",
+        choices=("birth", "parallax", "fixed", "riccati"),
     )
     k: float = _p(5.0, "Bearing gain when gains are fixed.", "1/s", (1e-3, 1e3))
     alpha: float = _p(0.5, "Depth gain when gains are fixed.", "m", (1e-6, 1e7))
@@ -199,9 +200,10 @@ class ObserverParameters:
         choices=("weighted", "uniform", "none"),
     )
     velocity: str = _p(
-        "egomotion",
-        "Where U comes from once there are landmarks.",
-        choices=("egomotion", "landmarks"),
+        "auto",
+        "Where U comes from once there are landmarks. `auto` takes them after the `flow` mode, and "
+        "`egomotion` only while that is away.",
+        choices=("auto", "egomotion", "landmarks"),
     )
     follow_time: float = _p(
         1.0,

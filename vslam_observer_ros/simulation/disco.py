@@ -26,7 +26,7 @@ class DiscoFlight:
     """The view keeps the aircraft's heading and a fixed tilt, whatever the wings do."""
 
     def __init__(self, simulation: Simulation) -> None:
-        self._simulation = simulation
+        self.simulation = simulation
         self._t, self._stamps = simulation.times(simulation.scenario.rate)
         self._aircraft = simulation.flight.rotation(self._t)
         tilt = math.radians(simulation.scenario.tilt)
@@ -41,13 +41,13 @@ class DiscoFlight:
         """The view's true pose."""
         return Trajectory(
             np.array(self._stamps) - START + _BOOT,
-            self._simulation.flight.position(self._t),
+            self.simulation.flight.position(self._t),
             self._views,
         )
 
     def frames(self, live: bool = False) -> Iterator[tuple[bytes, bytes]]:
         """Each picture as H.264, with its metadata record. A ``live`` one comes in slices."""
-        simulation, scenario = self._simulation, self._simulation.scenario
+        simulation, scenario = self.simulation, self.simulation.scenario
         camera = metadata.pinhole(*scenario.size, *self.field_of_view)
         renderer = Renderer(simulation.ground, camera, True, simulation.rng(5))
         encoder = Encoder(scenario.size, scenario.rate, crf="23", g="15", **_LIVE if live else {})
@@ -61,13 +61,13 @@ class DiscoFlight:
 
     def write(self, path: Path) -> None:
         """Writes the MP4."""
-        scenario = self._simulation.scenario
+        scenario = self.simulation.scenario
         tags = {metadata.FOV_KEY: "{:.2f},{:.2f}".format(*self.field_of_view)}
         write_mp4(path, self.frames(), scenario.size, scenario.rate, metadata.MIME_TYPE, tags)
 
     def _records(self) -> Iterator[metadata.Record]:
         """The autopilot's estimates: errors that change at 5 Hz, and a tilted horizon."""
-        simulation, t, rng = self._simulation, self._t, self._simulation.rng(6)
+        simulation, t, rng = self.simulation, self._t, self.simulation.rng(6)
         knots = np.arange(int(t[-1] * _GPS_RATE) + 2) / _GPS_RATE
 
         def between(errors: Array) -> Array:

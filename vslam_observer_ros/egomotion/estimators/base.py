@@ -64,6 +64,7 @@ class FilterEstimator(ABC):
         self.scale_error = _SCALE_ERROR
         self._runaway = self._scene_speed = 0.0  # m/s
         self._alone = 0.0  # seconds for which nothing has held the prediction
+        self._blank = math.inf  # when a picture last had no features
         self._parameters, self._inputs = parameters, inputs
         self._exposure_delay = 0.0
         self._placements = 0
@@ -168,7 +169,9 @@ class FilterEstimator(ABC):
 
     def _result(self, f: Filter, view: View, motion: Array, sigma: Array, sighted: bool) -> Step:
         concerns = self.gps.concerns
-        if self.vision.misfit:
+        if len(view.bearings.ids) < flow.MIN_PAIRS or self._blank > view.time:
+            self._blank = view.time
+        if self.vision.misfit or (not sighted and view.time - self._blank > _BLIND_AFTER):
             concerns |= Concern.MISFIT
         if not sighted:
             concerns |= Concern.NO_VISION

@@ -8,11 +8,14 @@ import numpy as np
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory, newest
 from vslam_observer_ros.egomotion.sensors.imu import ImuHistory
+from vslam_observer_ros.egomotion.sensors.odometry import OdometryHistory
 from vslam_observer_ros.egomotion.view import Step, View
-from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.geometry import lens, se3, so3
+from vslam_observer_ros.geometry.arrays import Array, cross, unit
+from vslam_observer_ros.geometry.geodesy import GRAVITY
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Reference
+from vslam_observer_ros.parameters.definition import CameraParameters
 
 _BASELINE = 0.2  # seconds between the two frames that give the direction
 _ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
@@ -24,6 +27,7 @@ _UNREPORTED_PULL = 0.05  # of the usual, toward level: a bank must outlast it
 _RATE_SIGMA, _LEAST_SPEED_SIGMA, _ATTITUDE_SIGMA = 0.01, 0.1, 0.1  # rad/s, m/s and rad
 _RANGE_ERROR = 0.2  # share of a speed that is taken from the flow: the ground has hills
 _RANGE_TIME, _RELEARNING_TIME = 8.0, 30.0  # seconds: while GPS and the flow agree, and not
+_MISS_TIME, _MOST_MISS = 2.0, 1.5  # seconds and a share, of that speed's miss of GPS's
 _CLEAR_FLOW = 0.03  # rad/s, well above a gyro's bias
 _LEAST_GAP, _GAP_SHARE = 1.5, 0.7  # m/s and a share, by which the two speeds may differ
 _STALLED = 0.5  # seconds by which the samples trail a frame
@@ -36,7 +40,11 @@ class FlowEstimator:
 
     diverged = False
 
-    def __init__(self, gps: GpsHistory, imu: ImuHistory) -> None:
+    def __init__(
+        self, camera: CameraParameters, gps: GpsHistory, imu: ImuHistory | OdometryHistory
+    ) -> None:
+        self._lens = np.array(camera.lens_correction or [0.0] * lens.COEFFICIENTS)
+        self._readout = camera.readout
         self.reference = Reference.NONE
         self.fixes = 0
         self._gps, self._imu = gps, imu
@@ -44,10 +52,8 @@ class FlowEstimator:
         self._T_world_body: Array | None = None
         self._direction = so3.I3[0]  # of travel, in the body
         self._speed = self._sigma = self._kept_for = 0.0
-        self._range, self._error = (
-            0.0,
-            _SPEED_ERROR,
-        )  # the speed over the flow; a share of the speed
+        self._range = 0.0  # the speed over the flow
+        self._error, self._miss = _SPEED_ERROR, 0.0  # shares of the speed
         self._fix_time = -math.inf
         self._course_from: tuple[Array, Array] | None = None  # by GPS, and by our own count
         self._travelled = np.zeros(3)
@@ -65,6 +71,7 @@ class FlowEstimator:
         flow_rate = self._find_direction(self._views[0], view)
         T = self._T_world_body
         if T is None:
+            self._speed = speed.value if speed else 0.0
             T = se3.pose(self._tilt(view.time, so3.I3, 1.0))
         level = max(math.hypot(*(T[:2, :3] @ self._direction)), _LEAST_LEVEL)
         speed_sigma = self._find_speed(speed and speed.value / level, flow_rate, dt)
@@ -91,22 +98,45 @@ class FlowEstimator:
         return Step(
             motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist,
             speed_sigma, gps, concerns, inverse_range=1.0 / self._range if self._range else 0.0,
+            force=self._force(previous.time, view.time, T), lens_error=self._lens,
+            readout=self._readout,
         )  # fmt: skip
+
+    def _force(self, start: float, end: float, T: Array) -> Array:
+        """The specific force, for the second stage to level itself by; zero if the attitude serves.
+
+        With neither, wings and rotors are taken to lift along the body's z.
+        """
+        if (sample := self._sample(start, end)) is not None:
+            return sample[3:]
+        lift = GRAVITY / max(T[2, 2], _LEAST_LEVEL)
+        return np.zeros(3) if self._imu.attitude else lift * so3.I3[2]
+
+    def _sample(self, start: float, end: float) -> Array | None:
+        """The mean of gyro and accelerometer, if the rig has both."""
+        imu = self._imu
+        has_both = isinstance(imu, ImuHistory) and imu.newest_accel > start - _STALLED
+        return imu.mean(start, end) if isinstance(imu, ImuHistory) and has_both else None
 
     def _find_speed(self, measured: float | None, flow_rate: float | None, dt: float) -> float:
         """GPS's; or if there is none or it is far from the flow's, that. Returns the deviation."""
         seen = flow_rate * self._range if flow_rate is not None and self._range else None
         agrees = measured is not None and (
-            seen is None or abs(measured - seen) < _LEAST_GAP + _GAP_SHARE * min(measured, seen)
+            seen is None
+            or self._miss > _RANGE_ERROR  # the flow has not earned the right to overrule GPS
+            or abs(measured - seen) < _LEAST_GAP + _GAP_SHARE * min(measured, seen)
         )
         if measured and flow_rate and measured > _LEAST_GAP and flow_rate > _CLEAR_FLOW:
             share = dt / (_RANGE_TIME if agrees else _RELEARNING_TIME) if self._range else 1.0
             self._range += min(share, 1.0) * (measured / flow_rate - self._range)
+        if measured and seen:
+            miss = min(abs(measured - seen) / max(seen, _LEAST_GAP), _MOST_MISS)
+            self._miss += min(dt / _MISS_TIME, 1.0) * (miss - self._miss)
         self._kept_for = 0.0 if agrees or seen is not None else self._kept_for + dt
         if measured is not None and agrees:
             self._speed, self._error = measured, _SPEED_ERROR
         elif seen is not None:
-            self._speed, self._error = seen, _RANGE_ERROR
+            self._speed, self._error = seen, max(_RANGE_ERROR, self._miss)
         return self._error * self._speed + _LEAST_SPEED_SIGMA + _ACCELERATION * self._kept_for
 
     def _find_direction(self, first: View, last: View) -> float | None:
@@ -123,13 +153,17 @@ class FlowEstimator:
         return None
 
     def _tilt(self, time: float, R: Array, share: float) -> Array:
-        """R, moved toward the reported up; with none reported, toward a level mean attitude."""
+        """R, moved toward the reported up; or else the measured one; or a level mean attitude."""
         up = so3.I3[2]
         if self._imu.attitude is not None:
             then, reported = self._imu.attitude
             if share == 1.0:
                 return reported
             up = reported[2] @ self._imu.rotation(then, time)
+        elif (sample := self._sample(time - _BASELINE, time)) is not None:
+            up = sample[3:] - cross(sample[:3], self._speed * self._direction)
+            if share == 1.0:
+                return so3.level(up)
         else:
             share *= _UNREPORTED_PULL
         return so3.exp(share * np.cross(unit(R @ up), so3.I3[2])) @ R
@@ -156,7 +190,8 @@ class FlowEstimator:
             if min(abs(gps), abs(own)) < _LEAST_CHORD * self._sigma:
                 return se3.pose(R, position)
             share = _HEADING_GAIN if self.reference is Reference.GPS else 1.0
-            R = so3.about_z(float(np.angle(gps / own)) * share) @ R
+            turn = so3.about_z(float(np.angle(gps / own)) * share)
+            R, position = turn @ R, position + turn @ late - late
             self.reference = Reference.GPS
         self._course_from = position, self._travelled
         return se3.pose(R, position)

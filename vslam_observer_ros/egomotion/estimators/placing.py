@@ -30,6 +30,7 @@ _WALK = 0.005  # ranges that the path may stray in a range of travel, for what i
 _NO_TRACKS = 0.4  # seconds between frames, from which few features last long enough for a track
 _GUESSED_SHARE = 0.7  # of the landmarks' places, where tracks can fill the rest
 _LONG_GAP = 4.0  # times the last interval between keyframes
+_DISORIENTED = 0.5  # a share of the way, by which a filter that has lost its attitude may err
 _MOST_TILT = 0.35  # radians of deviation, beyond which an update is no longer linear
 
 
@@ -181,7 +182,7 @@ class PlacingEstimator(FilterEstimator):
             T_world_body=T_world_body,
             covariance=covariance,
             sound=not view.still,
-            scale_error=max(step.scale_error, SCALE_ERROR),
+            scale_error=max(step.scale_error, SCALE_ERROR, _DISORIENTED * self._disoriented),
         )
 
 

@@ -33,6 +33,7 @@ _LEAST_WATCH, _LONGEST_WATCH = (
 )  # seconds over which the pace of a dragged receiver is taken
 _BACK_IN_PACE, _OUT_OF_PACE = 0.7, 1.5  # times the allowed drift: tighter to come back than to stay
 _MANOEUVRE = 0.7  # a change of the velocity over the speed: a turn of 40°
+_UNSURE_SPEED, _UNSURE_SHARE = 0.4, 0.05  # m/s and a share: so unsure, it would take a drag up
 _HOVERING = 0.5  # m/s
 _RUN_AWAY = 2.0  # times the allowed drift
 _SOON = 8.0  # seconds, within which a drag of that pace is found
@@ -130,7 +131,8 @@ class DragTest:
 
     def agree(self, f: Filter, fix: Innovation, interval: float) -> None:
         """Takes a fix that is about to be used."""
-        if not self._agreed:
+        relearns = f.speed_sigma > _UNSURE_SPEED + _UNSURE_SHARE * f.speed
+        if not (self._agreed and interval) or relearns:
             self._first_velocity, self._manoeuvred = f.x[VELOCITY].copy(), False
         self._agreed += interval
         change = math.dist(f.x[VELOCITY], self._first_velocity)

@@ -111,6 +111,8 @@ class GpsFusion:
     def concerns(self) -> Concern:
         """What is amiss with the tie to the Earth."""
         concerns = Concern.NO_HEADING if self.reference is Reference.GPS_POSITION else NO_CONCERN
+        if self.diverged:
+            concerns |= Concern.GPS_DISAGREES
         young = self.standing is Gps.USED and not self.drag_test.confirmed
         return concerns | (Concern.GPS_UNCONFIRMED if young else NO_CONCERN)
 

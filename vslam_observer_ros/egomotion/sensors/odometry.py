@@ -94,6 +94,15 @@ class OdometryHistory:
         period = max(t1 - t0, 1e-6)
         return _Between(before, after, min(max((time - t0) / period, 0.0), _MAX_SHARE), period)
 
+    @property
+    def attitude(self) -> tuple[float, Array] | None:
+        """The last one reported, and when."""
+        return (self.newest, self._samples[-1][1].R_world_body) if self._samples else None
+
+    def rotation(self, start: float, end: float) -> Array:
+        """R_start_end."""
+        return self._between(start).R.T @ self._between(end).R
+
     def start(self, time: float) -> Filter:
         """A filter at the odometry's attitude, which knows nothing yet of its velocity."""
         f = Filter(time, self._between(time).R, np.zeros(3))

@@ -39,6 +39,7 @@ _RANGE_GUESSES = (30.0, 3.0)
 _SPREAD = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
 _STILL_SCENE = Scene(0.1, 0.05)  # assumed of a camera that barely moves, so its speed is about zero
 _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
+_FASTEST = 100.0  # m/s, that are believed without GPS
 # From which a fit is a false one: pixels left, the share of the features behind the camera, the χ²
 # of its priors, and the squared logarithm of its range over a usual one.
 _IMPLAUSIBLE = 2.0, 0.25, 60.0, 16.0
@@ -258,7 +259,7 @@ def _fit(
         noise=noise,
         parallax=c.parallax,
         inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > _PARALLAX[0] else 0.0,
-        plausible=bool(np.less(doubts, _IMPLAUSIBLE).all()),
+        plausible=bool(np.less(doubts, _IMPLAUSIBLE).all() and (speed or size < _FASTEST)),
         cost=surprise + far + len(misfit) * (_COSTS[0] * np.log(noise) + _COSTS[1] * behind),
     )
 
