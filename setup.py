@@ -31,6 +31,7 @@ setup(
         "opencv-python-headless>=4.5.4",
         "pymap3d",
         "pyyaml",
+        "rasterio",
         "transforms3d",
         # The commands, the player and the Disco node.
         "av>=13.1",

@@ -9,3 +9,6 @@
     topics.autopilot_pose: /mavros/local_position/pose
     topics.gps_input: /mavros/gps_input/gps_input
     topics.gps_raw: /mavros/gpsstatus/gps1/raw
+    topics.autopilot_origin: /mavros/global_position/gp_origin
+    topics.status_text: /mavros/statustext/send
+    topics.stream_service: /mavros/set_message_interval

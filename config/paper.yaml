@@ -5,7 +5,6 @@
     tracker.features: 64
     tracker.max_pixels: 150000
     egomotion.mode: flow
-    observer.gains: parallax
     observer.velocity: landmarks
     observer.follow_time: 0.0
     map.dense: false

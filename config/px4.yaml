@@ -6,3 +6,5 @@
     topics.fix: /fmu/out/vehicle_gps_position
     topics.autopilot_pose: /fmu/out/vehicle_odometry
     topics.autopilot: /fmu/in/vehicle_visual_odometry
+    topics.autopilot_origin: /fmu/out/vehicle_local_position
+    topics.global_position: /fmu/in/aux_global_position

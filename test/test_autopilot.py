@@ -1,44 +1,54 @@
 """What is sent to an autopilot, whose own frame has another zero, and whose pose may run away."""
 
+import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
+import pymap3d
 import pytest
-from flights import synthetic
+from flights import assert_honest, synthetic
 
+from vslam_observer_ros.autopilot.announcer import Announcer
 from vslam_observer_ros.autopilot.feed import Feed
-from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.measurements import Bearings, Calibration, Fix, GpsVelocity, Imu
-from vslam_observer_ros.messages import autopilots
+from vslam_observer_ros.autopilot.origin import PX4_RADIUS, Origin
+from vslam_observer_ros.autopilot.preflight import Stream, read_autopilot_parameters
+from vslam_observer_ros.autopilot.routes import ROUTES
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health, State
+from vslam_observer_ros.measurements import SECOND, Bearings, Calibration, Fix, GpsVelocity, Imu
+from vslam_observer_ros.messages import autopilots, px4
+from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
-from vslam_observer_ros.simulation.bad_gps import dragged
+from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
 from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.flying import fly
 from vslam_observer_ros.simulation.sensors import ORIGIN, seconds
 
-ZERO, FAILURE, COMPASS = np.array([50.0, -20.0, 3.0]), 16.0, np.radians(3.0)
+ZERO, FAILURE, COMPASS, GEOID = np.array([50.0, -20.0, 3.0]), 16.0, np.radians(3.0), 20.0
+ITS_ORIGIN = Origin(*geodesy.to_geodetic(-ZERO, ORIGIN), False, PX4_RADIUS)
 
 
-def in_its_frame(flight, t):
-    return se3.pose(flight.rotation(t), flight.position(t) + ZERO)
-
-
-def its_pose(flight, t):
-    T = in_its_frame(flight, t)
+def its_pose(flight, t, creep=0.0):
     away = max(t - FAILURE, 0.0)
-    return se3.pose(
-        so3.about_z(COMPASS + 0.02 * away) @ T[:3, :3], T[:3, 3] + (away, 0.2 * away**2, 0)
-    )
+    position = flight.position(t) + ZERO + (away + creep * t, 0.2 * away**2, 0)
+    return se3.pose(so3.about_z(COMPASS + 0.02 * away) @ flight.rotation(t), position)
 
 
-def fed(kind, spoil, hears=True):
+def fed(kind, spoil, hears=True, origin=None, creep=0.0):
     simulation, items = synthetic(
         "imu", kind=kind, duration=32.0, rate=5.0, height=1.0 if kind == "rest" else 30.0
     )
     pipeline, feed, sent = Pipeline(Parameters()), Feed(0), []
+    if origin:
+        feed.hear_origin(origin)
     for estimate in pipeline.run(spoil(items)):
+        t = seconds(estimate)
         if hears:
-            feed.hear(estimate.stamp, its_pose(simulation.flight, seconds(estimate)))
+            feed.hear(estimate.stamp, its_pose(simulation.flight, t, creep))
+        feed.hear_altitude(ORIGIN[2] + simulation.flight.position(t)[2] - GEOID)
         sent += filter(None, [feed.step(estimate)])
     return simulation.flight, feed, sent
 
@@ -47,6 +57,7 @@ def gone(items):
     return without(items, (Fix, GpsVelocity), FAILURE)
 
 
+@pytest.mark.parametrize("origin", [None, ITS_ORIGIN], ids=["by its pose", "by its origin"])
 @pytest.mark.parametrize(
     ("kind", "spoil"),
     [
@@ -56,18 +67,53 @@ def gone(items):
         ("out-and-back", lambda m: dragged(m, (1.0, 0.0), FAILURE)),
     ],
 )
-def test_what_is_sent_stays_in_the_autopilots_frame(kind, spoil):
-    flight, _, sent = fed(kind, spoil)
+def test_what_is_sent_stays_in_the_autopilots_frame(kind, spoil, origin):
+    flight, _, sent = fed(kind, spoil, origin=origin)
     assert seconds(sent[0]) < 4.0 and seconds(sent[-1]) > 31.5
     for item in sent:
-        miss = se3.inverse(in_its_frame(flight, seconds(item))) @ item.T_autopilot_body
-        turn = so3.twist_about_z(item.T_autopilot_body[:3, :3] @ flight.rotation(seconds(item)).T)
-        assert np.linalg.norm(miss[:3, 3]) < 3.0 and abs(np.degrees(turn)) < 6.0, seconds(item)
+        t = seconds(item)
+        miss = item.local - flight.position(t) - ZERO
+        turn = so3.twist_about_z(item.R_world_body @ flight.rotation(t).T)
+        assert math.hypot(*miss[:2]) < 3.0 and abs(np.degrees(turn)) < 6.0, t
 
 
-def test_nothing_is_sent_without_the_autopilots_pose_or_once_lost():
-    _, feed, sent = fed("hover", lambda items: [m for m in items if seconds(m) < 5], hears=False)
-    assert not sent and "its own pose has not come" in feed.silence
+@pytest.mark.parametrize("origin", [None, ITS_ORIGIN], ids=["by its pose", "by its origin"])
+def test_its_pose_does_not_move_what_is_sent(origin):
+    still, creeping = (fed("multirotor", list, origin=origin, creep=c)[2] for c in (0.0, 0.4))
+    assert max(math.dist(a.local, b.local) for a, b in zip(still, creeping, strict=True)) < 1.0
+
+
+@pytest.mark.parametrize("origin", [None, ITS_ORIGIN], ids=["by its pose", "by its origin"])
+def test_ten_minutes_of_an_aircraft_that_flies_on_our_output(origin):
+    """Its estimate trails what we send, and it flies to hold that at a point. Ours drifts."""
+    first = fed("multirotor", list)[2][-1].estimate
+    feed, rng, dt = Feed(0), np.random.default_rng(0), 0.1
+    if origin:
+        feed.hear_origin(origin)
+    true, believed, wander, worst = np.zeros(3), ZERO.copy(), np.zeros(3), 0.0
+    for k in range(6000):
+        wander += -wander * dt / 60.0 + rng.normal(0.0, math.sqrt(2 * dt / 60.0), 3)
+        drift = np.array([0.03 * k * dt, 0.0, 0.0])
+        estimate = replace(
+            first,
+            stamp=first.stamp + round(k * dt * SECOND),
+            T_odom_body=se3.pose(so3.I3, true + drift),
+            T_map_odom=se3.pose(so3.I3, 0.5 * wander - drift),
+            body_twist=np.zeros(6),
+            origin=ORIGIN,
+        )
+        feed.hear(estimate.stamp, se3.pose(so3.I3, believed.copy()))
+        command = dt * (ZERO - believed)
+        believed += command + dt / 0.5 * (feed.step(estimate).local - believed)
+        true = true + command
+        worst = max(worst, math.hypot(*true[:2]))
+    assert worst < 2.5
+
+
+def test_nothing_is_sent_without_a_heading_or_once_lost():
+    _, feed, sent = fed("multirotor", lambda m: without(m, (Fix, GpsVelocity)), hears=False)
+    assert all(item.local is None and item.place is None for item in sent)
+    assert "the autopilot's pose has not come" in feed.silence
     _, feed, sent = fed(
         "multirotor",
         lambda m: edited(without(m, (Fix, GpsVelocity), 8), Bearings, Bearings.emptied, 8),
@@ -75,26 +121,126 @@ def test_nothing_is_sent_without_the_autopilots_pose_or_once_lost():
     assert 12 < seconds(sent[-1]) < 26 and "lost" in feed.silence
 
 
+def test_a_parked_aircraft_gets_its_place_before_anybody_knows_north():
+    last = fed("rest", lambda m: without(m, object, 6), hears=False)[2][-1]
+    assert last.local is None and geodesy.rough_distance(last.place, ORIGIN) < 4.0
+
+
+def test_a_lost_pose_is_not_handed_to_a_receiver_that_is_frozen():
+    _, _, sent = fed("fixed-wing", lambda m: edited(frozen(m, 8), Bearings, Bearings.emptied, 8))
+    last = sent[-1]
+    assert seconds(last) > 31.5 and last.estimate.health.state is State.LOST
+    assert autopilots.gps_input(last, last.place)["horiz_accuracy"] > 10.0
+
+
+def test_a_place_on_the_earth_needs_no_pose_once_there_is_a_heading():
+    flight, _, sent = fed("fixed-wing", gone, hears=False)
+    place = geodesy.to_enu(sent[-1].place + (0.0, 0.0, GEOID), ORIGIN)
+    assert sent[-1].local is None and math.dist(place, flight.position(seconds(sent[-1]))) < 5.0
+
+
+def test_a_jump_that_is_a_tie_is_not_passed_on():
+    _, _, sent = fed("multirotor", lambda m: jumped(m, (60.0, 0.0, 0.0), 0.0, 7.0))
+    assert Concern.GPS_JUMPED in sent[-1].estimate.health.concerns
+    odom = np.array([item.estimate.T_odom_body[:3, 3] for item in sent])
+    way = np.array([item.local for item in sent])
+    assert abs(math.dist(way[10], way[-1]) - math.dist(odom[10], odom[-1])) < 4.0
+    assert 3.0 * math.sqrt(sent[-1].covariance[3:, 3:].trace()) > 60.0
+
+
 def test_a_correction_of_the_map_is_taken_up_gently_and_each_route_says_the_same():
     flight, feed, sent = fed("multirotor", gone)
-    last, steps = sent[-1].estimate, []
+    last = sent[-1].estimate
     corrected = replace(last, T_map_odom=se3.pose(so3.I3, np.array([5.0, 0, 0])) @ last.T_map_odom)
-    for k in range(1, 200):
-        steps.append(
-            feed.step(replace(corrected, stamp=last.stamp + k * 10**8)).T_autopilot_body[0, 3]
-        )
-    assert np.diff(steps).max() < 0.1 and steps[-1] - sent[-1].T_autopilot_body[
-        0, 3
-    ] == pytest.approx(5, abs=0.3)
+    later = [feed.step(replace(corrected, stamp=last.stamp + k * 10**8)) for k in range(1, 200)]
+    steps = [item.local[0] for item in later]
+    assert np.diff(steps).max() < 0.1 and steps[-1] - sent[-1].local[0] == pytest.approx(5, abs=0.3)
+    assert later[0].covariance[3, 3] > sent[-1].covariance[3, 3] + 5.0
 
-    t, px4 = seconds(last), autopilots.vehicle_odometry(sent[-1], last.stamp)
-    assert px4["position"] == pytest.approx(so3.R_ENU_NED @ (flight.position(t) + ZERO), abs=3.0)
-    receiver = autopilots.gps_input(sent[-1], last.origin, -20.0)
+    t, odometry = seconds(last), autopilots.vehicle_odometry(sent[-1], sent[-1].local, last.stamp)
+    assert odometry["position"] == pytest.approx(so3.R_ENU_NED @ (flight.position(t) + ZERO), abs=3)
+    receiver = autopilots.gps_input(sent[-1], sent[-1].place)
     assert [receiver[axis] for axis in ("ve", "vn")] == pytest.approx(
         flight.position(t, 1)[:2], abs=0.3
     )
-    assert receiver["alt"] == pytest.approx(ORIGIN[2] + flight.position(t)[2] - 20.0, abs=6.0)
+    assert receiver["alt"] == pytest.approx(ORIGIN[2] + flight.position(t)[2] - GEOID, abs=3.0)
     assert (receiver["time_week"], receiver["time_week_ms"] // 1000) == (2288, 252_818 + int(t))
+    place = autopilots.global_position(sent[-1], sent[-1].place, 0, px4.GLOBAL_POSITIONS[0])
+    assert round(1e7 * place["lat"]) == receiver["lat"] and place["id"] == 1
+
+
+def test_an_origin_is_read_from_either_link():
+    def point(*place):
+        names = "latitude", "longitude", "altitude"
+        return SimpleNamespace(position=SimpleNamespace(**dict(zip(names, place, strict=True))))
+
+    from_px4 = SimpleNamespace(ref_lat=ORIGIN[0], ref_lon=ORIGIN[1], ref_alt=ORIGIN[2], xy_global=1)
+    for message in (point(*ORIGIN), point(*pymap3d.geodetic2ecef(*ORIGIN)), from_px4):
+        local = autopilots.origin(message).local(geodesy.from_level(ZERO, ORIGIN))
+        assert local == pytest.approx(ZERO, abs=0.2)
+    assert autopilots.origin(point(0.0, 0.0, 0.0)) is None
+    with pytest.raises(InputError, match="NaN"):
+        autopilots.origin(point(math.nan, 0.0, 0.0))
+
+
+def test_the_pilot_hears_each_change_once_and_never_a_flood():
+    announcer, said = Announcer(), []
+    good = Health(State.GOOD, Gps.USED, 2.0, NO_CONCERN)
+    refused = Health(State.DEGRADED, Gps.REFUSED, 12345.0, Concern.GPS_DISAGREES)
+    for k in range(600):
+        flickers = 300 <= k < 400 and k // 5 % 2
+        news = announcer.step(refused if 100 <= k < 200 or flickers else good, 0.1 * k)
+        said += [(0.1 * k, news.text)] if news else []
+    assert ["REFUSED" in text for _, text in said[:3]] == [False, True, False]
+    assert np.diff([t for t, _ in said]).min() > 1.99 and said[-1][1].startswith("VSLAM good")
+    assert max(len(text) for _, text in said) < 50
+
+
+@pytest.mark.parametrize("spoofed", [False, True])
+def test_a_rehearsal_reports_its_error_and_ends_by_itself(spoofed):
+    flight, items = synthetic("imu", duration=60.0, rate=5.0)
+    items = edited(items, Bearings, Bearings.emptied, 25.0) if not spoofed else items
+    items = jumped(items, (200.0, 0.0, 0.0), 30.0) if spoofed else items
+    pipeline = Pipeline(Parameters())
+
+    def rehearsed():
+        for item in items:
+            if isinstance(item, Fix) and round(seconds(item), 1) == 20.0:
+                pipeline.observer.navigator.rehearsal = Rehearsal(4.0)
+            yield item
+
+    outcome = fly(flight, rehearsed(), Parameters(), pipeline=pipeline)
+    assert_honest(outcome)
+    during = [e.health for e in outcome.estimates if e.health.withheld_error is not None]
+    assert len(during) > 40 and all("withheld" in health.reason for health in during[1:])
+    assert 0.1 < max(health.withheld_error for health in during) <= 4.0
+    last = outcome.estimates[-1].health
+    assert last.withheld_error is None and last.gps is (Gps.REFUSED if spoofed else Gps.USED)
+    assert outcome.errors[-1] < 5.0
+
+
+@pytest.mark.parametrize(
+    "line", ["{},{}", "{} {}  # from MAVProxy", "1\t1\t{}\t{}\t6"], ids=["comma", "space", "QGC"]
+)
+def test_the_autopilots_parameters_are_held_against_the_route(tmp_path, line):
+    values = {"EK3_ENABLE": 1, "GPS_TYPE2": 14, "GPS_AUTO_SWITCH": 4, "GPS_PRIMARY": 0}
+    rows = [line.format(*item) for item in (values | {"GPS_DELAY_MS2": 40}).items()]
+    (file := tmp_path / "a.param").write_text("\ufeff# saved\r\n\r\n" + "\r\n".join(rows))
+    given, route = read_autopilot_parameters(file), ROUTES["standard", "gps_input"]
+    assert route.faults(given, 45.0) == ["set GPS_PRIMARY to 1; it is 0"]
+    assert "GPS_DELAY_MS2 to 120" in route.faults(given, 120.0)[1]
+    assert "ArduPilot's" in ROUTES["px4", "global_position"].faults(given, 45.0)[0]
+    file.write_text("GPS_PRIMARY one")
+    with pytest.raises(InputError, match="line 1"):
+        read_autopilot_parameters(file)
+
+
+def test_a_stream_is_judged_by_its_rate_and_its_clock():
+    def faults(ages):
+        return " ".join(Stream("IMU", "/imu", 35.0, "", ages).faults(1.0))
+
+    assert not faults([0.01] * 50) and "no IMU" in faults([])
+    assert "needs 35" in faults([0.01] * 4) and "clock" in faults([-2.0] * 50)
 
 
 def test_the_imu_carries_the_output_on_while_frames_pause():

@@ -227,3 +227,16 @@ def test_a_checkpoint_survives_the_trip_and_a_damaged_one_is_refused():
     for damaged in (text[:-9], "[]", json.dumps(json.loads(text) | {"measured": "now"})):
         with pytest.raises(InputError, match="same version"):
             decode_data(SimpleNamespace(data=damaged), Checkpoint)
+
+
+@pytest.mark.parametrize("gimbal", [False, True], ids=["with an IMU", "without"])
+def test_a_receiver_that_gains_and_loses_rtk_is_followed(gimbal):
+    flight, items = synthetic(**FLIGHT, gimbal=gimbal)
+
+    def fixed(fix):
+        place = geodesy.from_level(flight.flight.position(seconds(fix)), flight.origin)
+        return replace(fix, geodetic=place, sigma=np.array([0.02, 0.02, 0.04]))
+
+    outcome = fly(flight, edited(jumped(items, 2 * EAST, 0), Fix, fixed, 15, 30), Parameters())
+    assert outcome.errors[(outcome.seconds > 18) & (outcome.seconds < 30)].max() < 0.5
+    assert all(e.health.state is State.GOOD for e in outcome.estimates[100:])

@@ -26,6 +26,7 @@ LAYERS = [
     "tracker",
     "egomotion",
     "recognition",
+    "imagery",
     "navigation",
     "observer",
     "pipeline",

@@ -41,12 +41,15 @@ class Concern(IntFlag):
     NO_GPS = auto()
     GPS_UNCONFIRMED = auto()
     NO_HEADING = auto()
+    GPS_WITHHELD = auto()
+    NO_TRACKER = auto()
+    GPS_OFF_IMAGERY = auto()
 
 
 NO_CONCERN = Concern(0)
 _REASONS = {
     Concern.UNCERTAIN: "the speed or the position is too uncertain",
-    Concern.UNPLACED: "no ground of the map has been recognised yet",
+    Concern.UNPLACED: "no ground of the map or the imagery has been recognised yet",
     Concern.GPS_FROZEN: "GPS is frozen",
     Concern.GPS_DISAGREES: "GPS disagrees with the estimate",
     Concern.GPS_JUMPED: "GPS jumped and was followed",
@@ -63,6 +66,9 @@ _REASONS = {
     Concern.NO_GPS: "there is no GPS",
     Concern.GPS_UNCONFIRMED: "GPS is not confirmed yet",
     Concern.NO_HEADING: "the heading needs movement",
+    Concern.GPS_WITHHELD: "GPS is withheld for a rehearsal",
+    Concern.NO_TRACKER: "no bearings come from the tracker",
+    Concern.GPS_OFF_IMAGERY: "GPS and the imagery lie far apart",
 }
 
 
@@ -75,6 +81,7 @@ class Health:
     sigma: float  # the root of the trace of the position's covariance
     concerns: Concern
     on_map: bool = False  # whether recognised ground holds it
+    withheld_error: float | None = None  # metres from the fixes, in a rehearsal
 
     @property
     def reason(self) -> str:

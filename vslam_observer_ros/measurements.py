@@ -18,6 +18,7 @@ from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health
 
 SECOND = 1_000_000_000
 COMPRESSED = "compressed"
+PATCH_SIDE = 168  # pixels
 FIX_3D = 3  # the least type of fix that is used, as MAVLink, PX4 and ArduPilot number them
 Sensor = Literal["camera", "imu", "gps"]
 
@@ -132,12 +133,22 @@ class Bearings:
 
 
 @dataclass
+class Patch:
+    """One frame as it would look on level ground, for matching with imagery."""
+
+    stamp: int
+    grey: Array  # square, and zero where the frame shows nothing
+    rays: Array  # the matrix from a pixel (x, y, 1) to its ray in the camera
+
+
+@dataclass
 class Keypoints:
     """Points of one frame, with descriptors by which they can be recognised in another."""
 
     stamp: int
     directions: Array  # (n, 3) unit vectors in the camera
     descriptors: Array  # (n, 32) bytes of ORB
+    patch: Patch | None = None
 
 
 class Reference(IntEnum):

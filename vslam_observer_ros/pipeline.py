@@ -81,7 +81,9 @@ class Pipeline:
         for motion in motions:
             estimates += self._observe([motion])
             start = time.perf_counter()
-            self.observer.recognise(self.describe(motion))
+            keypoints = self.describe(motion)
+            self.observer.recognise(keypoints)
+            self.observer.locate(keypoints.patch if keypoints else None)
             self.seconds["recognition"] += time.perf_counter() - start
         return estimates
 

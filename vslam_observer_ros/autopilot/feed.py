@@ -1,28 +1,45 @@
-"""Our pose in the autopilot's own frame; see docs/first-flight.md.
+"""Our own position on the Earth, smoothed for an autopilot to fly on; see docs/nodes.md.
 
-While GPS is good, the two agree on the Earth, and the frame is learnt from the autopilot's pose.
-When it is not, that pose may run away, so the frame is held as it was some seconds before.
-Nothing here reaches the estimate.
+The autopilot may be flying on it, so its position must never move ours. Its frame is tied to the
+Earth by its origin, or else by one look at its pose before anything is sent.
 """
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from vslam_observer_ros.geometry import se3, so3
+import numpy as np
+
+from vslam_observer_ros.autopilot.origin import Origin
+from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import SECOND, Estimate
 
 _MAX_SKEW = 0.4  # seconds between the autopilot's pose and ours
-_LEARNING_TIME = 1.0  # seconds
-_HINDSIGHT = 6 * SECOND  # longer than it takes to find a bad receiver out
-_GENTLE = 2.0, 0.5, 0.1  # a correction's time constant, and its most in m/s and as a share of speed
+_LONGEST_STEP = 0.5  # seconds
+_CORRECTION_TIME = 2.0  # seconds
+_CORRECTION_SPEED, _CORRECTION_SHARE = 0.5, 0.1  # at most: m/s, and a share of the speed
 _TURN_RATE = 0.1  # rad/s, at most
-_RESET = 10.0  # metres by which the autopilot's frame has leapt, and ours may too
+_HEADINGLESS_PLAY = 3.0  # metres; without a heading, `map` has small moves the wrong way round
+_JUMP = 3.0  # metres
+_LAG_SIGMAS = 2.0  # a correction that is still to come counts as so many deviations
 _PARKED = 0.5  # m/s
-_DOUBTS = Concern.GPS_JUMPED | Concern.GPS_OFF_MAP
-_UNSETTLED = Concern.NO_HEADING | Concern.GPS_UNCONFIRMED  # `map` jumps when one of these ends
+_SEA_LEVEL_GAIN = 0.02  # for each fix, so over ten seconds
+
+
+@dataclass
+class Tie:
+    """What the feed has settled on. It is plain data, so that it can outlive its node."""
+
+    T_sent_odom: Array  # `map -> odom` as it is sent: it follows the true one gently
+    T_map_odom: Array  # the true one, at the last step
+    origin: Array | None  # of `map`
+    has_north: bool  # or else the heading is arbitrary, which only an aircraft at rest can bear
+    doubted: Array = field(default_factory=lambda: np.zeros(3))  # jumps of GPS that are in a tie
+    offset: Array | None = None  # added to get the autopilot's position, while it has no origin
+    above_sea: float | None = None  # added to our altitude to get the receiver's
+    resets: int = 0  # times that what is sent has leapt
 
 
 @dataclass
@@ -30,139 +47,151 @@ class Sent:
     """A pose for the autopilot, with the stamp on the IMU's clock."""
 
     stamp: int
-    T_autopilot_body: Array
-    in_map: Array  # the same position, for a route that goes by latitude and longitude
-    covariance: Array  # in the autopilot's axes
+    R_world_body: Array
+    local: Array | None  # the position in the autopilot's frame, if that is known
+    place: Array | None  # latitude, longitude and height above the sea, likewise
+    covariance: Array
     estimate: Estimate
     resets: int
-
-
-@dataclass
-class _Alignment:
-    stamp: int
-    T_autopilot_map: Array
-    to_map: Array  # added to a position of the autopilot's
 
 
 class Feed:
     """Turns each estimate into what may be sent, or says in ``silence`` why nothing may."""
 
     def __init__(self, clock_offset: int) -> None:
-        self.T_autopilot_odom: Array | None = None
+        self.tie: Tie | None = None
         self.silence = ""
-        self._offset = clock_offset
-        self._heard: deque[tuple[int, Array]] = deque(maxlen=100)
-        self._alignments: deque[_Alignment] = deque()
-        self._unsettled = _UNSETTLED
-        self._stamp = self._resets = 0
+        self._clock_offset, self._stamp = clock_offset, 0
+        self._poses: deque[tuple[int, Array]] = deque(maxlen=100)
+        self._origin: Origin | None = None
+        self._altitude: float | None = None
+        self._had_fix = False
 
     def hear(self, stamp: int, T_autopilot_body: Array) -> None:
         """Takes the autopilot's own pose, in east-north-up and forward-left-up axes."""
-        self._heard.append((stamp, T_autopilot_body))
+        self._poses.append((stamp, T_autopilot_body))
 
-    def resume(self, T_autopilot_odom: Array) -> None:
-        """Goes on in the frame that an earlier process had learnt."""
-        self.T_autopilot_odom = T_autopilot_odom
+    def hear_origin(self, origin: Origin) -> None:
+        """Takes the zero of the autopilot's frame. A new one is a leap."""
+        if self.tie and origin != self._origin:
+            self.tie.resets += 1
+        self._origin = origin
+
+    def hear_altitude(self, above_sea: float | None) -> None:
+        """Takes the real receiver's height above the sea, if it has a fix."""
+        self._altitude, self._had_fix = above_sea, self._had_fix or above_sea is not None
 
     def step(self, estimate: Estimate) -> Sent | None:
         """What to send for an estimate."""
-        stamp, health = estimate.stamp + self._offset, estimate.health
+        stamp, health = estimate.stamp + self._clock_offset, estimate.health
         if stamp <= self._stamp - 2 * SECOND:  # a looped recording
-            self.T_autopilot_odom = None
-            self._alignments.clear()
+            self.tie = None
         elif stamp <= self._stamp:
             return None
-        dt, self._stamp = min((stamp - self._stamp) / SECOND, 0.5), stamp
-        if health.state is State.LOST:
+        dt, self._stamp = min((stamp - self._stamp) / SECOND, _LONGEST_STEP), stamp
+        # Silence hands the aircraft to the receiver, so it is no answer while that is known to lie.
+        if health.state is State.LOST and not (self.tie and health.gps is Gps.REFUSED):
             self.silence = f"the pose is lost: {health.reason}"
             return None
-        good = health.gps is Gps.USED and not health.concerns & _DOUBTS
         seen = self._as_the_autopilot_has_it(stamp, estimate)
-        if self.T_autopilot_odom is None:
-            if seen is None or not (good or math.hypot(*estimate.body_twist[3:]) < _PARKED):
-                self.silence = (
-                    "its own pose has not come, or is on another clock, so its frame is not known"
-                    if seen is None
-                    else "its frame can be learnt only with good GPS, or at rest"
-                )
-                return None
-            self.T_autopilot_odom = seen
-        if good and seen is not None:
-            self._learn(stamp, estimate, seen, dt)
-        else:
-            self._hold(stamp, estimate, dt)
-        self.silence, T = "", self.T_autopilot_odom @ estimate.T_odom_body
-        R = self.T_autopilot_odom[:3, :3] @ estimate.T_map_odom[:3, :3].T
+        tie, parked = self._tied(estimate, seen), math.hypot(*estimate.body_twist[3:]) < _PARKED
+        # With no GPS at all, the autopilot has no pose until it has had a place from us.
+        if not (tie.has_north or (parked and health.gps is Gps.ABSENT)):
+            self.silence = "the heading is not known yet, and the autopilot's pose has not come"
+            return None
+        self.silence, lag = "", self._follow(tie, estimate, seen, dt)
+        T = tie.T_sent_odom @ estimate.T_odom_body
+        R = tie.T_sent_odom[:3, :3] @ estimate.T_map_odom[:3, :3].T
         covariance = se3.rotate_covariance(R, estimate.covariance)
-        return Sent(
-            stamp, T, T[:3, 3] + self._alignments[0].to_map, covariance, estimate, self._resets
-        )
+        covariance[3:, 3:] += np.outer(lag, lag) / _LAG_SIGMAS**2
+        place = None if tie.origin is None else geodesy.to_geodetic(T[:3, 3], tie.origin)
+        local = self._local(tie, estimate, seen, T[:3, 3], place) if tie.has_north else None
+        above_sea = None if place is None else self._above_sea(tie, estimate, place)
+        return Sent(stamp, T[:3, :3], local, above_sea, covariance, estimate, tie.resets)
 
     def _as_the_autopilot_has_it(self, stamp: int, estimate: Estimate) -> Array | None:
-        """T_autopilot_odom by its nearest pose. Its compass gives the heading until GPS has."""
-        if not self._heard:
+        """T_autopilot_odom by its nearest pose."""
+        if not self._poses:
             return None
-        then, T_autopilot_body = min(self._heard, key=lambda pose: abs(pose[0] - stamp))
+        then, T_autopilot_body = min(self._poses, key=lambda pose: abs(pose[0] - stamp))
         if abs(skew := (then - stamp) / SECOND) > _MAX_SKEW:
             return None
         T_odom_body = estimate.T_odom_body @ se3.exp(skew * estimate.body_twist)
-        R = estimate.T_map_odom[:3, :3]
-        if estimate.origin is None or Concern.NO_HEADING in estimate.health.concerns:
-            R = T_autopilot_body[:3, :3] @ T_odom_body[:3, :3].T
-        R = so3.about_z(so3.twist_about_z(R))
+        R = so3.about_z(so3.twist_about_z(T_autopilot_body[:3, :3] @ T_odom_body[:3, :3].T))
         return se3.pose(R, T_autopilot_body[:3, 3] - R @ T_odom_body[:3, 3])
 
-    def _learn(self, stamp: int, estimate: Estimate, seen: Array, dt: float) -> None:
-        assert self.T_autopilot_odom is not None
-        here = estimate.T_odom_body[:3, 3]
-        if (
-            math.dist(se3.transform(seen, here), se3.transform(self.T_autopilot_odom, here))
-            > _RESET
-        ):
-            self.T_autopilot_odom, self._resets = seen, self._resets + 1
-        share = min(dt / _LEARNING_TIME, 1.0)
-        self._approach(seen, here, share, math.inf, share * math.pi)
-        unsettled = estimate.health.concerns & _UNSETTLED
-        if unsettled != self._unsettled or Concern.GPS_UNCONFIRMED in unsettled:
-            self._alignments.clear()
-        self._unsettled = unsettled
-        self._alignments.append(self._alignment(stamp, estimate, seen))
-        while len(self._alignments) > 1 and stamp - self._alignments[1].stamp > _HINDSIGHT:
-            self._alignments.popleft()
-
-    def _hold(self, stamp: int, estimate: Estimate, dt: float) -> None:
-        assert self.T_autopilot_odom is not None
-        unsettled = estimate.health.concerns & Concern.NO_HEADING
-        jumped = estimate.health.gps is Gps.USED and (
-            unsettled != self._unsettled & Concern.NO_HEADING or estimate.health.concerns & _DOUBTS
+    def _tied(self, estimate: Estimate, seen: Array | None) -> Tie:
+        """The tie, made anew if ``map`` has got another origin, or north is only now known."""
+        old, origin = self.tie, estimate.origin
+        north = estimate.T_map_odom if _has_heading(estimate) else seen
+        if old:
+            moved = origin is not None and (old.origin is None or (origin != old.origin).any())
+            if not moved and (old.has_north or north is None):
+                return old
+            north = old.T_sent_odom if old.has_north and not _has_heading(estimate) else north
+        here, heading = (
+            estimate.T_odom_body[:3, 3],
+            0.0 if north is None else so3.twist_about_z(north),
         )
-        if not self._alignments or jumped:  # a move of `map` that is in doubt is not passed on
-            held = self._alignment(stamp, estimate, self.T_autopilot_odom)
-            if self._alignments:
-                held.to_map = self._alignments[0].to_map
-            self._alignments, self._unsettled = deque([held]), unsettled
-        while len(self._alignments) > 1:  # the oldest is from before GPS went bad
-            self._alignments.pop()
-        speed = max(_GENTLE[1], _GENTLE[2] * math.hypot(*estimate.body_twist[3:]))
-        target = self._alignments[0].T_autopilot_map @ estimate.T_map_odom
-        self._approach(
-            target, estimate.T_odom_body[:3, 3], dt / _GENTLE[0], speed * dt, _TURN_RATE * dt
-        )
+        T = _turned_to(heading, here, estimate.T_map_body[:3, 3])
+        self.tie = Tie(T, estimate.T_map_odom, origin, north is not None)
+        if old:
+            self.tie.resets = old.resets + old.has_north
+            self.tie.above_sea = None if moved else old.above_sea
+        if old and old.offset is not None:  # in the autopilot's frame, nothing has moved
+            self.tie.offset = old.offset + se3.transform(old.T_sent_odom - T, here)
+        return self.tie
 
-    def _alignment(self, stamp: int, estimate: Estimate, T_autopilot_odom: Array) -> _Alignment:
-        position = se3.transform(T_autopilot_odom, estimate.T_odom_body[:3, 3])
-        T_autopilot_map = T_autopilot_odom @ se3.inverse(estimate.T_map_odom)
-        return _Alignment(stamp, T_autopilot_map, estimate.T_map_body[:3, 3] - position)
+    def _follow(self, tie: Tie, estimate: Estimate, seen: Array | None, dt: float) -> Array:
+        """Moves gently toward the estimate, and returns what is left to go."""
+        here, position = estimate.T_odom_body[:3, 3], estimate.T_map_body[:3, 3]
+        jump = position - se3.transform(tie.T_map_odom, here)
+        tie.T_map_odom = estimate.T_map_odom
+        if Concern.GPS_JUMPED not in estimate.health.concerns:
+            tie.doubted = np.zeros(3)
+        elif math.hypot(*jump) > _JUMP:  # either may be right, and home was set by the earlier
+            tie.doubted = tie.doubted + jump
+        sent, heading = se3.transform(tie.T_sent_odom, here), so3.twist_about_z(tie.T_sent_odom)
+        lag = position - tie.doubted - sent
+        shift, north = lag.copy(), estimate.T_map_odom
+        if not _has_heading(estimate):  # its compass serves, while GPS keeps that honest
+            shift[:2] *= max(1.0 - _HEADINGLESS_PLAY / (math.hypot(*lag[:2]) + 1e-9), 0.0)
+            north = tie.T_sent_odom if seen is None or estimate.health.gps is not Gps.USED else seen
+        speed = max(_CORRECTION_SPEED, _CORRECTION_SHARE * math.hypot(*estimate.body_twist[3:]))
+        shift *= dt * min(1.0 / _CORRECTION_TIME, speed / (math.hypot(*shift) + 1e-9))
+        turn = so3.twist_about_z(north[:3, :3] @ tie.T_sent_odom[:3, :3].T) / _CORRECTION_TIME
+        heading += dt * min(max(turn, -_TURN_RATE), _TURN_RATE)
+        tie.T_sent_odom = _turned_to(heading, here, sent + shift)
+        return lag - shift
 
-    def _approach(
-        self, target: Array, here: Array, share: float, most: float, most_turn: float
-    ) -> None:
-        """Moves a share of the way to a frame, turning about the aircraft."""
-        T = self.T_autopilot_odom
-        assert T is not None
-        position = se3.transform(T, here)
-        shift = share * (se3.transform(target, here) - position)
-        shift *= min(1.0, most / (math.hypot(*shift) + 1e-12))
-        turn = share * so3.twist_about_z(target[:3, :3] @ T[:3, :3].T)
-        R = so3.about_z(so3.twist_about_z(T) + min(max(turn, -most_turn), most_turn))
-        self.T_autopilot_odom = se3.pose(R, position + shift - R @ here)
+    def _local(
+        self, tie: Tie, estimate: Estimate, seen: Array | None, sent: Array, place: Array | None
+    ) -> Array | None:
+        """The position in the autopilot's frame."""
+        origin = self._origin
+        if origin and place is not None and (tie.above_sea is not None or not origin.above_sea):
+            return origin.local(place + (0.0, 0.0, (tie.above_sea or 0.0) * origin.above_sea))
+        parked = math.hypot(*estimate.body_twist[3:]) < _PARKED
+        if tie.offset is None and seen is not None and (parked or estimate.health.gps is Gps.USED):
+            tie.offset = se3.transform(seen, estimate.T_odom_body[:3, 3]) - sent
+        return None if tie.offset is None else sent + tie.offset
+
+    def _above_sea(self, tie: Tie, estimate: Estimate, place: Array) -> Array | None:
+        altitude, self._altitude = self._altitude, None
+        if altitude is not None and estimate.health.gps is Gps.USED:
+            gap = altitude - float(place[2])
+            known = gap if tie.above_sea is None else tie.above_sea
+            tie.above_sea = known + _SEA_LEVEL_GAIN * (gap - known)
+        elif tie.above_sea is None and estimate.health.gps is Gps.ABSENT and not self._had_fix:
+            return place  # a flight with no GPS has the altitude of `map.start`
+        return None if tie.above_sea is None else place + (0.0, 0.0, tie.above_sea)
+
+
+def _has_heading(estimate: Estimate) -> bool:
+    return estimate.origin is not None and Concern.NO_HEADING not in estimate.health.concerns
+
+
+def _turned_to(heading: float, here: Array, position: Array) -> Array:
+    """The level frame of that heading which puts ``here`` at a ``position``."""
+    R = so3.about_z(heading)
+    return se3.pose(R, position - R @ here)

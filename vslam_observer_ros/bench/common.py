@@ -20,6 +20,7 @@ class Setup:
     out: Path
     copter: Path | None = None  # ArduPilot's simulators
     plane: Path | None = None
+    px4: Path | None = None
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -53,6 +53,7 @@ def main(arguments: argparse.Namespace) -> int:
         arguments.out,
         arguments.copter,
         arguments.plane,
+        arguments.px4,
     )
     paths = {name: setup.out / f"{name}.md" for name in arguments.suite}
     if not arguments.force and any(path.exists() for path in paths.values()):

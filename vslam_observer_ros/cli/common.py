@@ -22,15 +22,21 @@ cv2.setNumThreads(1)  # on images this small, more threads cost more CPU than th
 _QUIET_START: dict[str, Any] = (
     {"delay": 0.5} if "delay" in signature(tqdm.__init__).parameters else {}
 )
+_OPTIONS = {
+    "calibration": "camera.calibration",
+    "map": "map.load",
+    "imagery": "map.imagery",
+    "start": "map.start",
+}
 
 
 def open_input(arguments: argparse.Namespace) -> tuple[Recording, Parameters]:
     """The recording and the parameters that the command line names."""
     parameters = files.load(arguments.preset, arguments.params, arguments.namespace)
-    if arguments.calibration:
-        parameters = updated(parameters, {"camera.calibration": arguments.calibration})
-    if getattr(arguments, "map", None):
-        parameters = updated(parameters, {"map.load": arguments.map})
+    if arguments.params and (warning := files.unmatched(arguments.params, arguments.namespace)):
+        say(f"note: {warning}")
+    given = {name: getattr(arguments, option, None) for option, name in _OPTIONS.items()}
+    parameters = updated(parameters, {name: value for name, value in given.items() if value})
     choices = Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
     return open_recording(arguments.recording, parameters, choices), parameters
 

@@ -68,14 +68,21 @@ def _size(text: str) -> tuple[int, int]:
     return int(width), int(height)
 
 
-def _add_recording(parser: argparse.ArgumentParser) -> None:
+def _add_parameters(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("recording", type=Path, help="a bag, a KITTI drive, a EuRoC data set or a video")
     add("--params", type=Path, metavar="FILE", help="parameter file, as for the nodes")
     add("--preset", default="", metavar="NAMES", help="presets to apply first, separated by commas")
     add(
         "--namespace", metavar="NAME", help="whose sections to take from a file of several aircraft"
     )
+
+
+def _add_recording(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recording", type=Path, help="a bag, a KITTI drive, a EuRoC data set or a video")
+    _add_parameters(parser)
+    add("--imagery", metavar="PATH", help="pictures of the ground; sets map.imagery")
+    add("--start", metavar="LAT,LON", help="where it begins, if there is no GPS; sets map.start")
     add("--calibration", metavar="FILE", help="calibration file; sets camera.calibration")
     add(
         "--telemetry",
@@ -150,6 +157,19 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_recording(command("check", "say whether a recording is usable, and what to change"))
 
+    preflight = command("preflight", "check the running nodes and the autopilot, on the ground")
+    _add_parameters(preflight)
+    preflight.add_argument("--route", default="", help="as in the launch; sets output.route")
+    preflight.add_argument(
+        "--autopilot-params",
+        type=Path,
+        metavar="FILE",
+        help="as the ground station saves them; by default MAVROS is asked",
+    )
+    preflight.add_argument(
+        "--seconds", type=_number(1, 600), default=5.0, help="to listen for (%(default)g)"
+    )
+
     demo = command("demo", "simulate a flight that loses GPS half way, run it and report")
     _add_output(demo, "out/demo")
     _add_flight(demo, 60.0)
@@ -215,13 +235,18 @@ def build_parser() -> argparse.ArgumentParser:
         bench.add_argument(
             f"--{kind}", type=Path, metavar="FILE", help=f"ArduPilot's ardu{kind}, built for SITL"
         )
+    bench.add_argument("--px4", type=Path, metavar="FILE", help="PX4's bin/px4, built for SITL")
     _add_output(bench, "out/bench")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command, and returns its exit status."""
-    arguments = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if "--start" in words[:-1]:  # or a southern latitude would be taken for an option
+        k = words.index("--start")
+        words[k : k + 2] = [f"--start={words[k + 1]}"]
+    arguments = build_parser().parse_args(words)
     try:
         command = importlib.import_module(f"vslam_observer_ros.cli.{arguments.command}")
         return int(command.main(arguments))

@@ -12,7 +12,16 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Keypoints, Motion, Reference
+from vslam_observer_ros.measurements import (
+    PATCH_SIDE,
+    SECOND,
+    Bearings,
+    Fix,
+    Keypoints,
+    Motion,
+    Patch,
+    Reference,
+)
 from vslam_observer_ros.messages import decode, encode
 
 _DATATYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4", 8: "<f8"}
@@ -23,6 +32,7 @@ _BEARING = np.dtype(
     [*_POINT.descr[:3], ("id", "<u4"), ("rgb", "<f4"), ("pixel_angle", "<f4"), ("row", "<f4")]
 )
 _KEYPOINT = np.dtype([*_POINT.descr[:3], ("descriptor", "u1", 32)])
+_PATCH = np.dtype([("rays", "<f8", 9), ("grey", "u1", PATCH_SIDE**2)])
 _USUAL_PIXEL_ANGLE = 1 / 400  # for bearings from another tracker
 _MOTION_ARRAYS = {
     "U": (6,),
@@ -160,6 +170,20 @@ def decode_keypoints(message: Any) -> Keypoints:
     if directions is None or not (np.abs(norm(directions) - 1.0) < 0.01).all():
         raise InputError("these are not keypoints from the same version of tracker_node")
     return Keypoints(decode.stamp(message), directions, np.ascontiguousarray(records["descriptor"]))
+
+
+def encode_patch(item: Patch, frame: str) -> encode.Fields:
+    """A cloud of one record."""
+    return _pack(item.stamp, frame, np.array([(item.rays.ravel(), item.grey.ravel())], _PATCH))
+
+
+def decode_patch(message: Any) -> Patch:
+    """The inverse of :func:`encode_patch`."""
+    records = unpack(message, ())
+    if records.dtype != _PATCH or len(records) != 1 or not np.isfinite(records["rays"]).all():
+        raise InputError("this is not a patch from the same version of tracker_node")
+    grey = records["grey"].reshape(PATCH_SIDE, PATCH_SIDE)
+    return Patch(decode.stamp(message), grey, records["rays"].reshape(3, 3))
 
 
 def encode_motion(item: Motion, frame: str) -> encode.Fields:

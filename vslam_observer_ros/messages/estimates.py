@@ -53,6 +53,8 @@ def health(estimate: Estimate) -> encode.Fields:
         "on_map": str(int(health.on_map)),
         "reason": health.reason,
     }
+    if health.withheld_error is not None:
+        values["withheld_error_m"] = f"{health.withheld_error:.2f}"
     return {
         "level": bytes([list(State).index(health.state)]),  # OK, WARN or ERROR
         "name": "vslam/health",

@@ -18,6 +18,7 @@ from vslam_observer_ros.messages import encode
 VIEW_FRAME, ORBIT_DISTANCE, YAW, PITCH = "vslam_view", 10.0, 4.2, 0.65
 _R_MAP_VIEW = so3.from_rpy(0.0, -PITCH, YAW)  # columns: toward the eye, right and up
 _HALF_VIEW = np.array([0.33, 0.28])  # tangents across and up; the rest is left for the health
+_BANNER_LIFETIME = 5  # seconds, so that it does not outlive its node
 _LEAST_DISTANCE = 8.0  # metres
 _LINE, _DOT, _AIRCRAFT, _LETTER = 0.003, 0.005, 0.03, 0.024
 _LINE_STRIP, _POINTS, _TEXT, _TRIANGLES = 4, 8, 9, 11
@@ -75,6 +76,7 @@ def scene(
     text: encode.Fields = marker("health", _TEXT, _STATES[health.state], 0.5 * _LETTER) | {
         "text": "\n".join([words, *textwrap.wrap(health.reason, 60)]),
         "pose": {"position": encode.vector(view.place(0.5, 0.18))},
+        "lifetime": {"sec": _BANNER_LIFETIME},
     }
     text["scale"]["x"] *= 0.4  # the width of a space
     aircraft = marker("aircraft", _TRIANGLES, _WHITE, _AIRCRAFT) | through(_DART)

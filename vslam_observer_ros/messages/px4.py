@@ -14,7 +14,15 @@ from vslam_observer_ros.measurements import FIX_3D, SECOND, Fix, GpsVelocity, Im
 IMU, GPS, ODOMETRY = (
     f"px4_msgs/msg/{n}" for n in ("SensorCombined", "SensorGps", "VehicleOdometry")
 )
+GNSS, LOCAL_POSITION = "px4_msgs/msg/VehicleGnss", "px4_msgs/msg/VehicleLocalPosition"
+GLOBAL_POSITIONS = "px4_msgs/msg/AuxGlobalPosition", "px4_msgs/msg/VehicleGlobalPosition"
 POSE_FRAME_NED, VELOCITY_FRAME_BODY = 1, 3
+PLACE_FIELDS = (
+    ("latitude", "latitude_deg"),
+    ("longitude", "longitude_deg"),
+    ("altitude_ellipsoid", "altitude_ellipsoid_m"),
+)
+VELOCITY_FIELDS = ("vel_east", "vel_e_m_s"), ("vel_north", "vel_n_m_s"), ("vel_down", "vel_d_m_s")
 # The leading fields as CDR lays them out, which every release so far has kept.
 _IMU = struct.Struct("<Q3f8x3f")
 _GPS_TAIL = "f4xB3xff28xfff4x?"
@@ -48,26 +56,44 @@ def imu(message: Any) -> Imu:
     return Imu(1000 * message.timestamp, gyro, accel)
 
 
+def _receiver(message: Any) -> Any:
+    return getattr(message, "receiver", message)
+
+
+def _field(message: Any, *names: str) -> Any:
+    """The first that this release has."""
+    for name in names:
+        if hasattr(message, name):
+            return getattr(message, name)
+    raise InputError(f"the message has no field {names[0]}")
+
+
 def gps(message: Any) -> list[Fix | GpsVelocity]:
-    """A SensorGps."""
-    m, stamp = message, 1000 * message.timestamp
+    """A SensorGps, or the VehicleGnss that follows it after 1.18."""
+    m, stamp = _receiver(message), 1000 * message.timestamp
     if m.fix_type < FIX_3D:
         raise InputError("no fix")
-    if hasattr(m, "latitude_deg"):
-        place = np.array([m.latitude_deg, m.longitude_deg, m.altitude_ellipsoid_m])
-    else:
+    if hasattr(m, "lat"):
         place = np.array([m.lat, m.lon, m.alt_ellipsoid]) * (1e-7, 1e-7, 1e-3)
+    else:
+        place = np.array([_field(m, *names) for names in PLACE_FIELDS])
     if not (np.abs(place) < (90.0, 360.0, 1e5)).all():
         raise InputError("position is NaN or out of range")
     sigma = np.array([m.eph, m.eph, m.epv])
-    velocity = np.array([m.vel_e_m_s, m.vel_n_m_s, -m.vel_d_m_s])
+    velocity = np.array([_field(m, *names) for names in VELOCITY_FIELDS]) * (1.0, 1.0, -1.0)
     items: list[Fix | GpsVelocity] = [Fix(stamp, place, sigma if (sigma > 0).all() else None)]
     if m.vel_ned_valid and np.isfinite(velocity).all():
-        # Its "variance" is a deviation.
-        items.append(
-            GpsVelocity(stamp, velocity, m.s_variance_m_s if m.s_variance_m_s > 0 else None)
-        )
+        deviation = _field(m, "speed_accuracy", "s_variance_m_s")  # that "variance" is one too
+        items.append(GpsVelocity(stamp, velocity, deviation if deviation > 0 else None))
     return items
+
+
+def sea_level_altitude(message: Any) -> float | None:
+    """Of either of those, or of MAVROS's GPSRAW; if there is a fix."""
+    m = _receiver(message)
+    if m.fix_type < FIX_3D:
+        return None
+    return 1e-3 * m.alt if hasattr(m, "alt") else _field(m, "altitude_msl", "altitude_msl_m")
 
 
 def pose(message: Any) -> tuple[int, Array]:

@@ -37,8 +37,8 @@ class Receiver:
         self._has_fix = True  # until it says otherwise
 
     def fix(self, message: Any) -> Sequence[Fix | GpsVelocity]:
-        """A NavSatFix, unless it is another receiver's; or PX4's SensorGps."""
-        if hasattr(message, "fix_type"):
+        """A NavSatFix, unless it is another receiver's; or PX4's own."""
+        if hasattr(message, "fix_type") or hasattr(message, "receiver"):
             return px4.gps(message)
         name, stamp = message.header.frame_id, decode.stamp(message)
         if name != self._name and abs(stamp - self._stamp) < _HANDOVER:

@@ -66,6 +66,12 @@ class Frame:
         place = np.where(np.isnan(fix.geodetic), self.origin, fix.geodetic)
         self.origin = geodesy.from_level(-self.position, place)
 
+    def take_altitude(self, motion: Motion, fix: Fix) -> bool:
+        """Gives the origin the altitude that puts the body level with a fix, if that has one."""
+        assert self.origin is not None
+        self.origin = self.origin + (0.0, 0.0, self.innovation(motion, fix)[2])
+        return bool(np.isfinite(fix.geodetic[2]))
+
     def place(self, fix: Fix) -> Array:
         """A fix in the level frame."""
         assert self.origin is not None

@@ -21,9 +21,11 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health, State
 from vslam_observer_ros.measurements import SECOND, Guidance, Motion, Reference
+from vslam_observer_ros.navigation.bias import Bias
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.hypothesis import Hypothesis, covering
 from vslam_observer_ros.navigation.receiver import Dispute, Receiver
+from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.navigation.uncertainty import Uncertainty
 from vslam_observer_ros.recognition.matching import Sighting
 
@@ -44,7 +46,10 @@ _FAR_ORIGIN = 20e3  # metres of a step, from which the origin was of another pla
 _UNKNOWN_HEADING = 1.0  # rad²
 _RIVAL_GATE, _SIGHTING_GATE, _STRAYED_GATE = 3.0, 4.0, 3.0  # deviations
 _PLACE_SHARE = 0.3  # of a place's variance that its neighbours do not share
-_SIGHTING_HEADING = 0.01  # radians
+_SIGHTING_HEADING = 0.03  # radians
+_MATCH_GATE = 4.5  # deviations
+_OVERRULING = 5  # matches in a row, that outweigh a receiver or our own σ
+_LONGEST_MATCH_GAP = 2.0  # seconds that one match stands for
 _LARGE_SIGMA = 10.0  # metres, from which a pose is not good
 _UNAIDED_SIGMA = 15.0  # metres, from which it is lost if nothing holds its speed
 _MOST_SIGMA = 100.0  # metres, from which it is lost anyway: home is out of sight
@@ -73,6 +78,10 @@ class Navigator:
     reference: Reference = Reference.NONE  # what it knows of the Earth
     adopted: bool = False  # whether the position is egomotion's own
     restarted: bool = False  # whether the estimator is a new one that is not sound yet
+    bias: Bias = field(default_factory=Bias)  # of the imagery
+    matched: int = 0  # the stamp of the last match with it
+    has_altitude: bool = True  # or else the origin's is arbitrary, until a fix has one
+    rehearsal: Rehearsal | None = None
     height: float = 0.0  # above the ground, for the next estimator
 
     @property
@@ -87,7 +96,9 @@ class Navigator:
         if motion.gps is Gps.ABSENT:
             self.receiver.standing = Gps.ABSENT
         self.receiver.unheard += dt
-        self.uncertainty.grow(motion, self.frame.advance(T_odom_body), dt, self.receiver.standing)
+        shift = self.frame.advance(T_odom_body)
+        self.uncertainty.grow(motion, shift, dt, self.receiver.standing)
+        self.bias.wander(math.hypot(*shift))
         self.rivals = [r for r in self.rivals if r.until is None or motion.stamp < r.until]
         for rival in self.rivals:
             rival.separation = rival.separation + dt * rival.velocity
@@ -134,6 +145,8 @@ class Navigator:
             self.frame.move_to(motion, T_world_odom, motion.reference is Reference.GPS)
             revised = False
         if fix and self.is_placed and self.is_news(motion):
+            if not self.has_altitude:
+                self.has_altitude = self.frame.take_altitude(motion, fix)
             innovation = self.frame.innovation(motion, fix)
             receiver.hear(motion, fix, innovation, self.frame.T_odom_body[:3, 3])
             if (concern := self._judge(motion, revised)) is None:
@@ -211,6 +224,8 @@ class Navigator:
         receiver, u, move = self.receiver, self.uncertainty, Move.DRIFT
         interval = (receiver.stamp - receiver.followed) / SECOND
         unbroken = receiver.standing is motion.gps is Gps.USED and interval < _OUTAGE
+        if receiver.fault and not concern:  # back where we have it, by dead reckoning of our own
+            u.suspect = False
         if not unbroken and receiver.distance > _LEAST_STEP:
             move = self._step(motion, concern)
         elif receiver.standing is Gps.USED:
@@ -221,6 +236,7 @@ class Navigator:
             self.adopted = False
         receiver.standing, receiver.fault, receiver.followed = Gps.USED, NO_CONCERN, receiver.stamp
         receiver.dispute, receiver.accepted = Dispute(), False
+        receiver.followed_sigma = receiver.sigma
         return move
 
     def _step(self, motion: Motion, concern: Concern) -> Move:
@@ -287,6 +303,21 @@ class Navigator:
         self.rivals, self.receiver.accepted = [], self.receiver.standing is Gps.REFUSED
         self.uncertainty.suspect, self.uncertainty.unchecked = False, 0.0
 
+    def withhold(self, motion: Motion, dt: float) -> Motion:
+        """The next motion, ``dt`` seconds on: in a rehearsal, without its GPS."""
+        if self.rehearsal is None:
+            return motion
+        self.rehearsal.watch(motion, self.frame, dt)
+        motion = Rehearsal.without_gps(motion)
+        if self.rehearsal.is_over or self._is_lost(motion):
+            self.end_rehearsal()
+        return motion
+
+    def end_rehearsal(self) -> None:
+        """Gives GPS back."""
+        if self.rehearsal:
+            self.receiver.accepted, self.rehearsal = self.rehearsal.vouches_for_gps, None
+
     # Recognised ground.
 
     def judge_sighting(
@@ -326,23 +357,81 @@ class Navigator:
         receiver.dispute = Dispute(receiver.stamp, refused=True, latched=3.0 * rival.sigma)
 
     def take_sighting(self, sighting: Sighting, innovation: Array, variance: Array) -> None:
-        """Moves toward a sighting that has passed. While GPS is used, only the heading is taken.
+        """Moves toward a sighting that has passed."""
+        noise = sighting.sigma**2 + _PLACE_SHARE * variance
+        self._approach(innovation, variance, noise, sighting.turn, _SIGHTING_HEADING)
 
-        Until a sighting shows that the position has strayed, it stays: following the places' errors
-        would only add some.
+    def _approach(
+        self, innovation: Array, variance: Array, noise: Array, turn: float, turn_sigma: float
+    ) -> None:
+        """Moves toward known ground. While GPS is used, only the heading is taken.
+
+        Until the ground shows that the position has strayed, it stays: following the ground's own
+        errors would only add some.
         """
-        first = self.frame.origin is not None and not self.is_placed
-        turn = sighting.turn * self.uncertainty.sight_heading(_SIGHTING_HEADING**2, first)
+        u, first = self.uncertainty, self.frame.origin is not None and not self.is_placed
+        lacks_heading = self.frame.origin is not None and self.reference < Reference.GPS
+        turn *= u.sight_heading(turn_sigma**2, lacks_heading)
         if self.receiver.standing is Gps.USED:
             self.frame.move(np.zeros(3), turn)
         else:
-            noise = sighting.sigma**2 + _PLACE_SHARE * variance
             strayed = not self.adopted or bool((innovation**2 / noise).sum() > _STRAYED_GATE**2)
-            gain = self.uncertainty.sight(variance, noise, innovation, first, strayed or first)
-            self.frame.move(gain * innovation, turn * (strayed or first))
-            self.adopted &= not strayed
+            moves = strayed or lacks_heading
+            self.frame.move(
+                u.sight(variance, noise, innovation, first, moves) * innovation, turn * moves
+            )
+            self.adopted &= not moves
         if self.frame.origin is not None:
             self.reference = Reference.GPS
+
+    # Imagery, and the operator's word on the start.
+
+    def origin_at(self, start: tuple[float, ...]) -> Array:
+        """The origin of a flight that has no GPS, from a latitude, a longitude and any altitude."""
+        return np.array([*start, 0.0][:3]) if self.frame.origin is None else self.frame.origin
+
+    def start_at(self, start: tuple[float, ...], sigma: float) -> None:
+        """Takes ``odom``'s zero to be there. The heading is still to be found."""
+        self.frame.origin, self.has_altitude = self.origin_at(start), len(start) > 2
+        self.frame.T_level_odom, self.reference = np.eye(4), Reference.GPS_POSITION
+        self.uncertainty.fix(np.array([0.5, 0.5, 0.0]) * sigma**2, _UNKNOWN_HEADING, tied=False)
+
+    def take_match(
+        self, stamp: int, innovation: Array, sigma: float, turn: float, turn_sigma: float, run: int
+    ) -> bool:
+        """Whether a match with the imagery, the last of a ``run`` that agree, is used."""
+        bias, u, follows_gps = self.bias, self.uncertainty, self.receiver.standing is Gps.USED
+        interval, self.matched = min((stamp - self.matched) / SECOND, _LONGEST_MATCH_GAP), stamp
+        own, residual = float(u.variance[:2].mean()), innovation - bias.offset
+        spread = math.sqrt(own + sigma**2 + bias.variance)
+        passes = math.hypot(*residual) < _MATCH_GATE * spread or not self.is_placed
+        if not passes and run < _OVERRULING:
+            return False
+        if follows_gps and not passes and bias.is_established and self.refuses:
+            self._return_to(Hypothesis(residual, spread, _EARNED, Concern.GPS_OFF_MAP))
+        elif follows_gps:
+            bias = self.bias = bias if passes else Bias()
+            bias.learn(innovation, own + sigma**2, interval)
+            if self.reference < Reference.GPS:
+                self._approach(residual, u.variance, u.variance, turn, turn_sigma)
+        else:
+            if not passes:  # it is our own σ that was wrong
+                u.fix(u.variance + residual**2, u.heading_variance + turn**2, tied=False)
+            vertical = u.variance[2] if self.has_altitude else min(u.variance[2], bias.variance)
+            variance = np.array([bias.variance, bias.variance, vertical])
+            self._approach(residual, variance, np.full(3, sigma**2), turn, turn_sigma)
+        self._hold_against_imagery(spread)
+        return True
+
+    def _hold_against_imagery(self, spread: float) -> None:
+        """A match settles the ties; unless it is too far from GPS for a bias, which is a tie too."""
+        bias = self.bias
+        if bias.is_implausible:
+            self.rivals = [r for r in self.rivals if r.concern is not Concern.GPS_OFF_IMAGERY]
+            self.rivals.append(Hypothesis(bias.offset, spread, 0.0, Concern.GPS_OFF_IMAGERY))
+        else:
+            reach = _MATCH_GATE * spread
+            self.rivals = [r for r in self.rivals if math.hypot(*r.separation) < reach]
 
     # What is said of it.
 
@@ -351,7 +440,7 @@ class Navigator:
         receiver = self.receiver
         refused = receiver.frozen or receiver.dispute.refused
         gps = receiver.standing if not receiver.fault else Gps.REFUSED if refused else Gps.ABSENT
-        return Guidance(gps, receiver.stamp, self.height)
+        return Guidance(Gps.REFUSED if self.rehearsal else gps, receiver.stamp, self.height)
 
     @property
     def covariance(self) -> Array:
@@ -372,10 +461,14 @@ class Navigator:
     def health(self, motion: Motion, sigma: float, unplaced: bool, on_map: bool) -> Health:
         """Of a pose whose position has that ``sigma``."""
         standing, concerns = self.receiver.standing, motion.concerns
+        if self.reference is Reference.GPS_POSITION:
+            concerns |= Concern.NO_HEADING
+        elif self.reference is Reference.GPS:  # whatever a new estimator lacks
+            concerns &= ~Concern.NO_HEADING
         lost = self._is_lost(motion, on_map)
         for concern, applies in (
             *((rival.concern, True) for rival in self.rivals),
-            (Concern.NO_GPS, standing is Gps.ABSENT),
+            (Concern.GPS_WITHHELD if self.rehearsal else Concern.NO_GPS, standing is Gps.ABSENT),
             (self.receiver.fault, standing is Gps.REFUSED),
             (Concern.RESTARTED, self.restarted),
             (Concern.UNPLACED, unplaced),
@@ -384,7 +477,8 @@ class Navigator:
             if applies:
                 concerns |= concern
         state = State.LOST if lost or unplaced else State.DEGRADED if concerns else State.GOOD
-        return Health(state, standing, sigma, concerns, on_map)
+        error = self.rehearsal.error if self.rehearsal else None
+        return Health(state, standing, sigma, concerns, on_map, error)
 
     def _is_lost(self, motion: Motion, on_map: bool = False) -> bool:
         """By the position's own uncertainty. A tie is not lost, as one of the two is right."""

@@ -42,6 +42,7 @@ class Receiver:
     fault: Concern = NO_CONCERN  # why it is not followed; an outage does not clear this
     agreed: float = 0.0  # seconds, with the position that is published
     followed: int = 0  # the stamp of the last fix that was
+    followed_sigma: Array = field(default_factory=_zeros)  # its error is in our position
     accepted: bool = False  # by the operator
     dispute: Dispute = field(default_factory=Dispute)
     fix: Fix | None = None
@@ -83,7 +84,7 @@ class Receiver:
     def spread(self) -> Array:
         """The same, with what its error has wandered since the last fix that was followed."""
         forgotten = 1.0 - math.exp(-max(self.stamp - self.followed, 0) / _MEMORY)
-        return self.sigma * math.sqrt(1.0 + 2.0 * forgotten)
+        return np.maximum(self.sigma, self.followed_sigma) * math.sqrt(1.0 + 2.0 * forgotten)
 
     def hear(self, motion: Motion, fix: Fix, innovation: Array, in_odom: Array) -> None:
         """Takes a new fix. A step toward us, or out of a drag, opens a dispute anew."""

@@ -67,7 +67,8 @@ class TrackFit:
     def proven(self) -> bool:
         """Whether they have agreed through a turn, which a steady drag cannot fake."""
         own = np.array([pair.own for pair in self._followed])
-        return self.confirmed and abs(own[-1] - own[0]) < _STRAIGHT * np.abs(np.diff(own)).sum()
+        way = float(np.abs(np.diff(own)).sum())
+        return self.confirmed and bool(abs(own[-1] - own[0]) < _STRAIGHT * way)
 
     def test(self, pair: Pair) -> complex:
         """Takes a new fix before it is judged. Returns what a drag that shows now has done."""

@@ -73,8 +73,8 @@ class Uncertainty:
 
     @property
     def slack(self) -> float:
-        """Metres by which a suspected drag may have carried it further from any rival."""
-        return SIGMAS * self.unchecked if self.suspect else 0.0
+        """Metres by which a suspected drag may have carried it further from a rival, beyond σ."""
+        return 0.5 * SIGMAS * self.unchecked if self.suspect else 0.0
 
     @property
     def drift_variance(self) -> Array:
@@ -116,7 +116,7 @@ class Uncertainty:
     def _follow_unchecked(self, motion: Motion, dt: float) -> None:
         """Allows for a drag that the estimator could not feel, while GPS is followed."""
         vouches = motion.sound and Concern.NO_IMU not in motion.concerns
-        self.suspect = (self.suspect or self.is_pulled) and not (vouches and motion.proven)
+        self.suspect &= not (vouches and motion.proven)
         checked = vouches and motion.confirmed and not self.suspect
         if checked:
             self.unchecked = max(self.unchecked - dt * _UNCHECKED_RATE, 0.0)
@@ -183,7 +183,8 @@ class Uncertainty:
         """Takes a heading of some variance. Returns the gain."""
         gain = 1.0 if first else self.heading_variance / (self.heading_variance + variance)
         self.untie()
-        self.carried[_HEADING] = self.carried[:, _HEADING] = 0.0
+        self.carried[_HEADING] *= 1.0 - gain
+        self.carried[1:, _HEADING] *= 1.0 - gain
         self.carried[_HEADING, _HEADING] = gain * variance
         return gain
 

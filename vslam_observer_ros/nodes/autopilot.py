@@ -3,120 +3,134 @@
 import time
 from typing import Any
 
+import numpy as np
+
+from vslam_observer_ros.autopilot.announcer import Announcer
 from vslam_observer_ros.autopilot.feed import Feed, Sent
 from vslam_observer_ros.clocks import Clocks
-from vslam_observer_ros.geometry import geodesy, se3
-from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import FIX_3D, SECOND, Estimate
+from vslam_observer_ros.health import Health, State
+from vslam_observer_ros.measurements import SECOND, Estimate
 from vslam_observer_ros.messages import autopilots, clouds, decode, encode, px4
+from vslam_observer_ros.nodes import streams
 from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
-from vslam_observer_ros.nodes.building import versioned
+from vslam_observer_ros.nodes.building import is_installed, px4_receiver, versioned
 from vslam_observer_ros.nodes.ports import Output
-from vslam_observer_ros.nodes.transforms import LATCHED_LAST
 from vslam_observer_ros.observer.observer import Observer
+from vslam_observer_ros.parameters.definition import Parameters
 
-_ANCHOR_PERIOD = SECOND // 2
-_ANCHOR_WAIT = 1.5  # seconds for egomotion to hand back a frame, before one is learnt without GPS
 _GPS_INPUT_PERIOD = SECOND // 11
-_SEA_LEVEL_GAIN = 0.02  # for each fix, so over ten seconds
+_STATUS_TEXT, _GEO_POINT = "mavros_msgs/msg/StatusText", "geographic_msgs/msg/GeoPointStamped"
+
+
+def outputs(settings: Parameters) -> dict[str, tuple[str, str]]:
+    """The topic and the type of each message of the route, by its kind. The main one is first."""
+    topics, route = settings.topics, settings.output.route
+    if route == "gps_input":
+        return {route: (topics.gps_input, "mavros_msgs/msg/GPSINPUT")}
+    if topics.types != "px4":
+        return {route: (topics.autopilot, "nav_msgs/msg/Odometry")}
+    odometry = {"vehicle_odometry": (versioned(topics.autopilot, px4.ODOMETRY), px4.ODOMETRY)}
+    if route != "global_position":
+        return odometry
+    kind = next(filter(is_installed, px4.GLOBAL_POSITIONS), px4.GLOBAL_POSITIONS[0])
+    return {route: (versioned(topics.global_position, kind), kind)} | odometry
 
 
 class AutopilotLink:
-    """Sends each estimate by the chosen route, and egomotion's forecasts while frames pause.
-
-    The frame is left with the egomotion node as it is learnt, so that it outlives this process.
-    """
+    """Sends each estimate by the chosen route, and egomotion's forecasts while frames pause."""
 
     def __init__(self, node: Base, observer: Observer) -> None:
         self._node, self._observer, settings = node, observer, node.settings
-        self._feed, topics = Feed(Clocks(settings).camera), settings.topics
-        self._kept: tuple[int, Array] | None = None  # egomotion's epoch, and T_autopilot_world
-        self._above_sea: float | None = None
-        self._sea_level_altitude: float | None = None  # as the receiver last gave it
-        self._began: float | None = None
-        self._anchored = self._sent = 0
-        pose_topic, pose_kind = topics.autopilot_pose, POSE
-        topic, kind = topics.autopilot, "nav_msgs/msg/Odometry"
-        if topics.types == "px4":
-            pose_kind = kind = px4.ODOMETRY
-            pose_topic, topic = versioned(pose_topic, kind), versioned(topic, kind)
-        elif settings.output.route == "gps_input":
-            topic, kind = topics.gps_input, "mavros_msgs/msg/GPSINPUT"
-            raw = topics.gps_raw, "mavros_msgs/msg/GPSRAW"
-            node.listen("receiver", *raw, 2, self._on_receiver, queued=True)
-        self._output = Output(node, topic, kind)
-        self._anchor = Output(node, "vslam/anchor", POSE, 1)
-        node.listen("autopilot pose", pose_topic, pose_kind, 50, self._on_pose, queued=True)
-        node.listen("anchor", "vslam/kept_anchor", POSE, LATCHED_LAST, self._on_anchor, queued=True)
+        self.feed, self._announcer = Feed(Clocks(settings).camera), Announcer()
+        self._routes = outputs(settings)
+        self._outputs = {name: Output(node, *where) for name, where in self._routes.items()}
+        self._text = None
+        if settings.topics.types != "px4" and is_installed(_STATUS_TEXT):
+            self._text = Output(node, settings.topics.status_text, _STATUS_TEXT)
+        self._last: Sent | None = None
+        self._gps_input_stamp = 0
+        self._listen()
+        self._requests = streams.Requests(node, streams.AUTOPILOT)
+
+    def _listen(self) -> None:
+        node, topics = self._node, self._node.settings.topics
+        pose, origin = (topics.autopilot_pose, POSE), (topics.autopilot_origin, _GEO_POINT)
+        receiver = topics.gps_raw, "mavros_msgs/msg/GPSRAW"
+        if is_px4 := topics.types == "px4":
+            pose = versioned(topics.autopilot_pose, px4.ODOMETRY), px4.ODOMETRY
+            origin, receiver = (origin[0], px4.LOCAL_POSITION), px4_receiver(topics.fix)
+        node.listen("autopilot pose", *pose, 5, self._on_pose, queued=True)
+        if is_px4 or "gps_input" in self._outputs:
+            node.listen("receiver", *receiver, 2, self._on_receiver, queued=True)
+        if "gps_input" not in self._outputs and is_installed(origin[1]):
+            topic = versioned(*origin)
+            node.listen("autopilot origin", topic, origin[1], 1, self._on_origin, queued=True)
         node.listen("forecast", "vslam/forecast", CLOUD, 2, self._on_forecast)
 
     def send(self, estimate: Estimate) -> None:
         """Takes each frame's estimate."""
-        feed, observer = self._feed, self._observer
-        if feed.T_autopilot_odom is None:
-            self._began = self._began or time.monotonic()
-            if self._kept and self._kept[0] == observer.epoch:
-                feed.resume(self._kept[1] @ observer.T_world_odom)
-            elif (
-                estimate.health.gps is not Gps.USED
-                and time.monotonic() - self._began < _ANCHOR_WAIT
-            ):
-                return
-        if (sent := feed.step(estimate)) is None or feed.T_autopilot_odom is None:
-            return
-        self._publish(sent)
-        if abs(sent.stamp - self._anchored) > _ANCHOR_PERIOD:
-            self._anchored = sent.stamp
-            T = feed.T_autopilot_odom @ se3.inverse(observer.T_world_odom)
-            # The frame's name carries the one other thing that was learnt.
-            name = "" if self._above_sea is None else repr(self._above_sea)
-            self._anchor.send(
-                {"header": encode.header(observer.epoch, name), "pose": encode.pose(T)}
-            )
+        if sent := self.feed.step(estimate):
+            self._last = sent
+            self._publish(sent)
+        elif estimate.health.state is State.LOST and self._gps_input_is_due(estimate.stamp):
+            self._outputs["gps_input"].send(autopilots.no_fix(estimate.stamp))
+        self.announce(estimate.health)
+
+    def announce(self, health: Health) -> None:
+        """Tells the pilot of a change, where the link can carry text."""
+        if self._text and (news := self._announcer.step(health, time.monotonic())):
+            now = self._node.get_clock().now().nanoseconds
+            self._text.send({"header": encode.header(now, ""), **news._asdict()})
 
     def problems(self) -> list[str]:
-        """Why nothing is being sent, if it is not."""
-        diagnostics, silence = self._node.diagnostics, self._feed.silence
-        problems = [f"nothing is sent to the autopilot: {silence}."] if silence else []
-        if self._feed.T_autopilot_odom is None:
-            problems += diagnostics.missing("autopilot pose", "Check topics.autopilot_pose.")
-        if "receiver" in self._node.inputs and self._above_sea is None:
-            problems.append(
-                "no GPS_INPUT is sent until topics.gps_raw has given the height above sea level."
-            )
+        """Why nothing is being sent, if it is not. To be called about once a second."""
+        self._requests.ask()
+        cause, last, main = self.feed.silence, self._last, next(iter(self._outputs))
+        if last and not cause:
+            if "odometry" in main and last.local is None:
+                cause = "its origin has not come, nor its pose while we had GPS or were at rest"
+            elif "odometry" not in main and last.place is None:
+                cause = "the receiver has not given the height above the sea"
+        problems = [f"nothing is sent to the autopilot: {cause}."] if cause else []
+        if cause and not (last and last.local is not None):
+            hint = "Check topics.autopilot_pose."
+            problems += self._node.diagnostics.missing("autopilot pose", hint)
         return problems
 
     def _publish(self, sent: Sent) -> None:
-        settings, origin = self._node.settings, sent.estimate.origin
-        if settings.topics.types == "px4":
-            now = self._node.get_clock().now().nanoseconds
-            self._output.send(autopilots.vehicle_odometry(sent, now))
-        elif settings.output.route == "odometry":
-            self._output.send(autopilots.odometry(sent, settings.frames))
-        elif origin is not None and abs(sent.stamp - self._sent) >= _GPS_INPUT_PERIOD:
-            self._sent = sent.stamp
-            altitude, self._sea_level_altitude = self._sea_level_altitude, None
-            if altitude is not None and sent.estimate.health.gps is Gps.USED:
-                gap = altitude - float(geodesy.to_geodetic(sent.in_map, origin)[2])
-                known = gap if self._above_sea is None else self._above_sea
-                self._above_sea = known + _SEA_LEVEL_GAIN * (gap - known)
-            if self._above_sea is not None:
-                self._output.send(autopilots.gps_input(sent, origin, self._above_sea))
+        local, place, outputs = sent.local, sent.place, self._outputs
+        now = self._node.get_clock().now().nanoseconds
+        if place is not None and self._gps_input_is_due(sent.stamp):
+            outputs["gps_input"].send(autopilots.gps_input(sent, place))
+        if "global_position" in outputs:
+            if place is not None:
+                kind = self._routes["global_position"][1]
+                outputs["global_position"].send(autopilots.global_position(sent, place, now, kind))
+            local = np.full(3, np.nan) if local is None else local  # the velocity is what counts
+        if local is not None and "odometry" in outputs:
+            outputs["odometry"].send(autopilots.odometry(sent, local))
+        if local is not None and "vehicle_odometry" in outputs:
+            outputs["vehicle_odometry"].send(autopilots.vehicle_odometry(sent, local, now))
+
+    def _gps_input_is_due(self, stamp: int) -> bool:
+        due = (
+            "gps_input" in self._outputs and abs(stamp - self._gps_input_stamp) >= _GPS_INPUT_PERIOD
+        )
+        self._gps_input_stamp = stamp if due else self._gps_input_stamp
+        return due
 
     def _on_pose(self, message: Any) -> None:
         is_px4 = hasattr(message, "pose_frame")
-        self._feed.hear(
+        self.feed.hear(
             *(px4.pose(message) if is_px4 else (decode.stamp(message), decode.pose(message)))
         )
 
-    def _on_receiver(self, message: Any) -> None:
-        self._sea_level_altitude = 1e-3 * message.alt if message.fix_type >= FIX_3D else None
+    def _on_origin(self, message: Any) -> None:
+        if origin := autopilots.origin(message):
+            self.feed.hear_origin(origin)
 
-    def _on_anchor(self, message: Any) -> None:
-        self._kept = decode.stamp(message), decode.pose(message)
-        if self._above_sea is None and message.header.frame_id:
-            self._above_sea = float(message.header.frame_id)
+    def _on_receiver(self, message: Any) -> None:
+        self.feed.hear_altitude(px4.sea_level_altitude(message))
 
     def _on_forecast(self, message: Any) -> None:
         if estimate := self._observer.forecast(clouds.decode_motion(message)):

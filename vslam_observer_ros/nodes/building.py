@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.messages import px4
 from vslam_observer_ros.messages.encode import Fields
 
 
@@ -21,6 +22,22 @@ def message_class(name: str) -> Any:
         raise InputError(
             f"{name} is not installed; install or build {package}, and source it"
         ) from None
+
+
+def is_installed(name: str) -> bool:
+    """Whether there is such a message."""
+    try:
+        message_class(name)
+    except InputError:
+        return False
+    return True
+
+
+def px4_receiver(topic: str) -> tuple[str, str]:
+    """The topic and the type of PX4's fixes, both of which are others after 1.18."""
+    if is_installed(px4.GNSS):
+        return versioned(topic.replace("vehicle_gps_position", "vehicle_gnss"), px4.GNSS), px4.GNSS
+    return versioned(topic, px4.GPS), px4.GPS
 
 
 def versioned(topic: str, kind: str) -> str:

@@ -9,10 +9,10 @@ from geometry_msgs.msg import PoseStamped
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.measurements import SECOND, Estimate, Fix
-from vslam_observer_ros.messages import clouds, encode, estimates, markers, px4, streams
+from vslam_observer_ros.messages import clouds, encode, estimates, markers, streams
 from vslam_observer_ros.messages.topics import TYPES
 from vslam_observer_ros.nodes.base import CLOUD, Base
-from vslam_observer_ros.nodes.building import fill, versioned
+from vslam_observer_ros.nodes.building import fill, px4_receiver
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
 from vslam_observer_ros.observer.landmarks import Points
@@ -57,7 +57,7 @@ class Drawing:
             self._markers = Output(node, "vslam/markers", "visualization_msgs/msg/MarkerArray", 1)
         topic, kind = node.settings.topics.fix, TYPES["gps/fix"]
         if node.settings.topics.types == "px4":
-            topic, kind = versioned(topic, px4.GPS), px4.GPS
+            topic, kind = px4_receiver(topic)
         if topic and self._markers:
             node.listen("gps/fix", topic, kind, 1, self._on_fix, queued=True)
 
@@ -80,6 +80,11 @@ class Drawing:
             self._send_markers(estimate)
         if not 0 <= stamp - self._map_stamp < self._settings.output.map_period * SECOND:
             self._send_map(stamp)
+
+    def draw_health(self, last: Estimate) -> None:
+        """Shows the last pose again, with the health that it has now that no more come."""
+        self._last = last
+        self._send_markers(last)
 
     def greet(self) -> None:
         """Gives new subscribers the map and the path, even if the frames have ended."""

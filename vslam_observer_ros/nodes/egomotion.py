@@ -13,10 +13,11 @@ from vslam_observer_ros.measurements import Guidance, Mount, Reference, Sensor
 from vslam_observer_ros.messages import clouds, decode, encode, px4, streams
 from vslam_observer_ros.messages.checkpoints import STRING, decode_data
 from vslam_observer_ros.messages.topics import TYPES
-from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
-from vslam_observer_ros.nodes.building import versioned
+from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.nodes.building import px4_receiver, versioned
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
+from vslam_observer_ros.nodes.streams import SENSORS, Requests
 from vslam_observer_ros.nodes.transforms import LATCHED_LAST, TF_INPUTS, Lookup
 
 _REFERENCES = {
@@ -33,7 +34,6 @@ _SENSORS: dict[str, tuple[str, int, Sensor | None]] = {
     "velocity": ("gps/velocity", 20, None),
     "baro": ("baro", 50, None),
 }
-_PX4 = {"imu": px4.IMU, "fix": px4.GPS}
 _PAUSE, _FORECAST_PERIOD = 0.09, 0.033  # seconds without a frame, and between forecasts after that
 
 
@@ -74,9 +74,7 @@ class EgomotionNode(Base):
         if self.settings.output.autopilot:
             self.collect_period = _FORECAST_PERIOD
             self._forecast = Output(self, "vslam/forecast", CLOUD, 2)
-            # The autopilot's frame is kept here, for when the observer starts again.
-            kept = Output(self, "vslam/kept_anchor", POSE, LATCHED_LAST)
-            self.listen("anchor", "vslam/anchor", POSE, 1, kept.relay, queued=True)
+        self._requests = Requests(self, SENSORS)
 
     def _listen_to_sensors(self) -> None:
         topics = self.settings.topics
@@ -84,8 +82,9 @@ class EgomotionNode(Base):
         for role, (name, depth, sensor) in _SENSORS.items():
             topic, kind = getattr(topics, role), TYPES["imu" if role == "accel" else name]
             on_message = partial(self._on_sensor, sensor, decoders[role])
-            if topics.types == "px4" and role in _PX4:
-                topic, kind = versioned(topic, _PX4[role]), _PX4[role]
+            if topics.types == "px4" and role in ("imu", "fix"):
+                imu = versioned(topic, px4.IMU), px4.IMU
+                topic, kind = imu if role == "imu" else px4_receiver(topic)
                 on_message = partial(self._on_sensor, None, decoders[role])
             if topic:
                 self.listen(name, topic, kind, depth, on_message, queued=True)
@@ -171,6 +170,7 @@ class EgomotionNode(Base):
     def status(self) -> Status:
         """Missing inputs, a rig at fault, and what holds the estimate."""
         self._find_mounts()
+        self._requests.ask()
         egomotion, inputs = self._egomotion, self.inputs
         problems = self.diagnostics.missing(
             "bearings", "Is the tracker running, and does it get images?"

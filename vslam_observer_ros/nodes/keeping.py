@@ -1,8 +1,10 @@
 """What the observer node tells the egomotion node, and leaves with it in case it dies."""
 
 import time
+from dataclasses import dataclass
 from typing import Any
 
+from vslam_observer_ros.autopilot.feed import Feed, Tie
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Guidance, Motion
 from vslam_observer_ros.messages.checkpoints import STRING, decode_data, encode_data
@@ -16,11 +18,19 @@ _JOINED_LATE = 2 * SECOND  # after egomotion started, so there may have been an 
 _WAIT = 1.5  # seconds for egomotion to hand back a checkpoint
 
 
+@dataclass
+class Kept:
+    """One message, so that both come back or neither."""
+
+    observer: Checkpoint | None
+    autopilot: Tie | None
+
+
 class Keeping:
     """Sends guidance as soon as it matters, and a checkpoint twice a second."""
 
-    def __init__(self, node: Base, observer: Observer) -> None:
-        self._observer = observer
+    def __init__(self, node: Base, observer: Observer, feed: Feed | None) -> None:
+        self._observer, self._feed = observer, feed
         self._guidance = Output(node, "vslam/guidance", STRING, LATCHED_LAST)
         self._checkpoint = Output(node, "vslam/checkpoint", STRING, 1)
         self._sent, self._guided = 0, Guidance(Gps.ABSENT, 0, 0.0)
@@ -46,8 +56,12 @@ class Keeping:
             self._guidance.send(encode_data(guidance))
         if due or changed:
             self._sent = stamp
-            self._checkpoint.send(encode_data(self._observer.checkpoint()))
+            tie = self._feed.tie if self._feed else None
+            self._checkpoint.send(encode_data(Kept(self._observer.checkpoint(), tie)))
 
     def _on_kept(self, message: Any) -> None:
         if not self._observer.epoch:
-            self._observer.resume(decode_data(message, Checkpoint))
+            kept = decode_data(message, Kept)
+            self._observer.resume(kept.observer)
+            if self._feed and self._observer.epoch:
+                self._feed.tie = kept.autopilot

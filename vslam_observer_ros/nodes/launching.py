@@ -1,5 +1,6 @@
 """What the launch files share. This is the only module that imports launch."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.nodes.main import REFUSED
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.launch_arguments import (
     ARGUMENTS,
@@ -17,10 +19,12 @@ from vslam_observer_ros.parameters.launch_arguments import (
     misspelt,
     parameters_from,
     switch,
+    unmatched_sections,
     uses_sim_time,
 )
 
 _PACKAGE = "vslam_observer_ros"
+_RESPAWN_DELAY = 0.2  # seconds
 _STAGES = ("tracker", "egomotion", "observer")
 
 
@@ -45,15 +49,19 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
         if source == "player" and not Path(given["recording"]).expanduser().exists():
             raise InputError(f"recording:={given['recording']} does not exist")
         actions = [LogInfo(msg=warning) for warning in misspelt(context.launch_configurations)]
-        actions += [_stage(name, given, uses_sim_time(given, name)) for name in stages]
-        if source:
-            # With RViz open, the result stays to be looked at.
-            ending = {} if rviz else {"on_exit": Shutdown(reason=f"{source}_node has ended")}
-            actions.append(_stage(source, given, False, **ending))
+        if unmatched := unmatched_sections(given):
+            actions.append(LogInfo(msg=unmatched))
+        again = {"respawn": True, "respawn_delay": _RESPAWN_DELAY, "on_exit": _ending(False)}
+        actions += [_stage(name, given, uses_sim_time(given, name), **again) for name in stages]
+        if source:  # with RViz open, the result stays to be looked at
+            actions.append(_stage(source, given, False, on_exit=_ending(not rviz)))
         if rviz:
             layout = str(files.share_folder() / "rviz" / "vslam.rviz")
             values = {"use_sim_time": uses_sim_time(given, "observer")}
-            actions.append(_node("rviz2", "rviz2", given, values, arguments=["-d", layout]))
+            more = {"arguments": ["-d", layout]}
+            if source == "player":  # an aircraft's nodes must outlive it
+                more["on_exit"] = [Shutdown(reason="RViz was closed")]
+            actions.append(_node("rviz2", "rviz2", given, values, **more))
         return actions
 
     arguments = [
@@ -61,6 +69,17 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
         for name, (default, text) in declared.items()
     ]
     return LaunchDescription([*arguments, OpaqueFunction(function=nodes)])
+
+
+def _ending(with_it: bool) -> Callable[[Any, Any], list[Any]]:
+    """What follows a node's exit. One that has refused its input would only refuse it again."""
+
+    def on_exit(event: Any, context: Any) -> list[Any]:
+        if event.returncode == REFUSED and not context.is_shutdown:
+            raise InputError(f"{event.process_name} could not go on; its last line says why")
+        return [Shutdown(reason=f"{event.process_name} has ended")] if with_it else []
+
+    return on_exit
 
 
 def _stage(name: str, given: dict[str, str], sim_time: bool, **more: Any) -> Node:

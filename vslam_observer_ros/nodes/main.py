@@ -3,9 +3,12 @@
 import gc
 import importlib
 import sys
+import traceback
 
 from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.stopping import stop_requests
+
+REFUSED, _CRASHED = 1, 70  # exit statuses; only after the second is a new start worth trying
 
 
 def _run(name: str) -> int:
@@ -22,7 +25,7 @@ def _run(name: str) -> int:
                 f"error: {name}_node needs {error.name}: source ROS 2, and see docs/install.md",
                 file=sys.stderr,
             )
-            return 1
+            return REFUSED
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         try:
             node = node_class()
@@ -32,7 +35,10 @@ def _run(name: str) -> int:
             node.destroy_node()
         except InputError as error:
             print(f"error: {printable(str(error))}", file=sys.stderr)
-            return 1
+            return REFUSED
+        except Exception:
+            traceback.print_exc()
+            return _CRASHED
         finally:
             rclpy.try_shutdown()
     return 0

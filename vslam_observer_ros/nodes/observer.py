@@ -3,17 +3,20 @@
 import math
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from std_srvs.srv import Trigger
+import cv2
+from std_srvs.srv import SetBool, Trigger
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import write_ply
 from vslam_observer_ros.health import Concern, Gps, Health, State
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Patch
 from vslam_observer_ros.messages import clouds, estimates
+from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.nodes.autopilot import AutopilotLink
 from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
 from vslam_observer_ros.nodes.diagnostics import Status
@@ -25,7 +28,6 @@ from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.observer.pairing import Pairing
 from vslam_observer_ros.recognition.stored import write_map
 
-_NO_POSES = Health(State.LOST, Gps.ABSENT, math.inf, Concern.NO_EGOMOTION)
 _LEAST_EXCITATION = 0.003  # rad/s
 
 
@@ -49,13 +51,21 @@ class ObserverNode(Base):
         self.listen("bearings", "vslam/bearings", CLOUD, 30, self._on_bearings, queued=True)
         self.listen("motion", "vslam/motion", CLOUD, 10, self._on_motion)
         self._keypoints: Keypoints | None = None
+        self._patch: Patch | None = None
         self._survey: Bearings | None = None
         if settings.map.dense:
             self.listen("survey", "vslam/survey", CLOUD, 2, self._on_survey, queued=True)
         if settings.map.recognise:
             self.listen("keypoints", "vslam/keypoints", CLOUD, 2, self._on_keypoints, queued=True)
-        self._keeping = Keeping(self, self._observer)
+        if locator := self._observer.mapping.locator:
+            cv2.setNumThreads(1)
+            locator.executor = ThreadPoolExecutor(1)
+            self.listen("patch", "vslam/patch", CLOUD, 2, self._on_patch, queued=True)
+        self._keeping = Keeping(
+            self, self._observer, self._autopilot.feed if self._autopilot else None
+        )
         self.create_service(Trigger, "vslam/accept_gps", self._on_accept_gps)
+        self.create_service(SetBool, "vslam/withhold_gps", self._on_withhold_gps)
         self.create_service(Trigger, "vslam/reset", self._on_reset)
         self.create_service(Trigger, "vslam/save_map", self._on_save_map)
 
@@ -72,12 +82,17 @@ class ObserverNode(Base):
         survey, self._survey = self._survey, None
         self._observer.recognise(keypoints)  # after the pose is out
         self._observer.survey(survey)
+        patch, self._patch = self._patch, None
+        self._observer.locate(patch)
 
     def _on_survey(self, message: Any) -> None:
         self._survey = clouds.decode_bearings(message)
 
     def _on_keypoints(self, message: Any) -> None:
         self._keypoints = clouds.decode_keypoints(message)
+
+    def _on_patch(self, message: Any) -> None:
+        self._patch = clouds.decode_patch(message)
 
     def _add(self, item: Bearings | Motion) -> None:
         for pair in self._pairing.add(item):
@@ -125,6 +140,23 @@ class ObserverNode(Base):
             navigator.accept_gps()
         return response
 
+    def _on_withhold_gps(self, request: Any, response: Any) -> Any:
+        navigator, limit = self._observer.navigator, self.settings.gps.withhold_limit
+        rehearsal, response.success = navigator.rehearsal, True
+        if not request.data:
+            navigator.end_rehearsal()
+            response.message = (
+                f"GPS is back; the error was {rehearsal.error:.1f} m"
+                if rehearsal
+                else "GPS was not withheld"
+            )
+        elif rehearsal or navigator.receiver.standing is Gps.USED:
+            navigator.rehearsal = rehearsal or Rehearsal(limit)
+            response.message = f"GPS is withheld until the error is {limit:g} m"
+        else:
+            response.success, response.message = False, "GPS is not in use, so nothing could watch"
+        return response
+
     def _on_reset(self, _: Any, response: Any) -> Any:
         self._observer.clear_map()
         self._drawing.clear()
@@ -164,7 +196,12 @@ class ObserverNode(Base):
         problems += self._autopilot.problems() if self._autopilot else []
         self._drawing.greet()
         if self._last and self.inputs["motion"].silent and self._last.stamp == self._reported:
-            self._send_health(replace(self._last, health=_NO_POSES))
+            cause = Concern.NO_TRACKER if self.inputs["bearings"].silent else Concern.NO_EGOMOTION
+            self._last = replace(self._last, health=Health(State.LOST, Gps.ABSENT, math.inf, cause))
+            self._send_health(self._last)
+            self._drawing.draw_health(self._last)
+            if self._autopilot and self.inputs["forecast"].silent:
+                self._autopilot.announce(self._last.health)
         self._reported = self._last.stamp if self._last else 0
         excitation = landmarks.excitation
         figures: dict[str, Any] = {
@@ -176,12 +213,19 @@ class ObserverNode(Base):
             if excitation > _LEAST_EXCITATION
             else "held: too little parallax",
         }
+        if locator := self._observer.mapping.locator:
+            figures["imagery: searches, covered, matches"] = (
+                locator.asked, locator.covered, len(locator.matches),
+            )  # fmt: skip
+            problems += [locator.fault] if locator.fault else []
         if self._last:
             health = self._last.health
             figures["position deviation (m)"], figures["health"] = (
                 round(health.sigma, 2),
                 health.state.value,
             )
+            if health.withheld_error is not None:
+                problems.append(f"GPS is withheld: {health.withheld_error:.1f} m from the fixes.")
             if health.state is State.LOST or health.gps is Gps.REFUSED:
                 problems.append(f"the pose is {health.state.value}: {health.reason}.")
         return (

@@ -24,6 +24,8 @@ class PlayerNode(Source):
     def __init__(self) -> None:
         super().__init__("vslam_player")
         settings = self.settings.player
+        if self.settings.topics.types == "px4":
+            raise InputError("the player publishes standard types, so leave the px4 preset out")
         if not settings.recording:
             raise InputError("set player.recording to what should be played")
         choices = Choices(

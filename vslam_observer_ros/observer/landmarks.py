@@ -68,6 +68,7 @@ class LandmarkObserver:
         self.X = Element.identity(0)
         self.X.A = self.X.A if T_odom_camera is None else T_odom_camera
         self.outliers = 0
+        self.gives_U = False  # whether the steps come from :meth:`locate`
         self._settings = settings or ObserverParameters()
         self._records = np.zeros(0, _RECORD)
         self._rates = np.zeros(1)
@@ -213,7 +214,7 @@ class LandmarkObserver:
             Gamma, gamma, records["Sigma"] = gains.riccati_corrections(Sigma, X.Q, q, r, y, noise)
         else:
             k, alpha = records["k"], records["alpha"]
-            if settings.gains == "parallax":
+            if settings.gains == "birth" and (self.gives_U or settings.velocity == "landmarks"):
                 k, alpha = gains.by_parallax(r, rate, records["parallax"])
             k, alpha = gains.stable(k, alpha, r, rate, dt)
             beta = corrections.barrier(r, _LEAST_RANGE, _EPSILON)

@@ -7,13 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from vslam_observer_ros.geometry import geodesy, lens, se3
-from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.arrays import Array, median
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion, Reference
+from vslam_observer_ros.measurements import SECOND, Bearings, Keypoints, Motion, Patch, Reference
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
-from vslam_observer_ros.observer.landmarks import Points
+from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
+from vslam_observer_ros.observer.locating import Locator
 from vslam_observer_ros.observer.map import Map
+from vslam_observer_ros.observer.scaling import Scaling
 from vslam_observer_ros.observer.survey import triangulate
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.places import EARLIER, Places
@@ -24,7 +26,8 @@ _POSES = 60  # frames for which keypoints may come late
 _LEAST_LANDMARKS, _NEIGHBOURS = 15, 3  # that give the ground's shape, and the height of one point
 _LEAST_DESCENT = 0.3  # of a keypoint's ray
 _LEAST_KEYPOINTS = 30
-_GUESSED_HEIGHT = 50.0  # metres, without landmarks; a sighting finds the true scale
+_GUESSED_HEIGHT = 50.0  # metres, where nothing has shown it; a sighting finds the true scale
+_SURE_START = 10.0  # metres of error
 _HELD = 4 * SECOND  # after a recognition
 _SURE_SCALE, _FAIR_SCALE = 0.05, 0.1  # the speed's deviation over the speed: for places, for points
 _SLOW = 5.0  # m/s; a hover keeps the scale that it had
@@ -47,7 +50,10 @@ class Mapping:
         self._surveys: deque[Bearings] = deque(maxlen=4)  # that wait for their poses
         self._surveyed: tuple[Bearings, Motion] | None = None
         self._way = self._anchored = 0.0  # metres flown: in all, and when last sure of the place
-        self._held = -(2**62)
+        self._held = self._matched = -(2**62)
+        self._settings, self.scaling = parameters.map, Scaling()
+        self.locator = Locator(parameters.map) if parameters.map.imagery else None
+        self._patch: Patch | None = None  # that waits for its pose
         if parameters.map.load:
             self._load(parameters)
         self._recogniser = Recogniser(self.places)
@@ -85,12 +91,25 @@ class Mapping:
 
     @property
     def unplaced(self) -> bool:
-        """Whether there is a stored map, and the pose is not on it yet."""
-        return self.stored_origin is not None and not self.navigator.is_placed
+        """Whether it is to be found on a stored map or on imagery, and has not been yet."""
+        sought = self.stored_origin is not None or bool(self.locator and self._settings.start)
+        return sought and not self.navigator.is_placed
+
+    def take_start(self, motion: Motion) -> None:
+        """At the first pose. A start that is sure enough to fly on places it at once."""
+        start, error, navigator = self._settings.start, self._settings.start_error, self.navigator
+        if start and motion.gps is Gps.ABSENT and self.stored_origin is None:
+            navigator.has_altitude = len(start) > 2
+            if error <= _SURE_START:
+                navigator.start_at(start, error)
 
     def is_held(self, stamp: int) -> bool:
         """Whether ground has just been recognised."""
         return 0 <= stamp - self._held < _HELD
+
+    def is_on_known_ground(self, stamp: int) -> bool:
+        """Whether that, or the imagery, holds the pose."""
+        return self.is_held(stamp) or 0 <= stamp - self._matched < _HELD
 
     def stored(self, points: Points) -> StoredMap:
         """What there is to keep, with these points."""
@@ -104,8 +123,32 @@ class Mapping:
         if left and not self.is_held(motion.stamp):  # known ground gets no second copy
             self.points.add(left.moved(self._frame.T_map_odom), self._way)
 
-    def take_keypoints(self, keypoints: Keypoints | None, ground: Array) -> None:
-        """Uses a frame's keypoints, or else some that waited. ``ground`` is in ``odom``."""
+    def take_patch(self, patch: Patch | None, landmarks: LandmarkObserver) -> None:
+        """Asks the imagery about a frame once that has its pose, and uses any answer."""
+        assert self.locator
+        patch, before = patch or self._patch, self._frame.T_map_odom
+        pose = patch and self._pose_at(patch.stamp)
+        self._patch = None if pose else patch
+        if patch and pose:
+            ground, (motion, T) = landmarks.in_view().positions, pose
+            height = T[2, 3] - median(ground[:, 2]) if len(ground) >= _LEAST_LANDMARKS else 0.0
+            height = height or _height(motion, T)
+            self.locator.ask(self.navigator, patch, pose, ground, height, self.scaling.range())
+        first = not self.navigator.is_placed
+        if match := self.locator.answer(self.navigator):
+            self._matched = match.stamp
+            if self.navigator.receiver.standing is not Gps.USED:
+                self._rescale(abs(match.factor), landmarks)
+                self.moved(before, Move.PLACEMENT if first else Move.DRIFT)
+
+    def _rescale(self, lacking: float, landmarks: LandmarkObserver) -> None:
+        if (factor := self.scaling.measure(lacking)) != 1.0:
+            landmarks.rescale(factor)
+            if self.locator:
+                self.locator.rescale(factor, complex(*landmarks.X.A[:2, 3]))
+
+    def take_keypoints(self, keypoints: Keypoints | None, landmarks: LandmarkObserver) -> None:
+        """Uses a frame's keypoints, or else some that waited."""
         keypoints, self._early = keypoints or self._early, None
         if keypoints is None:
             return
@@ -113,8 +156,8 @@ class Mapping:
             self._early = (
                 keypoints if not self._poses or keypoints.stamp > self._poses[-1][0].stamp else None
             )
-        elif query := self._query(keypoints, *pose, ground):
-            self._use(query, pose[0], len(ground) >= _LEAST_LANDMARKS)
+        elif query := self._query(keypoints, *pose, ground := landmarks.in_view().positions):
+            self._use(query, pose[0], landmarks, len(ground) >= _LEAST_LANDMARKS)
 
     def take_survey(self, bearings: Bearings | None, ground: Array) -> None:
         """Uses a frame of the survey, and any that waited. ``ground`` is in ``odom``."""
@@ -168,7 +211,7 @@ class Mapping:
         return Query(
             stamp=keypoints.stamp,
             position=T_map_camera[:3, 3],
-            rays=slopes * (_depths(slopes, below)[:, None] if measured else _GUESSED_HEIGHT),
+            rays=slopes * (_depths(slopes, below)[:, None] if measured else _height(motion, T)),
             descriptors=keypoints.descriptors[steep],
             scaled=measured and _scale_error(motion) < _SURE_SCALE,
             way=self._way,
@@ -177,7 +220,9 @@ class Mapping:
             T_map_odom=frame.T_map_odom,
         )
 
-    def _use(self, query: Query, motion: Motion, measured: bool) -> None:
+    def _use(
+        self, query: Query, motion: Motion, landmarks: LandmarkObserver, measured: bool
+    ) -> None:
         navigator = self.navigator
         if found := self._recogniser.recognise(query):
             place, innovation = (
@@ -193,6 +238,7 @@ class Mapping:
             self.recognised.append(place["centre"].copy())
             if navigator.receiver.standing is not Gps.USED or navigator.reference < Reference.GPS:
                 self._correct(found, query)
+                self._rescale(found.sighting.scale, landmarks)
             elif not (motion.concerns or navigator.rivals):
                 self._refine(found, query)
             return
@@ -240,6 +286,14 @@ class Mapping:
         summary["centre"] += part * shift
         summary["variance"] -= part * np.maximum(summary["variance"] - variance, 0.0)
         self.points.bend(lambda ways: share(ways) * shift)
+
+
+def _height(motion: Motion, T_odom_camera: Array) -> float:
+    """Above the ground in the estimator's own units, where there are too few landmarks to say."""
+    descent = max(-T_odom_camera[2, 2], _LEAST_DESCENT)
+    return motion.height or (
+        descent / motion.inverse_range if motion.inverse_range else _GUESSED_HEIGHT
+    )
 
 
 def _scale_error(motion: Motion) -> float:

@@ -10,7 +10,15 @@ from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Reference
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Bearings,
+    Estimate,
+    Keypoints,
+    Motion,
+    Patch,
+    Reference,
+)
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer import reckoning
@@ -133,7 +141,12 @@ class Observer:
     def recognise(self, keypoints: Keypoints | None = None) -> None:
         """Looks for a frame's ground in the map. What it finds shows from the next pose on."""
         if keypoints or self.mapping.waiting:
-            self.mapping.take_keypoints(keypoints, self.landmarks.in_view().positions)
+            self.mapping.take_keypoints(keypoints, self.landmarks)
+
+    def locate(self, patch: Patch | None = None) -> None:
+        """Looks for a frame's ground on the imagery. That too shows from a later pose on."""
+        if self.mapping.locator:
+            self.mapping.take_patch(patch, self.landmarks)
 
     def step(self, motion: Motion | None, bearings: Bearings) -> Estimate | None:
         """Advances to a frame, by the landmarks if they know better than egomotion.
@@ -141,6 +154,9 @@ class Observer:
         A motion that is not later than the last starts everything afresh.
         """
         last = self._last
+        motion = motion and self.mapping.scaling.apply(motion)
+        if motion and last:
+            motion = self.navigator.withhold(motion, (motion.stamp - last.stamp) / SECOND)
         if (
             Concern.PICTURE_FROZEN in motion.concerns
             if motion
@@ -206,7 +222,7 @@ class Observer:
         motion = reckoner.motion(last, given, bearings.stamp, T)
         motion.inverse_range = self.landmarks.inverse_range
         self.reckoned += Concern.NO_EGOMOTION in motion.concerns
-        self._move_landmarks(motion, T, bearings, dt)
+        self._move_landmarks(motion, T, bearings, dt, reckoned=True)
         X, frame, T_camera_body = (
             self.landmarks.X,
             navigator.frame,
@@ -225,7 +241,7 @@ class Observer:
     def _go_by_egomotion(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:
         last, navigator = self._last, self.navigator
         dt = (motion.stamp - last.stamp) / SECOND if last else 1.0
-        self._move_landmarks(motion, T, motion.undistorted(bearings), dt)
+        self._move_landmarks(motion, T, motion.undistorted(bearings), dt, reckoned=False)
         T_camera_body = se3.inverse(motion.T_body_camera)
         revised = last is None or (motion.epoch, motion.fixes) != (last.epoch, last.fixes)
         if revised or (self._reckoner and self._is_weak(motion)):
@@ -234,16 +250,20 @@ class Observer:
         navigator.advance(motion, self.landmarks.X.A @ T_camera_body, dt if last else 0.0)
         if last is None:
             navigator.frame.T_level_odom = self.T_world_odom
+            self.mapping.take_start(motion)
         T_level_odom = navigator.frame.T_level_odom
         move = navigator.take_gps(motion, self.T_world_odom, revised)
         return self._finish(motion, T_level_odom, move, behind)
 
-    def _move_landmarks(self, motion: Motion, T: Array, bearings: Bearings, dt: float) -> None:
+    def _move_landmarks(
+        self, motion: Motion, T: Array, bearings: Bearings, dt: float, reckoned: bool
+    ) -> None:
         """One step of the observer on VSLAM_n(3)."""
         if self._last:
             self._drift += (
                 2.0 * _VELOCITY_MEMORY * motion.U_covariance[3, 3] * min(dt, _LONGEST_GAP)
             )
+        self.landmarks.gives_U = reckoned
         before, sigma = self.landmarks.X.A, dt * np.sqrt(motion.U_covariance.diagonal())
         left = self.landmarks.step(T, sigma, dt, bearings)
         if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
@@ -278,7 +298,9 @@ class Observer:
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
             origin=frame.origin if navigator.is_placed else None,
-            health=navigator.health(motion, sigma, mapping.unplaced, mapping.is_held(motion.stamp)),
+            health=navigator.health(
+                motion, sigma, mapping.unplaced, mapping.is_on_known_ground(motion.stamp)
+            ),
         )
 
     def _start(self, motion: Motion) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Motion, Reference
+from vslam_observer_ros.measurements import SECOND, Motion
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.navigation.track_fit import Pair, TrackFit
 from vslam_observer_ros.observer.landmarks import LandmarkObserver
@@ -76,6 +76,8 @@ class Reckoner:
         twist += (last.body_twist - twist) * _SMOOTHING / (dt + _SMOOTHING)
         speed = math.hypot(*twist[3:])
         speed_sigma = _SPEED_SIGMA + math.hypot(_LEAST_ERROR, self._scale_error) * speed
+        if given and is_first_stage:  # its speed is rough, but it cannot run away as a scale can
+            speed_sigma += max(abs(given.speed - speed) - 2.0 * given.speed_sigma, 0.0)
         concerns = given.concerns & _REPORTED if given and is_first_stage else Concern.NO_EGOMOTION
         has_gps = given is not None and given.gps is not Gps.ABSENT
         confirmed = track.confirmed or (self._first.confirmed and not has_gps)
@@ -136,8 +138,6 @@ class Reckoner:
             variance = math.hypot(fit.sigma, _LEAST_ERROR) ** 2
             if variance < navigator.uncertainty.heading_variance or track.confirmed:
                 navigator.take_heading(cmath.phase(fit.factor), variance)
-        if navigator.reference is Reference.GPS_POSITION:
-            motion.concerns |= Concern.NO_HEADING
         return move
 
     def _rescale(self, landmarks: LandmarkObserver, scale: float) -> None:

@@ -13,6 +13,7 @@ class Rule:
     limits: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
     length: int = 0  # of a list of numbers, which may be empty only if its default is
+    optional: int = 0  # how many at its end may be left out
 
 
 def _p(default: Any, description: str, unit: str = "", limits: Any = None, **more: Any) -> Any:
@@ -120,6 +121,9 @@ class GpsParameters:
         "Refuse a receiver for as long as it contradicts camera and IMU. If false, one that "
         "insists for 5 s is followed.",
     )
+    withhold_limit: float = _p(
+        10.0, "Error at which `vslam/withhold_gps` gives GPS back by itself.", "m", (0.5, 1000.0)
+    )
     origin: tuple[float, ...] = _p(
         (),
         "Latitude, longitude and height of `map`. If empty, the first fix.",
@@ -179,10 +183,10 @@ class ObserverParameters:
 
     gains: str = _p(
         "birth",
-        "`birth` is the paper's law with k and α set for each landmark at birth, `parallax` with "
-        "gains that fall as it shows more, `fixed` with `k` and `alpha`, and `riccati` a 3x3 "
-        "Riccati gain for each landmark.",
-        choices=("birth", "parallax", "fixed", "riccati"),
+        "`birth` is the paper's law with k and α set for each landmark at birth, or falling with "
+        "its parallax while the landmarks give U. `fixed` is that law with `k` and `alpha`, and "
+        "`riccati` a 3x3 Riccati gain for each landmark.",
+        choices=("birth", "fixed", "riccati"),
     )
     k: float = _p(5.0, "Bearing gain when gains are fixed.", "1/s", (1e-3, 1e3))
     alpha: float = _p(0.5, "Depth gain when gains are fixed.", "m", (1e-6, 1e7))
@@ -224,6 +228,23 @@ class MapParameters:
     recognise: bool = _p(True, "Keep places, and hold the pose to those that are seen again.")
     dense: bool = _p(True, "Fill the point cloud with many more corners than the pose needs.")
     load: str = _p("", "An earlier map: a run folder, or a file that `vslam/save_map` wrote.")
+    imagery: str = _p(
+        "", "Pictures of the ground: a GeoTIFF, a folder of them, MBTiles, or tiles as Z/X/Y.jpg."
+    )
+    start: tuple[float, ...] = _p(
+        (),
+        "Latitude, longitude and any altitude where the flight begins, if there is no GPS to say.",
+        "deg, deg, m",
+        (-1e4, 1e4),
+        length=3,
+        optional=1,
+    )
+    start_error: float = _p(
+        220.0,
+        "How far off that may be. At 10 m or less, the pose is usable at once.",
+        "m",
+        (0.1, 500.0),
+    )
     places: int = _p(3000, "Cap on the places, of 22 kB each in quick video.", "", (10, 20_000))
 
 
@@ -242,8 +263,17 @@ class TopicParameters:
     autopilot: str = _p("mavros/odometry/out", "Where `output.autopilot` sends odometry.")
     autopilot_pose: str = _p(
         "mavros/local_position/pose",
-        "The autopilot's own PoseStamped, from which its frame is learnt.",
+        "The autopilot's own PoseStamped: its compass, and its frame if no origin is heard.",
     )
+    autopilot_origin: str = _p(
+        "mavros/global_position/gp_origin",
+        "The zero of the autopilot's frame: GeoPointStamped, or PX4's VehicleLocalPosition.",
+    )
+    global_position: str = _p(
+        "fmu/in/aux_global_position", "Where the `global_position` route sends our place."
+    )
+    status_text: str = _p("mavros/statustext/send", "Where the pilot's messages are sent.")
+    stream_service: str = _p("", "MAVROS's MessageInterval service, to ask for streams that lack.")
     gps_input: str = _p("mavros/gps_input/gps_input", "Where the `gps_input` route sends GPSINPUT.")
     gps_raw: str = _p("mavros/gpsstatus/gps1/raw", "GPSRAW, which gives that route the sea level.")
     types: str = _p(
@@ -270,8 +300,9 @@ class OutputParameters:
     autopilot: bool = _p(False, "Send the pose to an autopilot, in its own frame.")
     route: str = _p(
         "odometry",
-        "How: as `odometry`, or as ArduPilot's second receiver. A preset that cannot says `none`.",
-        choices=("odometry", "gps_input", "none"),
+        "How: as `odometry`; as a receiver of ArduPilot's; or as PX4's `global_position`, with "
+        "odometry for the velocity. A preset that cannot says `none`.",
+        choices=("odometry", "gps_input", "global_position", "none"),
     )
     map_period: float = _p(2.0, "Time between messages of the map.", "s", (0.1, 600.0))
     map_points: int = _p(50_000, "Most points in one message of the map.", "", (100, 2_000_000))

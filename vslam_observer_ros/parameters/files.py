@@ -9,7 +9,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.sections import select
 from vslam_observer_ros.parameters.values import nearest, updated
 
-FILE_NAMES = ("camera.calibration", "camera.mask", "map.load")
+FILE_NAMES = ("camera.calibration", "camera.mask", "map.load", "map.imagery")
 
 
 def share_folder() -> Path:
@@ -49,6 +49,14 @@ def read_values(path: Path, namespace: str | None = None, node: str = "") -> dic
         if values.get(name):
             values[name] = str(path.resolve().parent / Path(values[name]).expanduser())
     return values
+
+
+def unmatched(path: Path, namespace: str | None) -> str:
+    """A warning if a file has sections, but none for our nodes in a namespace; or else nothing."""
+    tree = read_yaml(path)
+    if not tree or select(tree, namespace):
+        return ""
+    return f"{path} is ignored: no section matches our nodes in /{(namespace or '').strip('/')}"
 
 
 def load(

@@ -27,6 +27,9 @@ _SHORTCUTS = {
     "calibration": "camera.calibration",
     "route": "output.route",
     "map": "map.load",
+    "imagery": "map.imagery",
+    "start": "map.start",
+    "start_error": "map.start_error",
     "autopilot": "output.autopilot",
     "tf": "output.tf",
 }
@@ -37,6 +40,10 @@ _SOURCE_SHORTCUTS = {
     "loop": "player.loop",
     "port": "disco.port",
 }
+_OTHER_WORDS = {
+    "ns": "namespace", "gps": "fix", "gnss": "fix", "camera": "image", "config": "params",
+    "bag": "recording", "video": "recording", "odom": "odometry",
+}  # fmt: skip
 # Name: default and description. One without a default is declared only where it is asked for.
 ARGUMENTS: dict[str, tuple[str | None, str]] = {
     **{
@@ -65,11 +72,18 @@ def switch(name: str, text: str) -> bool:
 
 def misspelt(given: Iterable[str]) -> list[str]:
     """A warning for each argument that is not ours but looks it. Others may be a parent's."""
+    known = {name: name for name in ARGUMENTS} | _OTHER_WORDS
     return [
-        f"{name}:= is not an argument, and is ignored; did you mean {close[0]}:=?"
+        f"{name}:= is not an argument, and is ignored; did you mean {known[close[0]]}:=?"
         for name in given
-        if name not in ARGUMENTS and (close := get_close_matches(name, ARGUMENTS, 1, 0.7))
+        if name not in ARGUMENTS and (close := get_close_matches(name, known, 1, 0.7))
     ]
+
+
+def unmatched_sections(arguments: Mapping[str, str]) -> str:
+    """A warning if none of the parameter file is for this namespace; or else nothing."""
+    path = _file(arguments)
+    return files.unmatched(path, arguments.get("namespace")) if path else ""
 
 
 def uses_sim_time(arguments: Mapping[str, str], node: str) -> bool:

@@ -22,7 +22,12 @@ def flatten(parameters: Parameters) -> dict[str, Any]:
 
 
 DEFAULTS = flatten(Parameters())
-_NO_ROUTE = ("none", "standard"), ("none", "px4"), ("gps_input", "px4")
+_NO_ROUTE = (
+    ("none", "standard"),
+    ("none", "px4"),
+    ("gps_input", "px4"),
+    ("global_position", "standard"),
+)
 
 
 def updated(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
@@ -35,13 +40,16 @@ def updated(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
         group, item = name.split(".")
         changed = replace(getattr(parameters, group), **{item: _checked(name, value)})
         parameters = replace(parameters, **{group: changed})
-    if parameters.gps.origin and abs(parameters.gps.origin[0]) > 90:
-        raise InputError("parameter gps.origin must start with a latitude, from -90 to 90")
+    for name, place in (("gps.origin", parameters.gps.origin), ("map.start", parameters.map.start)):
+        if place and (abs(place[0]) > 90 or abs(place[1]) > 360):
+            raise InputError(
+                f"parameter {name} must start with a latitude, from -90 to 90, and a longitude"
+            )
     output = parameters.output
     if output.autopilot and (output.route, parameters.topics.types) in _NO_ROUTE:
         raise InputError(
             f"output.autopilot cannot reach this autopilot by the route `{output.route}`; "
-            "use the mavros preset, or px4 with `odometry`"
+            "use the mavros preset with `gps_input`, px4 with `global_position`, or `odometry`"
         )
     return parameters
 
@@ -62,7 +70,7 @@ def allowed(name: str) -> str:
         return "true or false" if isinstance(default, bool) else "text"
     kind = "a whole number" if isinstance(default, int) else "a number"
     if rule.length:
-        kind = f"{rule.length} numbers"
+        kind = f"{rule.length - rule.optional} or " * bool(rule.optional) + f"{rule.length} numbers"
     return f"{kind} from {rule.limits[0]:g} to {rule.limits[1]:g}"
 
 
@@ -71,7 +79,10 @@ def _checked(name: str, value: Any) -> Any:
     try:
         if rule.length:
             value = () if value is None else value  # as `ros2 param dump` writes an empty list
-            if not isinstance(value, str) and len(value) in (len(default), rule.length):
+            if isinstance(value, str) and rule.optional:  # as a command line gives it
+                value = value.strip("[]() ").split(",")
+            lengths = len(default), rule.length, rule.length - rule.optional
+            if not isinstance(value, str) and len(value) in lengths:
                 return tuple(_number(item, rule) for item in value)
         elif rule.limits:
             number = _number(value, rule)

@@ -15,11 +15,17 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import FIX_3D, Fix, GpsVelocity, Imu, Measurement, Pressure
+from vslam_observer_ros.messages import px4
 from vslam_observer_ros.recordings.log import Log
 
 _RANGE_ERROR = np.array([2.0, 2.0, 4.0])  # metres for each unit of HDOP, if no accuracy is logged
-_PX4_TOPICS = "sensor_combined", "vehicle_gps_position", "sensor_gps", "vehicle_air_data"
-_ARDUPILOT_TYPES = "IMU", "GPS", "GPS2", "GPA", "GPA2", "BARO"
+_PX4_RECEIVERS, _PX4_CHOSEN = (
+    ("sensor_gps", "sensor_gnss"),
+    ("vehicle_gps_position", "vehicle_gnss"),
+)
+_PX4_TOPICS = "sensor_combined", "vehicle_air_data", *_PX4_RECEIVERS, *_PX4_CHOSEN
+_ARDUPILOT_TYPES = "IMU", "GPS", "GPS2", "GPA", "GPA2", "BARO", "PARM"
+_SECOND_TYPE, _OVER_MAVLINK = ("GPS2_TYPE", "GPS_TYPE2"), 14
 
 
 def _imu(microseconds: int, gyro: Any, accel: Any) -> Imu:
@@ -41,9 +47,14 @@ class Px4Log(Log):
         if "gyro_rad[0]" not in topics.get("sensor_combined", {}):
             raise InputError(f"{path} has no sensor_combined topic, which holds the IMU")
         self._sensors = topics["sensor_combined"]
-        receivers = [topic.data for topic in log.data_list if topic.name == "sensor_gps"]
+        receivers = [topic.data for topic in log.data_list if topic.name in _PX4_RECEIVERS]
         best = max(receivers, key=lambda data: (data["fix_type"] >= FIX_3D).sum(), default=None)
-        self._gps = topics.get("vehicle_gps_position", best)
+        chosen = next((topics[name] for name in _PX4_CHOSEN if name in topics), best)
+        self._gps = chosen and {  # after 1.18 the receiver's fields lie one level down
+            name.removeprefix("receiver."): values
+            for name, values in chosen.items()
+            if name != "receiver.timestamp"
+        }
         self._air = topics.get("vehicle_air_data")
         self.description = f"{path.name} ({', '.join(sorted(topics))})"
 
@@ -64,18 +75,23 @@ class Px4Log(Log):
     def _fixes(self) -> Iterator[Measurement]:
         if (data := self._gps) is None:
             return
-        if "latitude_deg" in data:
-            places = _columns(data, "latitude_deg", "longitude_deg", "altitude_ellipsoid_m")
+        if "lat" not in data:
+            places = _columns(data, *(_named(data, names) for names in px4.PLACE_FIELDS))
         else:  # before PX4 1.15
             height = "alt_ellipsoid" if "alt_ellipsoid" in data else "alt"
             places = _columns(data, "lat", "lon", height) * (1e-7, 1e-7, 1e-3)
         sigmas = _columns(data, "eph", "eph", "epv")
-        velocities = _columns(data, "vel_e_m_s", "vel_n_m_s", "vel_d_m_s") * (1, 1, -1)
+        velocities = _columns(data, *(_named(data, n) for n in px4.VELOCITY_FIELDS)) * (1, 1, -1)
         for k in (data["fix_type"] >= FIX_3D).nonzero()[0]:
             stamp = int(data["timestamp"][k]) * 1000
             yield Fix(stamp, places[k], sigmas[k] if (sigmas[k] > 0).all() else None)
             if data["vel_ned_valid"][k] and np.isfinite(velocities[k]).all():
                 yield GpsVelocity(stamp, velocities[k])
+
+
+def _named(data: dict[str, Array], names: tuple[str, str]) -> str:
+    """A field's name in this release."""
+    return names[0] if names[0] in data else names[1]
 
 
 def _columns(data: dict[str, Array], *names: str) -> Array:
@@ -85,18 +101,26 @@ def _columns(data: dict[str, Array], *names: str) -> Array:
 
 
 class ArduPilotLog(Log):
-    """A DataFlash .bin: the first IMU and barometer, and the receiver that was most in use."""
+    """A DataFlash .bin: the first IMU and barometer, and the receiver that was most in use.
+
+    A second receiver that came over MAVLink is this system's own output, and is never taken.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         kinds: Counter[str] = Counter()
         use: Counter[int] = Counter()
+        second_is_ours = False
         for m in self._messages():
             kinds[m.get_type()] += 1
+            if m.get_type() == "PARM" and m.Name in _SECOND_TYPE:
+                second_is_ours |= m.Value == _OVER_MAVLINK
             if m.get_type() in ("GPS", "GPS2") and m.Status >= FIX_3D:
                 use[_instance(m)] += 1 + getattr(m, "U", 0)
         if not kinds["IMU"]:
             raise InputError(f"{path} has no IMU messages; set the IMU bit of LOG_BITMASK")
+        if second_is_ours:
+            del use[1]
         self._receiver = max(sorted(use), key=use.__getitem__, default=0)
         self.description = (
             f"{path.name} (IMU, GPS {self._receiver + 1}{', BARO' * bool(kinds['BARO'])})"
@@ -105,6 +129,8 @@ class ArduPilotLog(Log):
     def __iter__(self) -> Iterator[Measurement]:
         sigma = velocity_sigma = None  # as last stated
         for m in self._messages():
+            if m.get_type() == "PARM":
+                continue
             kind, time = m.get_type()[:3], _microseconds(m)
             if _instance(m) != (self._receiver if kind in ("GPS", "GPA") else 0):
                 continue

@@ -13,7 +13,7 @@ import numpy as np
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
+from vslam_observer_ros.measurements import PATCH_SIDE, SECOND, Keypoints, Motion, Patch
 from vslam_observer_ros.tracker.follower import Image
 
 _PERIODS = 0.95, 1.95  # seconds: while the pose may need the map, and at most while GPS holds it
@@ -33,7 +33,8 @@ _EDGE = 16  # pixels
 class Describer:
     """Keeps the last few frames, and describes one every second or two, at its attitude."""
 
-    def __init__(self) -> None:
+    def __init__(self, keypoints: bool = True, patches: bool = False) -> None:
+        self._keypoints, self._patches = keypoints, patches
         self._frames: deque[Image] = deque(maxlen=_FRAMES)
         self._stamp = self._interval = 0
         self._period = _PERIODS[0]
@@ -65,6 +66,10 @@ class Describer:
         side = _COARSE_SIDE if coarse else _SIDE
         rays = _rays_of_warp(R_world_camera, side)
         warp, valid = _warped(frame, rays, side)
+        patch = _patch(motion.stamp, warp, valid, rays) if self._patches else None
+        nothing = Keypoints(motion.stamp, np.zeros((0, 3)), np.zeros((0, 32), np.uint8), patch)
+        if not self._keypoints:
+            return nothing
         self._orb.setNLevels(_LEVELS - coarse)
         warp = self._equaliser.apply(warp)
         self._orb.setMaxFeatures(_KEYPOINTS[slow])
@@ -74,9 +79,18 @@ class Describer:
             if len(found) >= _KEYPOINTS[slow]:
                 break
         if descriptors is None:
-            return None
+            return nothing if patch else None
         pixels = np.column_stack([cv2.KeyPoint_convert(found), np.ones(len(found))])  # type: ignore[attr-defined]
-        return Keypoints(motion.stamp, unit(pixels @ rays.T), descriptors)
+        return Keypoints(motion.stamp, unit(pixels @ rays.T), descriptors, patch)
+
+
+def _patch(stamp: int, warp: Array, valid: Array, rays: Array) -> Patch:
+    """The warp, as small as imagery needs it."""
+    size, step = (PATCH_SIDE, PATCH_SIDE), len(warp) / PATCH_SIDE
+    grey = np.maximum(cv2.resize(warp, size, interpolation=cv2.INTER_AREA), 1)
+    grey *= cv2.resize(valid, size, interpolation=cv2.INTER_NEAREST) > 0
+    shift = 0.5 * (step - 1.0)
+    return Patch(stamp, grey, rays @ np.array([[step, 0, shift], [0, step, shift], [0, 0, 1.0]]))
 
 
 def _period(motion: Motion) -> float:

@@ -52,7 +52,9 @@ class Tracker:
         self._interval = 1  # between the last two images
         self._searched = self._next_id = 0
         self._unvetted = False  # the features were found with no earlier frame to compare
-        self._describer = Describer() if parameters.map.recognise else None
+        self._describer: Describer | None = None
+        if parameters.map.recognise or parameters.map.imagery:
+            self._describer = Describer(parameters.map.recognise, bool(parameters.map.imagery))
         self._surveyor = Surveyor() if parameters.map.dense else None
         self._search: Callable[[], None] | None = None
 

@@ -1,1 +1,1 @@
-"""A closed loop: ArduPilot's simulator flies on our output, through MAVROS and the three nodes."""
+"""A closed loop: an autopilot's own simulator flies on our output, through its real link."""

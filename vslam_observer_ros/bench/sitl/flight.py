@@ -1,4 +1,4 @@
-"""One flight, as a program of its own: the simulator, MAVROS, the three nodes and a pilot."""
+"""One flight, as a program of its own: the simulator, its link, the three nodes and a pilot."""
 
 import json
 import math
@@ -7,21 +7,24 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import cv2
 import numpy as np
 
+from vslam_observer_ros.autopilot.routes import ROUTES
 from vslam_observer_ros.bench.live import NODE, STAGES, keep_on_this_machine
 from vslam_observer_ros.bench.probe import ros_context
+from vslam_observer_ros.bench.sitl import ardupilot, missions, px4
 from vslam_observer_ros.bench.sitl.companion import MOUNT, Companion
-from vslam_observer_ros.bench.sitl.missions import COMMON, MISSIONS, ROUTES
-from vslam_observer_ros.bench.sitl.vehicle import Vehicle
+from vslam_observer_ros.bench.sitl.receiver import Receiver
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
+_IMU_TYPES = {"px4": "px4_msgs/msg/SensorCombined", "mavros": "sensor_msgs/msg/Imu"}
 _PLUGINS = [
     "sys_*",
     "command",
@@ -31,20 +34,25 @@ _PLUGINS = [
     "odometry",
     "gps_input",
     "gps_status",
+    "param",
 ]
 _MAVROS = {
-    "/**": {"fcu_url": "tcp://127.0.0.1:5760", "plugin_allowlist": _PLUGINS},
+    "/**": {
+        "plugin_denylist": ["*"],
+        "fcu_url": "tcp://127.0.0.1:5760",
+        "plugin_allowlist": _PLUGINS,
+    },
     "/**/time": {"timesync_rate": 10.0},
     "/**/gps_input": {"gps_rate": 50.0},
 }
 
 
 @contextmanager
-def _running(name: str, folder: Path, *command: str | Path) -> Iterator[None]:
+def _running(name: str, folder: Path, *command: str | Path) -> Iterator["subprocess.Popen[bytes]"]:
     with (folder / f"{name}.log").open("w") as log:
         process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
     try:
-        yield
+        yield process
     finally:
         process.kill()
         process.wait()
@@ -62,38 +70,65 @@ def _mavros() -> Path:
     raise InputError("mavros_node was not found; install mavros and mavros_extras")
 
 
-def fly(binary: Path, kind: str, route: str, seed: int, folder: Path) -> list[float]:
-    """The mission's figures. The seed gives the ground, the wind, the course and the heading."""
-    mission, rng = MISSIONS[kind], np.random.default_rng([seed, 30])
-    heading, wind, course = rng.uniform(0.0, 360.0, 3).tolist()
-    settings = COMMON | mission.parameters | ROUTES[route] | {"SIM_WIND_DIR": wind}
+def _wanted(kind: str) -> dict[str, float]:
+    """The recommended route's parameters, by their newest names."""
+    route = ROUTES[("px4", "global_position") if kind == "px4" else ("standard", "gps_input")]
+    return {name.split("|")[0]: value for name, value in {**route.wanted, **route.optional}.items()}
+
+
+def _start_ardupilot(stack: ExitStack, binary: Path, kind: str, seed: int, folder: Path) -> None:
+    heading, wind = np.random.default_rng([seed, 31]).uniform(0.0, 360.0, 2).tolist()
+    settings = ardupilot.PARAMETERS[kind] | _wanted(kind) | {"SIM_WIND_DIR": wind}
     (folder / "ardupilot.parm").write_text("".join(f"{k} {v}\n" for k, v in settings.items()))
     home = ",".join(map(str, (*ORIGIN.tolist(), heading)))
-    simulator = ["--model", mission.model, "--home", home, "--defaults", "ardupilot.parm"]
-    ours = files.read_values(files.preset_file("mavros"))
-    ours |= {"camera.mount": MOUNT, "output.autopilot": True, "output.route": route}
-    arguments = _ros_arguments(folder / "nodes.yaml", {"/**": ours | {"output.log_period": 2.0}})
+    options = ["--model", ardupilot.MODELS[kind], "--home", home, "--defaults", "ardupilot.parm"]
+    stack.enter_context(_running("ardupilot", folder, binary, *options))
+    arguments = _ros_arguments(folder / "mavros.yaml", _MAVROS)
+    stack.enter_context(_running("mavros", folder, _mavros(), *arguments))
+
+
+def _start_px4(stack: ExitStack, binary: Path, folder: Path) -> None:
+    settings = px4.PARAMETERS | _wanted("px4")
+    os.environ.update(px4.ENVIRONMENT | {f"PX4_PARAM_{k}": str(v) for k, v in settings.items()})
+    stack.enter_context(_running("agent", folder, "MicroXRCEAgent", "udp4", "-p", "8888"))
+    startup = binary.parents[1] / "etc"
+    stack.enter_context(_running("px4", folder, binary, "-d", "-w", folder, startup))
+
+
+def fly(binary: Path, kind: str, event: str, seed: int, folder: Path) -> list[float]:
+    """The mission's figures. The seed gives the ground, the wind, the course and the receiver."""
+    (distance, height), rng = missions.WAYS[kind], np.random.default_rng([seed, 30])
+    way = distance * np.exp(1j * rng.uniform(0.0, 2.0 * math.pi))
+    goal, receiver = np.array([way.real, way.imag, height]), Receiver(rng)
+    preset, route = ("px4", "global_position") if kind == "px4" else ("mavros", "gps_input")
+    ours = files.read_values(files.preset_file(preset)) | {"camera.mount": MOUNT}
+    ours |= {"output.autopilot": True, "output.route": route, "output.log_period": 2.0}
+    arguments = _ros_arguments(folder / "nodes.yaml", {"/**": ours})
 
     keep_on_this_machine(domain=0)
     cv2.setNumThreads(1)
     with ExitStack() as stack:
         start = stack.enter_context
-        start(_running("ardupilot", folder, binary, *simulator))
-        for name in STAGES:
-            start(_running(name, folder, *NODE, name, *arguments))
         start(ros_context())
-        companion = Companion(seed, mission.height)
-        start(
-            _running("mavros", folder, _mavros(), *_ros_arguments(folder / "mavros.yaml", _MAVROS))
-        )
-        companion.request_streams()
-        log = start((folder / "pilot.log").open("w", buffering=1))
-        vehicle = Vehicle(companion.photograph, lambda text: print(text, file=log))
-        way = mission.distance * np.exp(1j * math.radians(course))
-        return mission.fly(vehicle, route, np.array([way.real, way.imag, mission.height]))
+        companion = Companion(seed, height, (str(ours["topics.imu"]), _IMU_TYPES[preset]))
+        nodes = [start(_running(name, folder, *NODE, name, *arguments)) for name in STAGES]
+        say = partial(print, file=start((folder / "pilot.log").open("w", buffering=1)))
+
+        def kill() -> None:
+            for node in nodes:
+                node.kill()
+
+        if kind == "px4":
+            _start_px4(stack, binary, folder)
+            return missions.multirotor(px4.Px4(receiver, companion, say), goal, event, kill)
+        _start_ardupilot(stack, binary, kind, seed, folder)
+        vehicle = ardupilot.ArduPilot(kind == "copter", receiver, companion.photograph, say)
+        if kind == "plane":
+            return missions.plane(vehicle, goal, event)
+        return missions.multirotor(vehicle, goal, event, kill)
 
 
 if __name__ == "__main__":
-    binary, kind, route, seed, folder = sys.argv[1:]
-    figures = json.dumps(fly(Path(binary), kind, route, int(seed), Path(folder)))
+    binary, kind, event, seed, folder = sys.argv[1:]
+    figures = json.dumps(fly(Path(binary), kind, event, int(seed), Path(folder)))
     Path(folder, "figures.json").write_text(figures)

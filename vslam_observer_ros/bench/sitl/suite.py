@@ -8,10 +8,12 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from vslam_observer_ros.bench.common import Setup, table
+from vslam_observer_ros.bench.sitl.receiver import FAULTS
 from vslam_observer_ros.errors import InputError
 
-_FIGURES = {"copter": 2, "plane": 1}
-_ROUTES = ("odometry", "gps_input")
+_NAMES = {"copter": "Copter", "px4": "PX4", "plane": "Plane"}
+_ONCE = "returns", "killed", "hover"
+_NEEDS = "ROS 2 and iproute2; mavros and mavros_extras, or px4_msgs and MicroXRCEAgent"
 # The simulator listens on every interface, so it is given none but loopback. The flight also has
 # shared memory of its own, and none of its programs outlives it.
 _ISOLATED = (
@@ -20,9 +22,9 @@ _ISOLATED = (
 )
 
 
-def fly(binary: Path, vehicle: str, route: str, seed: int, out: Path) -> list[str]:
+def fly(binary: Path, vehicle: str, event: str, seed: int, out: Path) -> str:
     """The figures of one flight. The logs of all its programs stay in a folder under ``out``."""
-    folder = (out / "sitl" / f"{vehicle}-{route}-{seed}").resolve()
+    folder = (out / "sitl" / f"{vehicle}-{event}-{seed}").resolve()
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     flight = (sys.executable, "-m", "vslam_observer_ros.bench.sitl.flight")
@@ -30,35 +32,36 @@ def fly(binary: Path, vehicle: str, route: str, seed: int, out: Path) -> list[st
         *_ISOLATED,
         "sh",
         *flight,
-        *map(str, (binary.resolve(), vehicle, route, seed, folder)),
+        *map(str, (binary.resolve(), vehicle, event, seed, folder)),
     ]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         cause = (done.stderr.strip().splitlines() or ["it was killed"])[-1]
         print(f"the flight in {folder} did not finish: {cause}", file=sys.stderr)
-        return ["failed"] * _FIGURES[vehicle]
-    return [f"{metres:.1f}" for metres in json.loads((folder / "figures.json").read_text())]
+        return "failed"
+    return " / ".join(f"{m:.1f}" for m in json.loads((folder / "figures.json").read_text()))
 
 
 def sitl(setup: Setup) -> str:
-    """ArduPilot loses GPS away from home, waits for 30 s and returns, in real time."""
-    if not (setup.copter or setup.plane):
-        return "Neither --copter nor --plane was given, so nothing was flown.\n"
-    for binary in filter(None, (setup.copter, setup.plane)):
+    """GPS fails away from home, and the aircraft waits for 30 s and returns, in real time.
+
+    Each cell has the worst hold and the landing's miss in metres; for Plane, the return circle's.
+    """
+    binaries = {kind: binary for kind in _NAMES if (binary := getattr(setup, kind))}
+    if not binaries:
+        return "None of --copter, --plane and --px4 was given, so nothing was flown.\n"
+    for kind, binary in binaries.items():
         if not shutil.which(binary.resolve()):
-            raise InputError(f"{binary} is not a program; name ArduPilot's SITL binary")
-    if not (find_spec("rclpy") and find_spec("mavros_msgs") and shutil.which("ip")):
-        raise InputError("the sitl suite needs ROS 2 with mavros and mavros_extras, and iproute2")
-    text = ""
-    if setup.copter:
-        rows = []
-        for route in _ROUTES:
-            flights = [fly(setup.copter, "copter", route, seed, setup.out) for seed in setup.seeds]
-            columns = zip(*flights, strict=True)
-            rows.append([f"`{route}`", *(", ".join(column) for column in columns)])
-        text += table(["Copter", "Worst hold, each flight (m)", "Landing from home (m)"], rows)
-    if setup.plane:
-        seed = setup.seeds[0]
-        circles = ([f"`{r}`", *fly(setup.plane, "plane", r, seed, setup.out)] for r in _ROUTES)
-        text += "\n" + table(["Plane", "Centre of the return circle from home (m)"], circles)
-    return text
+            raise InputError(f"{binary} is not a program; name the autopilot's SITL binary")
+        messages = "px4_msgs" if kind == "px4" else "mavros_msgs"
+        if not (find_spec("rclpy") and find_spec(messages) and shutil.which("ip")):
+            raise InputError(f"the sitl suite needs {_NEEDS}")
+    rows = []
+    for event in (*FAULTS, *_ONCE):
+        row = [event]
+        for kind, binary in binaries.items():
+            seeds = setup.seeds if event in FAULTS and kind != "plane" else setup.seeds[:1]
+            flown = [] if kind == "plane" and event in _ONCE else seeds
+            row.append(", ".join(fly(binary, kind, event, seed, setup.out) for seed in flown))
+        rows.append(row)
+    return table(["", *(_NAMES[kind] for kind in binaries)], rows)

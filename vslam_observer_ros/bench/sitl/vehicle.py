@@ -1,8 +1,9 @@
-"""The simulated aircraft as its pilot sees it, over MAVLink. Only the bench commands it."""
+"""A simulated aircraft as its pilot sees it, over MAVLink. Only the bench commands it."""
 
 import math
 import os
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
@@ -10,48 +11,70 @@ from typing import Any
 
 import numpy as np
 
+from vslam_observer_ros.bench.sitl.receiver import Receiver
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
-_LINK = "tcp:127.0.0.1:5762"  # the simulator's second serial port; MAVROS has the first
-_SIM_STATE, _RAW_IMU, _EKF_STATUS_REPORT, _SET_MESSAGE_INTERVAL = 108, 27, 193, 511
-_ARMED, _HAS_POSITION = 128, 16  # flags of the heartbeat, and of that report
-_TRUTH_RATE = 40.0  # Hz
-# The simulator's Earth is a sphere, and it reports places in steps of 1e-7°, about a centimetre.
-_METRES_A_DEGREE = 6_378_100.0 * np.pi / 180.0 * np.array([math.cos(math.radians(ORIGIN[0])), 1.0])
-_SMOOTHING = 0.1  # the share of each such place that is taken; the velocity gives the rest
+ARM, SET_MESSAGE_INTERVAL, REPOSITION = 400, 511, 192  # MAVLink's commands
+TRUTH_RATE = 30.0  # Hz
+_ARMED, _PILOT = 128, (6, 8, 0, 0, 0)  # a flag of the heartbeat; and a ground station's own
+_SMOOTHING = 0.1  # the share of each reported place that is taken; the velocity gives the rest
 
 
 @dataclass
 class Truth:
     """The aircraft's true state, east, north and up from where it started."""
 
-    time: float  # of the simulator
+    time: float
     R: Array
     position: Array
     velocity: Array
     rate: Array
 
 
-class Vehicle:
-    """Each true state goes to ``on_truth`` while any method waits."""
+def connect(address: str) -> Any:
+    """A MAVLink 2 connection, as a ground station."""
+    os.environ["MAVLINK20"] = "1"  # read by pymavlink as it is imported
+    mavutil = import_module("pymavlink.mavutil")
+    return mavutil.mavlink_connection(address, retries=60, source_system=255, dialect="all")
 
-    def __init__(self, on_truth: Callable[[Truth], None], say: Callable[[str], None]) -> None:
-        os.environ["MAVLINK20"] = "1"  # read by pymavlink as it is imported
-        mavutil = import_module("pymavlink.mavutil")
-        self._link = mavutil.mavlink_connection(_LINK, retries=60, source_system=255)
-        self._on_truth, self._say = on_truth, say
-        self._time, self._results = 0.0, dict[int, int]()
+
+class Vehicle(ABC):
+    """Each true state goes to ``on_truth`` and to the receiver while any method waits."""
+
+    radius: float  # of the simulator's Earth
+
+    def __init__(
+        self,
+        address: str,
+        receiver: Receiver,
+        on_truth: Callable[[Truth], None],
+        say: Callable[[str], None],
+    ) -> None:
+        self.link, self.receiver = connect(address), receiver
         self.truth, self.armed = Truth(0.0, so3.I3, *np.zeros((3, 3))), False
-        self._has_position = False
-        if not self._link.wait_heartbeat(timeout=60):
+        self._on_truth, self._say = on_truth, say
+        self._results, self._beat = dict[int, int](), 0.0
+        if not self.link.wait_heartbeat(timeout=60):
             raise InputError("the simulator sent no heartbeat")
-        for message in (_RAW_IMU, _SIM_STATE):  # the first has the stamp that the second lacks
-            self.command(_SET_MESSAGE_INTERVAL, message, 1e6 / _TRUTH_RATE)
-        self.command(_SET_MESSAGE_INTERVAL, _EKF_STATUS_REPORT, 1e6)
-        self.until(lambda: self._has_position, "the autopilot to find its position")
+
+    @abstractmethod
+    def take_off(self, height: float) -> None:
+        """Arms, and starts to climb."""
+
+    @abstractmethod
+    def go_to(self, place: Array) -> None:
+        """Sends it so many metres east, north and up from home."""
+
+    @abstractmethod
+    def come_home(self) -> None:
+        """Starts the return."""
+
+    @abstractmethod
+    def _send_fix(self, place: Array, velocity: Array) -> None:
+        """Gives the autopilot its receiver's report."""
 
     def until(self, done: Callable[[], bool], what: str, timeout: float = 150.0) -> None:
         """Flies on until something holds."""
@@ -59,7 +82,10 @@ class Vehicle:
         while not done():
             if time.monotonic() > deadline:
                 raise InputError(f"waited {timeout:.0f} s in vain for {what}")
-            if message := self._link.recv_match(blocking=True, timeout=0.1):
+            if time.monotonic() > self._beat + 1.0:
+                self._beat = time.monotonic()
+                self.link.mav.heartbeat_send(*_PILOT)
+            if message := self.link.recv_match(blocking=True, timeout=0.1):
                 self._take(message)
 
     def watch(self, seconds: float) -> Array:
@@ -75,7 +101,7 @@ class Vehicle:
 
     def command(self, number: int, *values: float) -> None:
         """Repeats a COMMAND_LONG until it is accepted."""
-        link, asked = self._link, -math.inf
+        link, asked = self.link, -math.inf
         self._results.pop(number, None)
 
         def accepted() -> bool:
@@ -85,47 +111,35 @@ class Vehicle:
                 link.mav.command_long_send(link.target_system, 0, number, 0, *padded)
             return self._results.get(number) == 0
 
-        self.until(accepted, f"command {number} to be accepted", 80.0)
+        self.until(accepted, f"command {number} to be accepted", 100.0)
 
-    def set(self, name: str, value: float) -> None:
-        """Sets a parameter."""
-        self._link.param_set_send(name, value)
-
-    def mode(self, name: str) -> None:
-        """Changes the flight mode."""
-        self._link.set_mode(name)
-        self.until(lambda: self._link.flightmode == name, f"mode {name}", 10.0)
-
-    def go_to(self, place: Array) -> None:
-        """Sends a guided aircraft so many metres east, north and up from home."""
-        longitude, latitude = np.round(1e7 * (ORIGIN[1::-1] + place[:2] / _METRES_A_DEGREE))
-        above_home, reposition = 6, 192
-        self._link.mav.command_int_send(
-            self._link.target_system, 0, above_home, reposition, 0, 0,
-            -1, 0, 0, math.nan, int(latitude), int(longitude), place[2],
+    def _reposition(self, frame: int, place: Array, height: float) -> None:
+        latitude, longitude = np.round(1e7 * geodesy.from_level(place, ORIGIN)[:2]).astype(int)
+        self.link.mav.command_int_send(
+            self.link.target_system, 0, frame, REPOSITION, 0, 0,
+            -1, 1, 0, math.nan, latitude, longitude, height,
         )  # fmt: skip
 
     def _take(self, message: Any) -> None:
         kind = message.get_type()
-        if kind == "RAW_IMU":
-            self._time = 1e-6 * message.time_usec
-        elif kind == "SIM_STATE" and self._time > self.truth.time:
-            self.truth = self._advanced(message)
-            self._on_truth(self.truth)
-        elif kind == "COMMAND_ACK":
+        if kind == "COMMAND_ACK":
             self._results[message.command] = message.result
         elif kind == "HEARTBEAT" and message.get_srcComponent() == 1:
             self.armed = bool(message.base_mode & _ARMED)
-        elif kind == "EKF_STATUS_REPORT":
-            self._has_position = bool(message.flags & _HAS_POSITION)
         elif kind == "STATUSTEXT":
-            self._say(f"{self._time:.1f} {message.text}")
+            self._say(f"{self.truth.time:.1f} {message.text}")
 
-    def _advanced(self, state: Any) -> Truth:
-        last, velocity = self.truth, np.array([state.ve, state.vn, -state.vd])
-        degrees = 1e-7 * np.array([state.lon_int, state.lat_int]) - ORIGIN[1::-1]
-        reported = np.append(degrees * _METRES_A_DEGREE, state.alt - ORIGIN[2])
-        reckoned = last.position + 0.5 * (last.velocity + velocity) * (self._time - last.time)
-        R = so3.R_ENU_NED @ so3.from_xyzw([state.q2, state.q3, state.q4, state.q1]) @ so3.R_FLU_FRD
-        rate = so3.R_FLU_FRD @ (state.xgyro, state.ygyro, state.zgyro)
-        return Truth(self._time, R, reckoned + _SMOOTHING * (reported - reckoned), velocity, rate)
+    def _advance(self, now: float, place: Array, wxyz: Array, ned: Array, rate: Array) -> None:
+        """Takes the simulator's state. It reports places in steps of about a centimetre."""
+        last, velocity = self.truth, so3.R_ENU_NED @ ned
+        scale = math.radians(self.radius) * np.array([math.cos(math.radians(ORIGIN[0])), 1.0])
+        reported = np.append((place - ORIGIN)[1::-1] * scale, place[2] - ORIGIN[2])
+        reckoned = last.position + 0.5 * (last.velocity + velocity) * min(now - last.time, 1.0)
+        R = so3.R_ENU_NED @ so3.from_xyzw(np.roll(wxyz, -1)) @ so3.R_FLU_FRD
+        position = reckoned + _SMOOTHING * (reported - reckoned)
+        self.truth = Truth(now, R, position, velocity, so3.R_FLU_FRD @ rate)
+        if report := self.receiver.report(now, position, velocity):
+            self._send_fix(geodesy.from_level(report[0], ORIGIN), report[1])
+        if int(now) != int(last.time):
+            self._say(f"{now:.1f} truly at {position.round(1)}")
+        self._on_truth(self.truth)

@@ -45,6 +45,7 @@ _GUESSED_ERROR = 1.5  # times the way: the height may be four times that
 _REMEMBERED_ERROR = 0.2  # a share of the way, if an earlier estimator had measured the scene
 _UNSCALED_LAG = 2.0  # metres: a quarter of a second at a usual speed
 _START_SIGMAS = 0.15, 0.25, 3.0  # heading, a share of the height, and m/s, from the ground's fit
+_GAUGE_SIGMA = 0.01  # a guessed scale is held, or the filter would let it slide
 _START_TRAVEL = 3.0  # stated deviations of GPS that the aircraft must have moved
 _FASTEST = 45.0  # m/s
 _START_MEMORY = 12.0  # seconds
@@ -105,7 +106,7 @@ class VisualEstimator(PlacingEstimator):
         descent = -view.bearings.directions @ f.mounted(view.T_body_camera)[2, :3]
         f.x[SCENE] = np.maximum(descent, LEAST_DESCENT).mean() / found.height
         self._first_scene = float(f.x[SCENE])
-        f.reset(SCENE, _START_SIGMAS[1] * f.x[SCENE])
+        f.reset(SCENE, (_START_SIGMAS[1] if self._scaled else _GAUGE_SIGMA) * f.x[SCENE])
         self.vision = Vision(self._parameters.egomotion.keyframes, 0, self.vision.noise)
         self._make_keyframe(f, view, math.inf)
         return f

@@ -35,6 +35,7 @@ _DELAY_SIGMA = 0.07  # seconds by which a receiver's stamps may be late
 _GATE = 4.0  # deviations, beyond which the filter is put at a fix and not drawn toward it
 _WHITE_SHARES = 0.1, 0.5  # of the stated error that changes from fix to fix: least, and at first
 _WHITE_FIXES = 20  # over which that is measured
+_NEW_SOLUTION = 3.0  # times that the stated error must change by, from one fix to the next
 _UNPLACED = 10.0  # stated deviations: a position that the next fix decides alone
 _LEAST_VELOCITY_SIGMA = 0.05  # m/s, whatever a receiver states: its errors last
 _TURN_ERROR = 0.2  # share of the body's turn since a sample that is not known
@@ -179,7 +180,7 @@ class GpsFusion:
         self._used = time
 
     def _use_fix(self, f: Filter, time: float, fix: Fix, resumes: bool) -> None:
-        self._sigma = self._history.sigma(fix)
+        before, self._sigma = self._sigma, self._history.sigma(fix)
         if self.reference is Reference.NONE:
             self._held_out = fix.stamp if self._history.left_out else None
             if self._held_out is None:
@@ -188,6 +189,8 @@ class GpsFusion:
                 )
             return
         self._age_bias(f, time - self._fix_time)
+        if max(before[0], self._sigma[0]) > _NEW_SOLUTION * min(before[0], self._sigma[0]):
+            self._renew_bias(f)
         predicted, H = predicted_fix(f, f.time - time, self._history.lever)
         measured = self._history.position(fix, predicted)
         residual = measured - predicted
@@ -275,15 +278,20 @@ class GpsFusion:
         """Puts the filter at a fix, whatever it believed."""
         tied = np.array([self.reference is Reference.GPS] * 2 + [True])
         f.shift_world(gap, _UNPLACED * self._sigma * tied)
-        f.x[GPS_BIAS] = 0.0
-        f.reset(GPS_BIAS, self._sigma)
+        self._renew_bias(f)
         H = np.zeros((3, CORE))
         H[:, POSITION] = H[:, GPS_BIAS] = so3.I3
-        self._white, self._residual, self._chord = (_WHITE_SHARES[1] * self._sigma) ** 2, None, None
+        self._chord = None
         f.update(H[tied], np.zeros(tied.sum()), self._white[tied])
-        self.drag_test.forget_checkpoints(f.time)
         self.fixes += 1
         self.placements += 1
+
+    def _renew_bias(self, f: Filter) -> None:
+        """For when the receiver's error is a new one, as when it gains or loses RTK."""
+        f.x[GPS_BIAS] = 0.0
+        f.reset(GPS_BIAS, self._sigma)
+        self._white, self._residual = (_WHITE_SHARES[1] * self._sigma) ** 2, None
+        self.drag_test.forget_checkpoints(f.time)
 
     def _age_bias(self, f: Filter, interval: float) -> None:
         keep = math.exp(-interval / _MEMORY) if math.isfinite(interval) else 1.0

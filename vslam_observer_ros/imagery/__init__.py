@@ -1,0 +1,1 @@
+"""Finds the aircraft on georeferenced pictures of the ground; see docs/imagery.md."""

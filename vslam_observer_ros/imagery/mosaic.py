@@ -1,0 +1,84 @@
+"""The last few views, laid on the ground in ``odom``. One view alone is too easily mistaken."""
+
+import math
+from collections import deque
+
+import cv2
+import numpy as np
+
+from vslam_observer_ros.geometry import lens
+from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.imagery.edges import Edges
+from vslam_observer_ros.measurements import Patch
+
+SIDE = 192  # pixels of the mosaic
+_VIEW_SIDE, _CELL = 144, 12  # pixels of one view, and between the points that are projected exactly
+_VIEWS = 6
+_NEW_GROUND = 0.12  # heights, within which a view takes the place of the last
+_RELIEF_REACH = 0.15  # heights over which the landmarks' relief is smoothed
+_LEAST_LANDMARKS = 15
+
+
+class Mosaic:
+    """What moves, or stands up from the ground, differs between views and fades in their sum."""
+
+    def __init__(self) -> None:
+        self._views: deque[Edges] = deque(maxlen=_VIEWS)
+
+    def clear(self) -> None:
+        """For when ``odom`` no longer ties the views together."""
+        self._views.clear()
+
+    def add(self, view: Edges, height: float) -> None:
+        """Takes the newest view."""
+        views = self._views
+        if len(views) > 1 and abs(view.centre - views[-2].centre) < _NEW_GROUND * height:
+            views.pop()
+        views.append(view)
+
+    def rescale(self, factor: float, about: complex) -> None:
+        """For when ``odom``'s metres have been."""
+        for view in self._views:
+            view.centre = about + factor * (view.centre - about)
+            view.resolution *= factor
+
+    def whole(self) -> Edges:
+        """At the newest view's resolution."""
+        last = self._views[-1]
+        reach = 0.5 * (SIDE - _VIEW_SIDE) * last.resolution
+        back = 0.5 * (self._views[0].centre - last.centre)
+        centre = last.centre + back * min(1.0, reach / (abs(back) + 1e-9))
+        layers = [view.drawn(1.0, centre, SIDE, last.resolution) for view in self._views]
+        count = sum((layer[..., :1] != 0).astype(np.float32) for layer in layers)
+        return Edges(sum(layers) / np.sqrt(np.maximum(count, 1)), centre, last.resolution)
+
+
+def laid(
+    patch: Patch, T: Array, lens_error: Array, ground: Array, height: float, resolution: float
+) -> Edges:
+    """A view from the camera at T, on the relief of some ``ground`` points or else on the level."""
+    R, eye = T[:3, :3], T[:3, 3]
+    aim = R @ patch.rays @ np.array([0.5 * len(patch.grey), 0.5 * len(patch.grey), 1.0])
+    centre = complex(*(eye + aim * height / -aim[2])[:2])
+    knots = (np.arange(-1, _VIEW_SIDE // _CELL + 1) + 0.5) * _CELL - 0.5 * _VIEW_SIDE
+    places = (centre + resolution * (knots + 1j * knots[:, None])).ravel()
+    z = np.full(len(places), eye[2] - height)
+    if len(ground) >= _LEAST_LANDMARKS:
+        apart = np.abs(places[:, None] - ground[:, :2] @ (1.0, 1j)) / (_RELIEF_REACH * height)
+        weights = (1.0 + apart**2) ** -3
+        z = weights @ ground[:, 2] / weights.sum(axis=1)
+    rays = unit((np.column_stack([places.real, places.imag, z]) - eye) @ R)
+    pixels = lens.corrected(rays, -lens_error) @ np.linalg.inv(patch.rays).T
+    pixels = (pixels[:, :2] / np.maximum(pixels[:, 2:], 1e-6)).reshape(len(knots), -1, 2)
+    full = cv2.resize(pixels.astype(np.float32), None, fx=_CELL, fy=_CELL)[
+        _CELL:-_CELL, _CELL:-_CELL
+    ]
+    x, y = cv2.split(full)
+    grey, shrink = (
+        patch.grey,
+        math.hypot(*(pixels[len(knots) // 2, 1] - pixels[len(knots) // 2, 2])),
+    )
+    valid = cv2.remap((grey > 0).astype(np.float32), x, y, cv2.INTER_LINEAR) > 0.99
+    if shrink > 1.3 * _CELL:  # or it would alias
+        grey = cv2.GaussianBlur(grey, (0, 0), 0.4 * shrink / _CELL)
+    return Edges.of(cv2.remap(grey, x, y, cv2.INTER_LINEAR) * valid, centre, resolution)

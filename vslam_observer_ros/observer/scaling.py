@@ -1,0 +1,75 @@
+"""Puts metres on an estimator that has no sure scale of its own, as known ground shows them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.health import Concern, Gps
+from vslam_observer_ros.measurements import SECOND, Motion
+
+_GUESSED = math.log(0.6), math.log(4.5)  # where it took a height of 40 m for granted
+_UNCONFIRMED = math.log(0.6), math.log(1.6)  # and where an IMU has not shown it yet
+_MEASURED, _DRIFT = 0.02, 0.002  # a share of the way: just after a measurement, and more a second
+_GAIN = 0.5
+
+
+class Scaling:
+    """It changes nothing while GPS bears the estimator out."""
+
+    def __init__(self) -> None:
+        self._factor, self._error = 1.0, math.inf
+        self._last: tuple[Motion, Motion] | None = None  # as it came, and as it was passed on
+
+    def range(self) -> tuple[float, float]:
+        """The logarithms between which the factor that is still lacking lies."""
+        if self._last is None or _is_metric(given := self._last[0]):
+            return 0.0, 0.0
+        least, most = _GUESSED if Concern.NO_SCALE in given.concerns else _UNCONFIRMED
+        return max(least, -2.0 * self._error), min(most, 2.0 * self._error)
+
+    def measure(self, lacking: float) -> float:
+        """Takes the factor that known ground shows to be lacking, and returns the one applied."""
+        if self._last is None or _is_metric(self._last[0]):
+            return 1.0
+        applied = lacking ** (_GAIN if self._error < 2.0 * _MEASURED else 1.0)
+        self._factor, self._error = self._factor * applied, _MEASURED
+        return applied
+
+    def apply(self, motion: Motion) -> Motion:
+        """The motion in metres. Its cumulative poses stay continuous as the factor changes."""
+        given, passed = self._last or (motion, motion)
+        if motion.epoch != given.epoch or motion.stamp <= given.stamp:
+            given = passed = motion
+        if given is motion or motion.gps is Gps.USED:
+            self._factor, self._error = 1.0, math.inf
+        self._error += _DRIFT * (motion.stamp - given.stamp) / SECOND
+        k, result = self._factor, motion
+        if k != 1.0 or passed is not given:
+            start, world = (
+                se3.pose(now[:3, :3], base[:3, 3] + k * (now[:3, 3] - then[:3, 3]))
+                for now, then, base in (
+                    (motion.T_start_camera, given.T_start_camera, passed.T_start_camera),
+                    (motion.T_world_body, given.T_world_body, passed.T_world_body),
+                )
+            )
+            result = replace(motion, T_start_camera=start)
+            if k != 1.0:
+                result = self._scaled(replace(result, T_world_body=world))
+        self._last = motion, result
+        return result
+
+    def _scaled(self, motion: Motion) -> Motion:
+        k, units = self._factor, np.repeat([1.0, self._factor], 3)
+        motion.U, motion.body_twist = motion.U * units, motion.body_twist * units
+        motion.height, motion.inverse_range = motion.height * k, motion.inverse_range / k
+        motion.speed_sigma *= k
+        if Concern.NO_SCALE in motion.concerns and Concern.NO_VISION not in motion.concerns:
+            motion.scale_error, motion.speed_sigma = self._error, 2.0 * self._error * motion.speed
+            motion.concerns &= ~Concern.NO_SCALE
+        return motion
+
+
+def _is_metric(motion: Motion) -> bool:
+    return motion.confirmed or (motion.gps is Gps.USED and Concern.NO_SCALE not in motion.concerns)
