@@ -35,9 +35,11 @@ setup(
         "transforms3d",
         # The commands, the player and the Disco node.
         "av>=13.1",
+        "laspy>=2.2",
         "matplotlib",
         "mcap",
         "pymavlink",
+        "pyproj",
         "python-dateutil",
         "pyulog",
         "rosbags>=0.10.11",

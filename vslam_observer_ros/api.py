@@ -1,6 +1,8 @@
 """The supported Python interface, which the package's top offers; see docs/python.md."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from vslam_observer_ros.measurements import (
     Measurement,
     Pressure,
 )
+from vslam_observer_ros.messages.door import Door, checked
 from vslam_observer_ros.observer.group import Element
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.parameters import files
@@ -53,14 +56,23 @@ class Pipeline:
 
     def __init__(self, parameters: Parameters | None = None) -> None:
         self._stages = pipeline.Pipeline(parameters or Parameters())
+        self._door, self._drops = Door(), Counter[str]()
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         """Takes a measurement, and returns the estimates that it completes."""
-        return self._stages.add(measurement)
+        return [deepcopy(e) for item in self._let_in([measurement]) for e in self._stages.add(item)]
 
     def run(self, measurements: Iterable[Measurement]) -> Iterator[Estimate]:
         """The estimate of each frame, as soon as it is known."""
-        return self._stages.run(measurements)
+        return (deepcopy(e) for e in self._stages.run(self._let_in(measurements)))
+
+    def _let_in(self, measurements: Iterable[Measurement]) -> Iterator[Measurement]:
+        for given in measurements:
+            item = self._door.stamped(given)
+            try:
+                yield checked(item)
+            except InputError as error:
+                self._drops[f"{type(item).__name__}: {error}"] += 1
 
     def map(self) -> Points:
         """The map so far, in ``map``."""
@@ -69,4 +81,4 @@ class Pipeline:
     @property
     def drops(self) -> Mapping[str, int]:
         """How many measurements were dropped, by reason."""
-        return self._stages.drops
+        return self._stages.drops + self._drops

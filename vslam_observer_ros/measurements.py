@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import lens, so3
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.geometry.camera import Camera
@@ -37,10 +38,24 @@ class Frame:
 
     @classmethod
     def from_pixels(cls, stamp: int, pixels: Array) -> "Frame":
-        """From a grey or BGR image of 8 bits."""
+        """From a grey, BGR or BGRA image of 8 or 16 bits. The pixels are copied."""
+        pixels = np.asarray(pixels)
+        layout = {(): "mono", (1,): "mono", (3,): "bgr", (4,): "bgra"}.get(pixels.shape[2:])
+        if pixels.ndim < 2 or not layout or pixels.dtype.kind != "u" or pixels.itemsize > 2:
+            raise InputError(
+                f"an image of {pixels.dtype} and shape {pixels.shape} is not grey, BGR or BGRA in "
+                "uint8 or uint16"
+            )
         height, width = pixels.shape[:2]
-        encoding = "mono8" if pixels.ndim == 2 else "bgr8"
-        return cls(stamp, pixels.ravel(), encoding, width, height, pixels.size // height)
+        data = pixels.astype(f"<u{pixels.itemsize}", order="C").ravel().view(np.uint8)
+        return cls(
+            stamp,
+            data,
+            f"{layout}{8 * pixels.itemsize}",
+            width,
+            height,
+            len(data) // max(height, 1),
+        )
 
 
 @dataclass

@@ -35,7 +35,7 @@ class Tie:
     T_sent_odom: Array  # `map -> odom` as it is sent: it follows the true one gently
     T_map_odom: Array  # the true one, at the last step
     origin: Array | None  # of `map`
-    has_north: bool  # or else the heading is arbitrary, which only an aircraft at rest can bear
+    has_north: bool  # or else the heading is arbitrary, and no direction may be sent
     doubted: Array = field(default_factory=lambda: np.zeros(3))  # jumps of GPS that are in a tie
     offset: Array | None = None  # added to get the autopilot's position, while it has no origin
     above_sea: float | None = None  # added to our altitude to get the receiver's
@@ -53,6 +53,7 @@ class Sent:
     covariance: Array
     estimate: Estimate
     resets: int
+    has_north: bool = True
 
 
 class Feed:
@@ -95,8 +96,8 @@ class Feed:
             return None
         seen = self._as_the_autopilot_has_it(stamp, estimate)
         tie, parked = self._tied(estimate, seen), math.hypot(*estimate.body_twist[3:]) < _PARKED
-        # With no GPS at all, the autopilot has no pose until it has had a place from us.
-        if not (tie.has_north or (parked and health.gps is Gps.ABSENT)):
+        # The autopilot should have our place from the first: a later change of receiver is a leap.
+        if not (tie.has_north or parked or health.gps is Gps.USED):
             self.silence = "the heading is not known yet, and the autopilot's pose has not come"
             return None
         self.silence, lag = "", self._follow(tie, estimate, seen, dt)
@@ -107,7 +108,9 @@ class Feed:
         place = None if tie.origin is None else geodesy.to_geodetic(T[:3, 3], tie.origin)
         local = self._local(tie, estimate, seen, T[:3, 3], place) if tie.has_north else None
         above_sea = None if place is None else self._above_sea(tie, estimate, place)
-        return Sent(stamp, T[:3, :3], local, above_sea, covariance, estimate, tie.resets)
+        return Sent(
+            stamp, T[:3, :3], local, above_sea, covariance, estimate, tie.resets, tie.has_north
+        )
 
     def _as_the_autopilot_has_it(self, stamp: int, estimate: Estimate) -> Array | None:
         """T_autopilot_odom by its nearest pose."""

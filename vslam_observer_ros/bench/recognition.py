@@ -5,24 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import cv2
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.geometry.arrays import norm
-from vslam_observer_ros.measurements import SECOND, Keypoints, Motion
+from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.places import Places
 from vslam_observer_ros.recognition.stored import StoredMap, write_map
 from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
-from vslam_observer_ros.simulation.flying import Outcome, fly
+from vslam_observer_ros.simulation.flying import Outcome, describing, fly
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import START, Simulation
-from vslam_observer_ros.tracker.features import Grey
-from vslam_observer_ros.tracker.follower import Image
-from vslam_observer_ros.tracker.keypoints import Describer
 
 RIG = "imu,stamps,calibration,barometer"
 _BASE = Scenario(rate=5.0, colour=False, faults=faults(RIG), texels=4096)
@@ -33,26 +28,11 @@ _SHORT_REPEAT = 512  # texels
 _MOST_PLACES = 20_000
 
 
-def _describing(simulation: Simulation, parameters: Parameters) -> Pipeline:
-    """A pipeline for simulated bearings, which has the frames drawn that it wants to describe."""
-    pipeline, photograph, describer = Pipeline(parameters), simulation.photographer(), Describer()
-
-    def describe(motion: Motion) -> Keypoints | None:
-        if describer.is_due(motion.stamp):
-            grey = Grey(photograph(motion.stamp))
-            describer.keep(Image(motion.stamp, grey, simulation.stated_camera(), None))
-        return describer.describe(motion)
-
-    cv2.setNumThreads(1)
-    pipeline.describe = describe
-    return pipeline
-
-
 def fly_described(scenario: Scenario, outage: float, stored: Path | None = None) -> Outcome:
     """A flight that has no GPS from a time on, and may start with a stored map."""
     simulation = Simulation(scenario)
     parameters = updated(Parameters(), {"map.load": str(stored or ""), "map.places": _MOST_PLACES})
-    pipeline = _describing(simulation, parameters)
+    pipeline = describing(simulation, parameters)
     return fly(
         simulation, simulation.measurements(False), parameters, (outage, _NEVER), pipeline=pipeline
     )
@@ -152,7 +132,7 @@ def _cost(scenario: Scenario, stored: Path) -> float:
 def length(setup: Setup) -> str:
     """An hour over new ground at 5 Hz, with simulated bearings and one frame a second drawn."""
     simulation = Simulation(replace(_BASE, seed=setup.seeds[0], duration=_HOUR, bank=10.0))
-    pipeline = _describing(simulation, Parameters())
+    pipeline = describing(simulation, Parameters())
     rows: list[list[float]] = []
     began, count = time.process_time(), 0
     for estimate in pipeline.run(simulation.measurements(False)):

@@ -5,6 +5,7 @@ import argparse
 from vslam_observer_ros.bench import (
     campaign,
     cost,
+    imagery,
     integrity,
     live,
     paper,
@@ -32,6 +33,7 @@ _SUITES = {
         rough.visual,
         recognition.recognition,
         recognition.repeats,
+        imagery.imagery,
         simulated.disco,
         paper.paper,
         real.real,

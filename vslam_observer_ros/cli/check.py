@@ -28,7 +28,7 @@ def main(arguments: argparse.Namespace) -> int:
         say(f"dropped {count} x {reason}")
     for note in recording.notes:
         say(f"note: {note}")
-    if "GPS fixes" not in run.streams:
+    if "GPS fixes" not in run.streams and run.origin is None:
         say("note: there is no GPS, so the map will not be tied to the Earth")
     say_findings(run.findings)
     if any(finding.mend for finding in run.findings):

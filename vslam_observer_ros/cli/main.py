@@ -22,6 +22,7 @@ _NEEDED = {"dateutil": "python-dateutil"} | {
         "mcap",
         "pymavlink",
         "pyulog",
+        "rasterio",
         "rosbags",
         "scipy",
         "tqdm",
@@ -80,6 +81,7 @@ def _add_parameters(parser: argparse.ArgumentParser) -> None:
 def _add_recording(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("recording", type=Path, help="a bag, a KITTI drive, a EuRoC data set or a video")
+    add("more", type=Path, nargs="*", help="the later files of a video that the camera split")
     _add_parameters(parser)
     add("--imagery", metavar="PATH", help="pictures of the ground; sets map.imagery")
     add("--start", metavar="LAT,LON", help="where it begins, if there is no GPS; sets map.start")
@@ -204,6 +206,7 @@ def build_parser() -> argparse.ArgumentParser:
         "visual",
         "recognition",
         "repeats",
+        "imagery",
         "disco",
         "paper",
         "real",

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import MAX_YAML_BYTES, open_text, read_yaml
+from vslam_observer_ros.files.text import DAMAGED_ARCHIVE, MAX_YAML_BYTES, open_text, read_yaml
 
 Tree = dict[str, Any]
 _OST_NAMES = {
@@ -31,7 +31,7 @@ def read_tree(path: Path, topic: str) -> Tree:
         text = file.read(MAX_YAML_BYTES)
     if text.lstrip().startswith("<"):
         return _opencv_xml(text, path)
-    if re.search(r"^\s*camera matrix\s*$", text, re.MULTILINE):
+    if re.search(r"^[ \t]*camera matrix[ \t]*$", text, re.MULTILINE):
         return _ost(text)
     tree = lower(read_yaml(path))
     if "cam0" in tree:
@@ -72,7 +72,7 @@ def _numpy(path: Path) -> Tree:
         with np.load(path, allow_pickle=False) as arrays:
             wanted = (name for name in small if not re.match(r"[rt]vecs", name))
             return lower({name.removesuffix(".npy"): arrays[name] for name in wanted})
-    except (OSError, ValueError, MemoryError, zipfile.BadZipFile) as error:
+    except DAMAGED_ARCHIVE as error:
         raise InputError(f"cannot read {path} as plain NumPy arrays: {error}") from None
 
 

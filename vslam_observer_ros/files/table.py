@@ -40,6 +40,7 @@ class Table:
 
     def __init__(self, path: Path, is_header: Callable[[list[str]], bool], wanted: str) -> None:
         self.path = path
+        self.notes: list[str] = []
         self._line = 0
         self._decimal_mark = ""
         for number, line in enumerate(itertools.islice(self._lines(), _MAX_PREAMBLE), 1):
@@ -70,16 +71,48 @@ class Table:
     def rows(self) -> Iterator[list[str]]:
         """The cells of each row that is not empty, a comment or the header again."""
         width = max(k for k, name in enumerate(self.names) if name) + 1
-        for number, line in itertools.islice(enumerate(self._lines(), 1), self._header, None):
-            self._line = number
+        records = itertools.chain(self._records(), [None])
+        for record, following in itertools.pairwise(records):
+            assert record
+            self._line, line = record
             cells = [cell.strip() for cell in self._split(line, self._delimiter)]
             if not any(cells) or re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # but not #DIV/0!
                 continue
             if cells[0][:1].isalpha() and [split_heading(cell)[0] for cell in cells] == self.names:
                 continue
+            if len(cells) < width and following is None and self._is_cut():
+                self.note(f"the last row, line {self._line}, is cut off and was left out")
+                return
             if len(cells) < width or any(cells[len(self.names) :]):
                 raise self.error(f"{len(cells)} cells under a header of {width}")
             yield cells
+
+    def _records(self) -> Iterator[tuple[int, str]]:
+        """The lines under the header with their numbers, joined where a quoted cell runs on."""
+        lines = itertools.islice(enumerate(self._lines(), 1), self._header, None)
+        opens = re.compile(rf'(?:^|{re.escape(self._delimiter)}) ?"')
+        for self._line, line in lines:
+            parts, size = [line], len(line)
+            is_open = line.count('"') % 2 and opens.search(line) and not line.startswith("#")
+            while is_open:
+                if (more := next(lines, None)) is None and len(parts) == 1:
+                    break
+                if more is None or (size := size + len(more[1]) + 1) > MAX_LINE:
+                    raise self.error("a quotation mark is never closed")
+                parts.append(more[1])
+                is_open = not more[1].count('"') % 2
+            yield self._line, " ".join(parts)
+
+    def _is_cut(self) -> bool:
+        """Whether the file ends in the middle of a line, as it does when the power goes."""
+        with self.path.open("rb") as file:
+            file.seek(max(self.path.stat().st_size - MAX_LINE, 0))
+            return not file.read().rstrip(b"\0").endswith((b"\n", b"\r"))
+
+    def note(self, text: str) -> None:
+        """Keeps a remark for the user, once."""
+        if (text := f"{self.path.name}: {text}") not in self.notes:
+            self.notes.append(text)
 
     def error(self, problem: str) -> InputError:
         """An error at the row being read."""
@@ -115,9 +148,9 @@ class Table:
         # crosses midnight with them swapped leaps by weeks, which its reader refuses.
         try:
             moment = dates.parse(re.sub(r"(?<=:\d\d),(?=\d)", ".", cell), default=_EPOCH)
+            return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
         except (ValueError, OverflowError):
             raise self.error(f"{cell[:40]!r} is not a time; write 2024-03-01T12:00:00.25") from None
-        return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
 
     def _plain(self, cell: str) -> str:
         text = cell.replace("\N{MINUS SIGN}", "-")

@@ -1,7 +1,11 @@
 """Text and YAML files, in the encodings that editors and spreadsheets save."""
 
 import codecs
+import os
 import re
+import tokenize
+import zipfile
+import zlib
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,12 +16,22 @@ from vslam_observer_ros.errors import InputError
 MAX_YAML_BYTES = 1 << 20
 MAX_YAML_DEPTH = 32
 MAX_YAML_VALUES = 100_000
+# What NumPy and zipfile raise for an .npz with wrong bytes in it.
+DAMAGED_ARCHIVE = (
+    OSError, EOFError, KeyError, ValueError, TypeError, OverflowError, MemoryError, RuntimeError,
+    SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def user_path(name: str) -> Path:
+    """With `~` as a shell has it: a user that does not exist is left as written."""
+    return Path(os.path.expanduser(name))
 
 
 def open_text(path: Path) -> TextIO:
@@ -51,6 +65,16 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _whole_number(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+    """To YAML and to ROS 045 is 37, which nobody means. As text, it is refused where it matters."""
+    return (
+        node.value
+        if re.fullmatch(r"[-+]?0+[1-7]\d+", node.value)
+        else loader.construct_yaml_int(node)
+    )
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _whole_number)
 _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_mapping)
 
 

@@ -1,7 +1,7 @@
 """Writes files whole or not at all."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from shutil import rmtree
@@ -29,6 +29,22 @@ def whole(path: Path) -> Iterator[Path]:
     finally:
         if scratch:
             rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def replacing(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """A scratch folder whose files take the place of those ``names`` once all are complete.
+
+    The first name goes first and comes last, so it never stands beside files of another set.
+    """
+    with whole(folder / names[0]) as first:
+        yield first.parent
+        (folder / names[0]).unlink(missing_ok=True)
+        for name in names[1:]:
+            if (first.parent / name).exists():
+                os.replace(first.parent / name, folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -95,3 +95,10 @@ def pressure_height(pascals: float) -> float:
 def standard_pressure(height: float) -> float:
     """The inverse of :func:`pressure_height`."""
     return _SEA_LEVEL * (1.0 - height / _ATMOSPHERE_HEIGHT) ** _PRESSURE_EXPONENT
+
+
+def utm_zone(geodetic: Array) -> str:
+    """The name of a point's UTM system."""
+    return (
+        f"EPSG:{(32601 if geodetic[0] >= 0 else 32701) + int((geodetic[1] + 180.0) % 360.0 // 6.0)}"
+    )

@@ -42,6 +42,11 @@ class Mosaic:
             view.centre = about + factor * (view.centre - about)
             view.resolution *= factor
 
+    @property
+    def span(self) -> float:
+        """The way between its oldest view and its newest."""
+        return abs(self._views[0].centre - self._views[-1].centre) if self._views else 0.0
+
     def whole(self) -> Edges:
         """At the newest view's resolution."""
         last = self._views[-1]

@@ -18,6 +18,7 @@ from vslam_observer_ros.imagery.edges import Edges, scores, scores_by_spectrum
 from vslam_observer_ros.imagery.sources import Imagery
 
 _PIXELS_A_HEIGHT = 85.0
+COARSEST = 2.0 / _PIXELS_A_HEIGHT  # heights a pixel; beyond that a view holds too few
 _LEAST_REACH, _MOST_REACH = 48, 300  # pixels that are searched on each side
 _PEAK = 6  # pixels about the best place, within which no other counts
 _DISTINCT, _SIGNIFICANT = 1.4, 5.5  # the best score: over the next, and over their deviation
@@ -87,7 +88,8 @@ class Search:
         """The mosaic's place."""
         hypotheses = question.hypotheses
         if sum(map(len, hypotheses)) == 1:
-            best = self._verified(question, question.guess, question.reach)
+            guess = Guess(question.place(hypotheses[0][0]), hypotheses[0][0])
+            best = self._verified(question, guess, question.reach)
             return self._climbed(question, best) if best and question.refines else best
         leads = sorted(self._leads(question, hypotheses), key=lambda lead: -lead.score)
         distinct: list[Guess] = []
@@ -100,7 +102,7 @@ class Search:
         rivals = [guess.score for guess in climbed if not _alike(question, guess, climbed[0])]
         if not climbed or climbed[0].score < _DISTINCT * max(rivals, default=0.0):
             return None
-        return self._verified(question, climbed[0], 0.0)
+        return self._verified(question, climbed[0], question.reach)
 
     def _resolution(self, question: Question, factor: complex) -> float:
         height = abs(factor) * question.mosaic.resolution * _PIXELS_A_HEIGHT

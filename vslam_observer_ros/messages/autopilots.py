@@ -111,6 +111,8 @@ def gps_input(sent: Sent, place: Array) -> encode.Fields:
     week, milliseconds = gps_time(sent.stamp)
     variances = sent.covariance.diagonal()
     speed_variance = sent.estimate.twist_covariance[3:, 3:].trace()
+    if not sent.has_north:
+        east, north, speed_variance = 0.0, 0.0, max(speed_variance, east**2 + north**2)
     return {
         "header": encode.header(sent.stamp, ""),
         "fix_type": FIX_3D,

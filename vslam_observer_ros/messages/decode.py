@@ -21,6 +21,7 @@ from vslam_observer_ros.measurements import (
 )
 from vslam_observer_ros.messages import px4
 
+_NO_FIX = -1
 _MAX_SPEED = 1000.0
 _PRESSURES = 25_000.0, 115_000.0  # Pa, from 10 km up to a deep valley
 
@@ -111,17 +112,20 @@ def imu(message: Any) -> Imu:
 def fix(message: Any) -> Fix:
     """A NavSatFix. The altitude may be NaN."""
     m = message
-    if m.status.status < 0:
+    if m.status.status == _NO_FIX:  # "unknown", which is -2, is what many drivers leave it at
         raise InputError("no fix")
-    check_position(m.latitude, m.longitude)
-    variance = np.array(m.position_covariance)[::4]
-    known = m.position_covariance_type > 0 and ((variance > 0) & (variance < 1e8)).all()
-    altitude = m.altitude if abs(m.altitude) < 1e5 else math.nan
-    return Fix(
-        stamp(m),
-        np.array([m.latitude, m.longitude, altitude]),
-        np.sqrt(variance) if known else None,
-    )
+    variance = np.array(m.position_covariance)[::4] if m.position_covariance_type > 0 else None
+    return checked_fix(stamp(m), np.array([m.latitude, m.longitude, m.altitude]), variance)
+
+
+def checked_fix(time: int, place: Array, variance: Array | None) -> Fix:
+    """An altitude or a variance that cannot be true is left out."""
+    check_position(*place[:2])
+    if not abs(place[2]) < 1e5:
+        place[2] = math.nan
+    if variance is None or not ((variance > 0) & (variance < 1e8)).all():
+        return Fix(time, place)
+    return Fix(time, place, np.sqrt(variance))
 
 
 def check_position(latitude: float, longitude: float) -> None:
@@ -133,22 +137,31 @@ def check_position(latitude: float, longitude: float) -> None:
 def gps_velocity(message: Any) -> GpsVelocity:
     """A TwistStamped or a TwistWithCovarianceStamped."""
     velocity = vector(getattr(message.twist, "twist", message.twist).linear)
+    return checked_velocity(
+        stamp(message), velocity, getattr(message.twist, "covariance", [0.0])[0]
+    )
+
+
+def checked_velocity(time: int, velocity: Array, variance: float) -> GpsVelocity:
+    """A climb rate of NaN is none."""
     if math.isnan(velocity[2]):
         velocity[2] = 0.0
     if not velocity @ velocity < _MAX_SPEED**2:
         raise InputError("not a finite, possible value")
-    variance = getattr(message.twist, "covariance", [0.0])[0]
-    return GpsVelocity(
-        stamp(message), velocity, math.sqrt(variance) if 0 < variance < 1e4 else None
-    )
+    return GpsVelocity(time, velocity, math.sqrt(variance) if 0 < variance < 1e4 else None)
 
 
 def pressure(message: Any) -> Pressure:
-    """A FluidPressure. Some drivers send hectopascals, which cannot be mistaken for pascals."""
-    pascals = message.fluid_pressure * (100.0 if message.fluid_pressure < 2000.0 else 1.0)
+    """A FluidPressure."""
+    return checked_pressure(stamp(message), message.fluid_pressure)
+
+
+def checked_pressure(time: int, value: float) -> Pressure:
+    """Some drivers send hectopascals, which cannot be mistaken for pascals."""
+    pascals = value * (100.0 if value < 2000.0 else 1.0)
     if not _PRESSURES[0] < pascals < _PRESSURES[1]:
         raise InputError("not the pressure of air at any flying height")
-    return Pressure(stamp(message), pascals)
+    return Pressure(time, pascals)
 
 
 def odometry(message: Any) -> Odometry:

@@ -201,7 +201,7 @@ class Navigator:
         # If a drag has ended and the two still part, it is the estimate that has taken it up.
         taken_up = dispute.follows_drag and (motion.dragged or receiver.disputed_for < _PACE_TIME)
         taken_up |= dispute.stepped and motion.dragged and not motion.proven
-        if self._is_lost(motion) or self._rival_at_fix() or taken_up:
+        if self.is_lost(motion) or self._rival_at_fix() or taken_up:
             return False
         if motion.dragged:  # which only a filter that GPS has confirmed can find
             return u.doubt < receiver.distance
@@ -216,7 +216,7 @@ class Navigator:
         receiver, u = self.receiver, self.uncertainty
         is_new = not motion.confirmed and receiver.agreed >= _EARNED
         ours = not self._fails_gate(motion, u.doubt + 3.0 * u.unchecked + u.plausible * is_new)
-        known_at_fault = receiver.dispute.latched is not None and self._is_lost(motion)
+        known_at_fault = receiver.dispute.latched is not None and self.is_lost(motion)
         return Concern.STRAYED if ours and not known_at_fault else Concern.GPS_JUMPED
 
     def _follow(self, motion: Motion, concern: Concern) -> Move:
@@ -309,7 +309,7 @@ class Navigator:
             return motion
         self.rehearsal.watch(motion, self.frame, dt)
         motion = Rehearsal.without_gps(motion)
-        if self.rehearsal.is_over or self._is_lost(motion):
+        if self.rehearsal.is_over or self.is_lost(motion):
             self.end_rehearsal()
         return motion
 
@@ -424,7 +424,7 @@ class Navigator:
         return True
 
     def _hold_against_imagery(self, spread: float) -> None:
-        """A match settles the ties; unless it is too far from GPS for a bias, which is a tie too."""
+        """A match settles the ties. One that is too far from GPS for a bias is a tie itself."""
         bias = self.bias
         if bias.is_implausible:
             self.rivals = [r for r in self.rivals if r.concern is not Concern.GPS_OFF_IMAGERY]
@@ -465,7 +465,7 @@ class Navigator:
             concerns |= Concern.NO_HEADING
         elif self.reference is Reference.GPS:  # whatever a new estimator lacks
             concerns &= ~Concern.NO_HEADING
-        lost = self._is_lost(motion, on_map)
+        lost = self.is_lost(motion, on_map)
         for concern, applies in (
             *((rival.concern, True) for rival in self.rivals),
             (Concern.GPS_WITHHELD if self.rehearsal else Concern.NO_GPS, standing is Gps.ABSENT),
@@ -480,7 +480,7 @@ class Navigator:
         error = self.rehearsal.error if self.rehearsal else None
         return Health(state, standing, sigma, concerns, on_map, error)
 
-    def _is_lost(self, motion: Motion, on_map: bool = False) -> bool:
+    def is_lost(self, motion: Motion, on_map: bool = False) -> bool:
         """By the position's own uncertainty. A tie is not lost, as one of the two is right."""
         held = on_map or self.receiver.standing is Gps.USED
         unsure = motion.speed_sigma > max(_UNCERTAIN_SPEED, _UNCERTAIN_SHARE * motion.speed)

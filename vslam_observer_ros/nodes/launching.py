@@ -1,7 +1,6 @@
 """What the launch files share. This is the only module that imports launch."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from ament_index_python.packages import PackageNotFoundError, get_package_prefix
@@ -11,6 +10,7 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.nodes.main import REFUSED
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.launch_arguments import (
@@ -46,7 +46,7 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
         # All that can be wrong is found before anything starts, so that nothing is left running.
         if rviz := switch("rviz", given["rviz"]):
             _check_rviz()
-        if source == "player" and not Path(given["recording"]).expanduser().exists():
+        if source == "player" and not user_path(given["recording"]).exists():
             raise InputError(f"recording:={given['recording']} does not exist")
         actions = [LogInfo(msg=warning) for warning in misspelt(context.launch_configurations)]
         if unmatched := unmatched_sections(given):

@@ -5,13 +5,13 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import cv2
 from std_srvs.srv import SetBool, Trigger
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.files.writing import write_ply
 from vslam_observer_ros.health import Concern, Gps, Health, State
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Patch
@@ -167,7 +167,7 @@ class ObserverNode(Base):
 
     def _on_save_map(self, _: Any, response: Any) -> Any:
         points = self._observer.map()
-        folder = Path(self.settings.output.map_folder).expanduser().resolve()
+        folder = user_path(self.settings.output.map_folder).resolve()
         path = (
             folder
             / f"map_{time.strftime('%Y%m%d_%H%M%S')}_{time.time_ns() % SECOND // 1000:06d}.ply"

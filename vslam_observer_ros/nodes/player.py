@@ -1,10 +1,10 @@
 """``player_node``: plays anything that ``run`` reads."""
 
 import time
-from pathlib import Path
 
 from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import encode
 from vslam_observer_ros.nodes.diagnostics import Status
@@ -28,12 +28,8 @@ class PlayerNode(Source):
             raise InputError("the player publishes standard types, so leave the px4 preset out")
         if not settings.recording:
             raise InputError("set player.recording to what should be played")
-        choices = Choices(
-            telemetry=Path(settings.telemetry).expanduser() if settings.telemetry else None
-        )
-        self._recording = open_recording(
-            Path(settings.recording).expanduser(), self.settings, choices
-        )
+        choices = Choices(telemetry=user_path(settings.telemetry) if settings.telemetry else None)
+        self._recording = open_recording(user_path(settings.recording), self.settings, choices)
         if not self._recording.start(Clocks(self.settings)) or self._recording.frames == 0:
             raise InputError(
                 f"{settings.recording} has no images; it holds "

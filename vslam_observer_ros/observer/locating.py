@@ -5,11 +5,11 @@ import math
 from collections import deque
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Gps
@@ -28,7 +28,7 @@ _TILT_ERROR, _TURN_SIGMA = 0.01, 0.015  # radians
 _AGREEMENT = 4.0, 0.08  # of two matches: pixels, and a share of the way between them
 _LEAD_LASTS = 8 * SECOND
 # A wide search waits for new ground before it is tried again, and longer each time.
-_HYPOTHESES_A_SECOND, _LONGEST_REST = 500, 15.0
+_HYPOTHESES_A_SECOND, _LONGEST_REST = 500, 6.0
 
 
 @dataclass
@@ -40,6 +40,7 @@ class Match:
     place: complex
     factor: complex
     sigma: float
+    reach: float  # metres within which it had to stand out, as must those that bear it out
     run: int = 1  # of matches in a row that have agreed
     used: bool = False
 
@@ -52,7 +53,7 @@ class Locator:
     """With an ``executor`` the search runs beside the poses, and its answer is taken later."""
 
     def __init__(self, settings: MapParameters) -> None:
-        self.imagery = Imagery(Path(settings.imagery).expanduser())
+        self.imagery = Imagery(user_path(settings.imagery))
         self.executor: Executor | None = None
         self.matches: deque[tuple[int, complex]] = deque(maxlen=20_000)  # that were used
         self.asked = self.covered = 0  # searches, and those that had imagery to look at
@@ -108,7 +109,7 @@ class Locator:
         fresh = lead is not None and 0 < stamp - lead.stamp < _LEAD_LASTS
         if lead and fresh and not lead.used:
             guess = Guess(lead.carried(whole.centre), lead.factor)
-            return Question(whole, origin, guess, 0j, 0.0, 0.0, (0.0, 0.0))
+            return Question(whole, origin, guess, 0j, lead.reach, 0.0, (0.0, 0.0))
         here, factor = complex(*navigator.frame.T_odom_body[:2, 3]), complex(T[0, 0], T[1, 0])
         ahead = whole.centre - here
         if not navigator.is_placed:  # `odom` is zero at the start
@@ -132,8 +133,13 @@ class Locator:
         if (found := future.result()) is None:
             return None
         pixel, lead = abs(found.factor) * question.mosaic.resolution, self._lead
-        sigma = math.hypot(pixel, _TILT_ERROR * abs(found.factor) * height)
-        match = self._lead = Match(stamp, question.mosaic.centre, found.place, found.factor, sigma)
+        smear = 0.5 * abs(abs(found.factor) - 1.0) * self._mosaic.span * bool(any(question.scales))
+        tilt = math.sqrt(_TILT_ERROR**2 + abs(navigator.covariance[:2, :2].trace()))
+        sigma = math.hypot(pixel, tilt * abs(found.factor) * height, smear)
+        match = Match(
+            stamp, question.mosaic.centre, found.place, found.factor, sigma, question.reach
+        )
+        self._lead = match
         self._rests_until = self._failures = 0
         if lead and 0 < stamp - lead.stamp < _LEAD_LASTS:
             allowed = _AGREEMENT[0] * pixel + _AGREEMENT[1] * abs(match.place - lead.place)

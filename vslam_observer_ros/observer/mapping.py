@@ -2,10 +2,10 @@
 
 import math
 from collections import deque
-from pathlib import Path
 
 import numpy as np
 
+from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.geometry import geodesy, lens, se3
 from vslam_observer_ros.geometry.arrays import Array, median
 from vslam_observer_ros.health import Concern, Gps
@@ -59,7 +59,7 @@ class Mapping:
         self._recogniser = Recogniser(self.places)
 
     def _load(self, parameters: Parameters) -> None:
-        stored = read_map(Path(parameters.map.load).expanduser(), parameters.map.places)
+        stored = read_map(user_path(parameters.map.load), parameters.map.places)
         assert stored.origin is not None
         origin = np.array(parameters.gps.origin) if parameters.gps.origin else stored.origin
         T = geodesy.between_origins(origin, stored.origin)
@@ -120,7 +120,8 @@ class Mapping:
         if self._poses:
             self._way += math.dist(T_odom_camera[:3, 3], self._poses[-1][1][:3, 3])
         self._poses.append((motion, T_odom_camera))
-        if left and not self.is_held(motion.stamp):  # known ground gets no second copy
+        # Known ground gets no second copy.
+        if left and not (self.is_held(motion.stamp) or Concern.NO_SCALE in motion.concerns):
             self.points.add(left.moved(self._frame.T_map_odom), self._way)
 
     def take_patch(self, patch: Patch | None, landmarks: LandmarkObserver) -> None:
@@ -242,7 +243,9 @@ class Mapping:
             elif not (motion.concerns or navigator.rivals):
                 self._refine(found, query)
             return
-        doubted = self.unplaced or any(rival.concern for rival in navigator.rivals)
+        doubted = (
+            self.unplaced or navigator.is_lost(motion) or any(r.concern for r in navigator.rivals)
+        )
         fit = measured and query.scaled and not (doubted or self.is_held(query.stamp))
         if fit and not self.places.covers(query.centre, query.height):
             points = query.position + query.rays

@@ -167,7 +167,7 @@ class Observer:
             estimate = self._reckon(last, motion, bearings) if last else None
             if estimate or motion is None:
                 return estimate
-        if Concern.NO_SCALE in motion.concerns:
+        if self._lacks_scale(motion):
             bearings = bearings.emptied()
         if last is None or motion.stamp <= last.stamp:
             self._start(motion)
@@ -179,6 +179,10 @@ class Observer:
         self._measured = motion.stamp
         return self._go_by_egomotion(motion, T, bearings)
 
+    def _lacks_scale(self, motion: Motion) -> bool:
+        """Whether landmarks must not go by it. Ground that is sought needs them, at any scale."""
+        return Concern.NO_SCALE in motion.concerns and not self.mapping.unplaced
+
     def _is_weak(self, motion: Motion) -> bool:
         """Whether the landmarks, if there are enough, should give U in its place."""
         choice, concerns = self._parameters.observer.velocity, motion.concerns
@@ -186,7 +190,7 @@ class Observer:
         if is_first_stage and motion.gps is Gps.USED and self.navigator.reference < Reference.GPS:
             return False  # it has yet to find the heading
         return (
-            Concern.NO_SCALE in concerns
+            self._lacks_scale(motion)
             or choice == "landmarks"
             or (is_first_stage and (choice == "auto" or Concern.NO_IMU in concerns))
         )

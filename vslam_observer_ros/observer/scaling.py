@@ -1,4 +1,8 @@
-"""Puts metres on an estimator that has no sure scale of its own, as known ground shows them."""
+"""Puts metres on an estimator that has no scale of its own, as known ground shows them.
+
+One with an IMU finds its scale by itself, so a factor that fitted once would soon be wrong. Of that
+one it only remembers where to search.
+"""
 
 import math
 from dataclasses import replace
@@ -12,6 +16,7 @@ from vslam_observer_ros.measurements import SECOND, Motion
 _GUESSED = math.log(0.6), math.log(4.5)  # where it took a height of 40 m for granted
 _UNCONFIRMED = math.log(0.6), math.log(1.6)  # and where an IMU has not shown it yet
 _MEASURED, _DRIFT = 0.02, 0.002  # a share of the way: just after a measurement, and more a second
+_SETTLING = 0.02  # a share a second, by which the scale of a young filter moves
 _GAIN = 0.5
 
 
@@ -20,6 +25,7 @@ class Scaling:
 
     def __init__(self) -> None:
         self._factor, self._error = 1.0, math.inf
+        self._lacking = 0.0  # the logarithm of a factor that was measured, and not applied
         self._last: tuple[Motion, Motion] | None = None  # as it came, and as it was passed on
 
     def range(self) -> tuple[float, float]:
@@ -27,11 +33,16 @@ class Scaling:
         if self._last is None or _is_metric(given := self._last[0]):
             return 0.0, 0.0
         least, most = _GUESSED if Concern.NO_SCALE in given.concerns else _UNCONFIRMED
-        return max(least, -2.0 * self._error), min(most, 2.0 * self._error)
+        return max(least, self._lacking - 2.0 * self._error), min(
+            most, self._lacking + 2.0 * self._error
+        )
 
     def measure(self, lacking: float) -> float:
         """Takes the factor that known ground shows to be lacking, and returns the one applied."""
         if self._last is None or _is_metric(self._last[0]):
+            return 1.0
+        if Concern.NO_SCALE not in self._last[0].concerns:
+            self._lacking, self._error = float(np.clip(math.log(lacking), *_UNCONFIRMED)), 0.0
             return 1.0
         applied = lacking ** (_GAIN if self._error < 2.0 * _MEASURED else 1.0)
         self._factor, self._error = self._factor * applied, _MEASURED
@@ -43,8 +54,9 @@ class Scaling:
         if motion.epoch != given.epoch or motion.stamp <= given.stamp:
             given = passed = motion
         if given is motion or motion.gps is Gps.USED:
-            self._factor, self._error = 1.0, math.inf
-        self._error += _DRIFT * (motion.stamp - given.stamp) / SECOND
+            self._factor, self._error, self._lacking = 1.0, math.inf, 0.0
+        drift = _DRIFT if Concern.NO_SCALE in motion.concerns else _SETTLING
+        self._error += drift * (motion.stamp - given.stamp) / SECOND
         k, result = self._factor, motion
         if k != 1.0 or passed is not given:
             start, world = (

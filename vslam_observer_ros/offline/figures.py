@@ -6,11 +6,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from vslam_observer_ros import metrics
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import rgb
 from vslam_observer_ros.geometry.arrays import Array, norm
-from vslam_observer_ros.health import Gps
+from vslam_observer_ros.health import Gps, State
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.offline.run import Run
+from vslam_observer_ros.offline.run import ImageryUse, Run
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.trajectory import Trajectory
 
@@ -26,21 +27,25 @@ _KEY = {
     "ground recognised": "#00a5a5",
 }
 _MAX_POINTS = 30_000
+_IMAGERY_SIDE, _MARGIN = 700, 80.0  # pixels, and metres around the track
 
 
 def against_time(
     run: Run, reference: Trajectory | None, name: str, truth: Trajectory | None
 ) -> Figure:
-    """x and y after Umeyama alignment to a reference, and the error beside the published 3σ."""
+    """x and y beside a reference, and the error within the published 3σ. Nothing is scaled."""
     figure = Figure(figsize=(9.5, 7.2))
     figure.subplots_adjust(0.085, 0.07, 0.985, 0.915, hspace=0.08)
     timeline, *axes = figure.subplots(4, sharex=True, gridspec_kw={"height_ratios": (2, 5, 5, 5)})
     start, positions = run.record.start, run.in_map.positions
     t = run.in_map.seconds(start)
-    if reference:
-        pair = metrics.associate(run.in_map, reference)
-        if len(pair[0]) >= 3:
-            positions = metrics.align(pair[0].positions, pair[1].positions, "similarity")(positions)
+    fit: metrics.Fit = "rigid" if run.origin is None else "origin"  # a truth has a frame of its own
+    if (
+        reference
+        and reference is truth
+        and len((pair := metrics.associate(run.in_map, truth))[0]) >= 3
+    ):
+        positions = metrics.align(pair[0].positions, pair[1].positions, fit)(positions)
     for k, ax in enumerate(axes[:2]):
         ax.plot(t, positions[:, k], color=_OBSERVER, linewidth=2.2, label="observer")
         if reference:
@@ -52,17 +57,25 @@ def against_time(
                 label=name,
             )
         ax.set_ylabel(f"{'xy'[k]} (m)")
-    axes[2].plot(t, 3 * run.record.health["sigma"], color="grey", label="published 3σ")
+    band = 3 * run.record.health["sigma"]
+    axes[2].fill_between(
+        t, band, color="grey", alpha=0.3, linewidth=0, zorder=2, label="published 3σ"
+    )
+    stamps, errors = run.off_gps()
+    if len(stamps):
+        seconds = (stamps - start) / SECOND
+        axes[2].plot(
+            seconds, errors, ".", color=_REFERENCE, markersize=3, label="off GPS, unfitted"
+        )
     if truth and len((pair := metrics.associate(run.in_map, truth))[0]) >= 3:
-        fit: metrics.Fit = "rigid" if run.origin is None else "origin"
-        label = f"error against the truth, after {'a rigid' if fit == 'rigid' else 'an origin'} fit"
+        label = f"off the truth, after {'a rigid' if fit == 'rigid' else 'an origin'} fit"
         axes[2].plot(
             pair[0].seconds(start),
             metrics.position_errors(*pair, fit),
             color=_OBSERVER,
             label=label,
         )
-    axes[2].set(xlabel="time (s)", ylabel="position (m)", xlim=(0, t[-1] + 1e-3))
+    axes[2].set(xlabel="time (s)", ylabel="error (m)", xlim=(0, t[-1] + 1e-3))
     for ax in axes:
         for span in _without_gps(run):
             ax.axvspan(*np.minimum(span, t[-1]), color=_NO_GPS, linewidth=0)
@@ -73,7 +86,7 @@ def against_time(
     ]
     timeline.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncol=5, frameon=False)
     axes[2].set_ylim(0, 1.3 * axes[2].get_ylim()[1])
-    axes[2].legend(loc="upper right", ncol=2)
+    axes[2].legend(loc="upper right", ncol=3)
     return figure
 
 
@@ -112,6 +125,30 @@ def from_above(run: Run) -> Figure:
     figure = Figure(figsize=(9.5, 7.0))
     figure.subplots_adjust(0.085, 0.07, 0.985, 0.985)
     draw_map(figure.subplots(), run)
+    return figure
+
+
+def on_imagery(run: Run, use: ImageryUse, origin: Array) -> Figure:
+    """The track and the matches. Where there is no imagery, the page shows through."""
+    figure, track = Figure(figsize=(9.5, 7.0)), run.in_map.positions[:, :2]
+    figure.subplots_adjust(0.085, 0.07, 0.985, 0.985)
+    track = track[run.record.health["state"] != STATES.index(State.LOST)]
+    low, high = (track.min(axis=0), track.max(axis=0)) if len(track) else np.zeros((2, 2))
+    width = 1.1 * float((high - low).max()) + 2.0 * _MARGIN
+    left, bottom = 0.5 * (low + high - width)
+    try:
+        grey = use.imagery.window(
+            origin, complex(left, bottom), _IMAGERY_SIDE, width / _IMAGERY_SIDE
+        )
+    except InputError:  # which the notes name
+        grey = np.zeros((1, 1), np.uint8)
+    ax, extent = figure.subplots(), (left, left + width, bottom, bottom + width)
+    ax.imshow(np.ma.masked_equal(grey, 0), "gray", origin="lower", extent=extent)
+    ax.plot(*track.T, color=_OBSERVER, linewidth=2.2, label="observer")
+    matches = np.array(use.matches, complex)
+    ax.plot(matches.real, matches.imag, ".", color=_KEY["degraded"], label="where a match put it")
+    ax.set(xlabel="east (m)", ylabel="north (m)", facecolor="#e3ebf3")
+    ax.legend(loc="upper right")
     return figure
 
 

@@ -30,6 +30,9 @@ th { font-weight: 500 } pre { margin: .4rem 0 0; white-space: pre-wrap }
 """
 _ERRORS = {
     "distance_m": "Distance travelled (m)",
+    "worst_unfitted_m": "Usable poses across the ground, unfitted (m at worst)",
+    "rms_unfitted_m": "The same (m RMS)",
+    "inside_3_sigma_percent": "The same, inside the stated 3σ (%)",
     "rms_after_origin_fit_m": "Position, origin fitted (m RMS)",
     "rms_after_rigid_fit_m": "Position, rigid fit (m RMS)",
     "rms_after_similarity_fit_m": "Position, fit with scale (m RMS)",
@@ -57,13 +60,16 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
         "<h2>Map</h2><p>Each landmark has the colour of the pixel where it was first seen.</p>",
         _figure(figures.from_above(run), "The map and the tracks from above"),
         "<h2>Position and health</h2>",
-        f"<p>The observer's x and y are aligned to {name} by Umeyama's method.</p>"
-        if reference
+        "<p>The observer's x and y are moved as one to fit the truth, which has its own frame.</p>"
+        if reference and reference is truth
         else "",
         _figure(
             figures.against_time(run, reference, name, truth), "Position and its error against time"
         ),
     ]
+    if run.imagery and run.origin is not None:
+        picture = figures.on_imagery(run, run.imagery, run.origin)
+        parts += ["<h2>Imagery</h2>", _figure(picture, "The track and the matches on the imagery")]
     if run.overlay is not None:
         parts += [
             "<h2>Tracking</h2><p>Features are red, and their flow since the "

@@ -3,20 +3,21 @@
 import json
 import math
 from dataclasses import asdict, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
+import numpy as np
 import yaml
 
 from vslam_observer_ros import __version__, metrics
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import in_seconds, write_tum
-from vslam_observer_ros.files.writing import whole, write_ply, write_text
-from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.files.writing import replacing, whole, write_ply, write_text
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern, Gps, reasons
+from vslam_observer_ros.health import Concern, Gps, State, reasons
 from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.offline.geographic import write_las, write_track
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.parameters.files import FILE_NAMES
@@ -32,12 +33,13 @@ _FILES = (
     "health.csv",
     "learnt.yaml",
     "map.ply",
+    "map.las",
     FILE_NAME,
     "report.html",
     "track.geojson",
     "track.kml",
 )
-_TRACK_POINTS = 5000
+_OF_ONE_FLIGHT = "map.load", "map.imagery", "map.start", "map.start_error"
 
 
 def claim(folder: Path, overwrite: bool) -> None:
@@ -51,10 +53,11 @@ def claim(folder: Path, overwrite: bool) -> None:
 
 def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
     """Position errors after each kind of fit, the attitude error, and the drift in an outage."""
+    errors = _unfitted(run) if reference is run.gps else {}
     estimate, reference = metrics.associate(run.in_map, reference)
     if len(estimate) < 3:
         return {}
-    errors = {"distance_m": reference.length()}
+    errors["distance_m"] = reference.length()
     fits: tuple[metrics.Fit, ...] = ("origin", "rigid", "similarity")
     for fit in fits:
         errors[f"rms_after_{fit}_fit_m"] = metrics.rms(
@@ -66,6 +69,18 @@ def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
         worst, distance = metrics.drift(estimate, reference, *run.outage)
         errors |= {"outage_worst_m": worst, "outage_distance_m": distance}
     return {name: value for name, value in errors.items() if math.isfinite(value)}
+
+
+def _unfitted(run: Run) -> dict[str, float]:
+    stamps, errors = run.off_gps()
+    health = run.record.health[np.searchsorted(run.in_map.stamps, stamps)]
+    if not (usable := health["state"] != STATES.index(State.LOST)).any():
+        return {}
+    return {
+        "rms_unfitted_m": metrics.rms(errors[usable]),
+        "worst_unfitted_m": float(errors[usable].max()),
+        "inside_3_sigma_percent": 100.0 * float((errors <= 3.0 * health["sigma"])[usable].mean()),
+    }
 
 
 def summarise(run: Run, truth: Trajectory | None) -> dict[str, Any]:
@@ -87,6 +102,8 @@ def summarise(run: Run, truth: Trajectory | None) -> dict[str, Any]:
             "shares": run.verdict.shares,
         },
         "origin": origin,
+        "height_datum": run.recording.datum.value,
+        "imagery": run.imagery and run.imagery.summary,
         "egomotion": run.mode,
         "gps_outage_s": run.outage
         and [(stamp - run.record.start) / SECOND for stamp in run.outage],
@@ -119,13 +136,15 @@ def _on_common_clock(truth: Trajectory, run: Run) -> Trajectory:
 
 
 def write_results(folder: Path, run: Run, truth: Trajectory | None) -> dict[str, Any]:
-    """Writes every file, the summary last, and returns the summary."""
+    """Writes every file, and returns the summary. An earlier result stays until all are whole."""
+    truth = truth and _on_common_clock(truth, run)
+    with replacing(folder, _FILES) as scratch:
+        return _write_all(scratch, run, truth)
+
+
+def _write_all(folder: Path, run: Run, truth: Trajectory | None) -> dict[str, Any]:
     from vslam_observer_ros.offline.report import render  # matplotlib is slow to import
 
-    truth = truth and _on_common_clock(truth, run)
-    summary = summarise(run, truth)
-    for name in ("summary.json", "track.geojson", "track.kml"):  # never an old one beside new files
-        (folder / name).unlink(missing_ok=True)
     stamps = run.in_map.stamps + run.to_image_stamps
     write_tum(folder / "trajectory.tum", replace(run.in_map, stamps=stamps))
     write_tum(folder / "odometry.tum", replace(run.in_odom, stamps=stamps))
@@ -134,9 +153,12 @@ def write_results(folder: Path, run: Run, truth: Trajectory | None) -> dict[str,
     write_ply(folder / "map.ply", run.points.positions, run.points.colours)
     write_map(folder / FILE_NAME, run.stored)
     if run.origin is not None:
-        positions = run.in_map.positions[:: len(run.in_map) // _TRACK_POINTS + 1]
-        track = geodesy.to_geodetic(positions, run.origin)[:, [1, 0, 2]].round(8).tolist()
-        _write_track(folder, run.recording.path.resolve().name, track)
+        write_track(folder, run, run.origin)
+        if find_spec("laspy") and find_spec("pyproj"):
+            write_las(folder / "map.las", run, run.origin)
+        else:
+            run.recording.note("there is no map.las, as that needs laspy and pyproj")
+    summary = summarise(run, truth)
     write_text(folder / "report.html", render(run, summary, truth))
     write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     return summary
@@ -157,7 +179,7 @@ def _write_health(path: Path, stamps: Array, health: Array) -> None:
 def _write_learnt(path: Path, run: Run) -> None:
     """The run's own parameters, with what the flight taught in place of what it began with."""
     values = {name: v for name, v in flatten(run.parameters).items() if v != DEFAULTS[name]}
-    values.pop("map.load", None)
+    values = {name: value for name, value in values.items() if name not in _OF_ONE_FLIGHT}
     for name in FILE_NAMES:
         if name in values:
             values[name] = str(Path(values[name]).resolve())
@@ -166,28 +188,3 @@ def _write_learnt(path: Path, run: Run) -> None:
         "# What one flight taught of the rig. Give it with --params, or params:= in a launch.\n"
     )
     write_text(path, heading + yaml.safe_dump(tree, default_flow_style=None, width=100))
-
-
-def _write_track(folder: Path, name: str, track: list[list[float]]) -> None:
-    name = "".join(character if character.isprintable() else "?" for character in name)
-    feature = {
-        "type": "Feature",
-        "properties": {"name": name},
-        "geometry": {"type": "LineString", "coordinates": track},
-    }
-    write_text(
-        folder / "track.geojson", json.dumps({"type": "FeatureCollection", "features": [feature]})
-    )
-
-    kml = ElementTree.Element("kml", xmlns="http://www.opengis.net/kml/2.2")
-    placemark = ElementTree.SubElement(kml, "Placemark")
-    ElementTree.SubElement(placemark, "name").text = name
-    line = ElementTree.SubElement(placemark, "LineString")
-    ElementTree.SubElement(line, "altitudeMode").text = "absolute"
-    ElementTree.SubElement(line, "coordinates").text = " ".join(
-        ",".join(map(str, point)) for point in track
-    )
-    write_text(
-        folder / "track.kml",
-        '<?xml version="1.0" encoding="UTF-8"?>\n' + ElementTree.tostring(kml, "unicode"),
-    )

@@ -6,14 +6,18 @@ from array import array
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from vslam_observer_ros import metrics
 from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.inspection import Inspection
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern
+from vslam_observer_ros.imagery.search import COARSEST
+from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.measurements import SECOND, Estimate, Fix, Frame, Measurement
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.offline.lessons import Lessons, lessons
@@ -22,7 +26,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.stored import StoredMap
 from vslam_observer_ros.recordings.outage import withhold_gps
-from vslam_observer_ros.recordings.recording import Recording
+from vslam_observer_ros.recordings.recording import Datum, Recording
 from vslam_observer_ros.trajectory import Trajectory
 
 Outage = tuple[float, float]
@@ -55,6 +59,23 @@ class Run:
     frames: int
     seconds: dict[str, float]
     interrupted: bool
+    imagery: "ImageryUse | None" = None
+
+    def off_gps(self) -> tuple[Array, Array]:
+        """Stamps, and the metres across the ground from every fix, withheld or not. No fit."""
+        if not self.gps:
+            return np.zeros(0, np.int64), np.zeros(0)
+        estimate, fixes = metrics.associate(self.in_map, self.gps)
+        return estimate.stamps, np.hypot(*(estimate.positions - fixes.positions)[:, :2].T)
+
+
+@dataclass
+class ImageryUse:
+    """What the imagery did for a run."""
+
+    imagery: Imagery
+    matches: list[complex]  # east and north, of the aircraft
+    summary: dict[str, Any]
 
 
 class _Poses:
@@ -159,6 +180,9 @@ def run_recording(
         drops=drops,
     )
     _note_stand_ins(recording, record, pipeline)
+    imagery = _imagery_use(recording, pipeline)
+    if origin is not None and not pipeline.observer.navigator.has_altitude:
+        recording.datum = Datum.TAKE_OFF
     # A fault of the rig explains whatever the estimate then suffers, so it is named alone.
     findings = inspection.findings(pipeline.tracker.drops, refused_spans(record))
     rig_is_sound, findings = not findings, findings or record.findings()
@@ -188,7 +212,29 @@ def run_recording(
         frames=pipeline.frames,
         seconds=seconds,
         interrupted=interrupted,
+        imagery=imagery,
     )
+
+
+def _imagery_use(recording: Recording, pipeline: Pipeline) -> ImageryUse | None:
+    if (locator := pipeline.observer.mapping.locator) is None:
+        return None
+    bias = pipeline.observer.navigator.bias
+    summary = {
+        "searches": locator.asked,
+        "covered": locator.covered,
+        "matches": len(locator.matches),
+        "off_gps_m": bias.offset[:2].round(1).tolist() if bias.measured else None,
+    }
+    recording.note(
+        f"the imagery has {locator.imagery}; it covered {locator.covered} of {locator.asked} "
+        f"views, and {len(locator.matches)} were matched"
+    )
+    if locator.imagery.resolution > COARSEST * pipeline.observer.navigator.height > 0.0:
+        recording.note("the imagery is too coarse for this height: fly higher, or get finer")
+    if locator.fault:
+        recording.note(locator.fault)
+    return ImageryUse(locator.imagery, [place for _, place in locator.matches], summary)
 
 
 def failures(drops: Counter[str]) -> int:

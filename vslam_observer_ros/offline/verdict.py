@@ -34,6 +34,10 @@ _FOUND = {
         "It was followed, as nothing could overrule it. The pose is in doubt",
     ),
     Concern.GPS_OFF_MAP: ("GPS off the map", "It disagreed with ground that was recognised"),
+    Concern.GPS_OFF_IMAGERY: (
+        "GPS off the imagery",
+        "They lie too far apart for both to be right, and nothing says which is. GPS was followed",
+    ),
     Concern.STRAYED: (
         "estimate strayed",
         "It disagreed with GPS, and is the likelier cause: check the rig. GPS was followed",

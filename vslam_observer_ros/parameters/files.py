@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import read_yaml
+from vslam_observer_ros.files.text import read_yaml, user_path
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.sections import select
 from vslam_observer_ros.parameters.values import nearest, updated
@@ -47,7 +47,7 @@ def read_values(path: Path, namespace: str | None = None, node: str = "") -> dic
         raise InputError(f"{path}: {error}") from None
     for name in FILE_NAMES:
         if values.get(name):
-            values[name] = str(path.resolve().parent / Path(values[name]).expanduser())
+            values[name] = str(path.resolve().parent / user_path(values[name]))
     return values
 
 

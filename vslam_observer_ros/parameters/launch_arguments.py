@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import read_yaml
+from vslam_observer_ros.files.text import read_yaml, user_path
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.sections import select
 from vslam_observer_ros.parameters.values import DEFAULTS, RULES, flatten, updated
@@ -95,7 +95,7 @@ def uses_sim_time(arguments: Mapping[str, str], node: str) -> bool:
 
 
 def _file(arguments: Mapping[str, str]) -> Path | None:
-    return Path(arguments["params"]).expanduser() if arguments["params"] else None
+    return user_path(arguments["params"]) if arguments["params"] else None
 
 
 def parameters_from(arguments: Mapping[str, str], node: str = "") -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Parameters by their dotted names: listing, checking and setting."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
@@ -100,6 +101,8 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def _number(value: Any, rule: Rule) -> float:
+    if isinstance(value, str) and re.fullmatch(r"[-+]?0+[1-7][0-7]+", value):
+        raise InputError(f"{value} has a leading zero, which makes it octal to ROS; leave that out")
     number = float(value)  # YAML 1.1 reads 1e-3 as text
     if isinstance(value, bool) or not rule.limits or not rule.limits[0] <= number <= rule.limits[1]:
         raise ValueError(value)

@@ -64,11 +64,9 @@ class Places:
 
     def thin(self) -> None:
         """Brings it down to its capacity. The first place, which is home, always stays."""
-        while len(self) > self.capacity:
-            centres, heights = self.summary["centre"], self.summary["height"]
-            index = 1 + int((norm(centres[2:] - centres[:-2]) / heights[1:-1]).argmin())
-            self.summary = np.delete(self.summary, index)
-            del self.views[index]
+        if len(self) > self.capacity:
+            kept = thinned(self.summary, self.capacity)
+            self.summary, self.views = self.summary[kept], [self.views[k] for k in kept]
 
     def forget_flight(self) -> None:
         """Keeps only the places that were loaded, which come first."""
@@ -81,3 +79,15 @@ class Places:
         for index in np.flatnonzero(which):
             view = self.views[index]
             view.offsets = (view.offsets @ T[:3, :3].T).astype(np.float32)
+
+
+def thinned(summary: Array, capacity: int) -> Array:
+    """The indices of the places to keep. Each round takes out many, but no two neighbours."""
+    kept = np.arange(len(summary))
+    while (excess := len(kept) - max(capacity, 2)) > 0:
+        centres, heights = summary["centre"][kept], summary["height"][kept]
+        gaps = norm(centres[2:] - centres[:-2]) / heights[1:-1]
+        first = int(gaps.argmin()) % 2
+        closest = np.argsort(gaps[first::2], kind="stable")[: min(excess, len(gaps) // 4 + 1)]
+        kept = np.delete(kept, 1 + first + 2 * closest)
+    return kept

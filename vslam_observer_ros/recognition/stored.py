@@ -2,20 +2,21 @@
 
 import json
 import zipfile
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import DAMAGED_ARCHIVE
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.recognition.places import EARLIER, SUMMARY, Appearance, Places
+from vslam_observer_ros.recognition.places import EARLIER, SUMMARY, Appearance, Places, thinned
 
 FORMAT_VERSION = 1
 FILE_NAME = "map.npz"
 MAX_BYTES = 512 << 20  # unpacked
+_SMALL, _MOST_PACKED = 32 << 20, 4  # bytes, and a ratio: descriptors and points hardly compress
 _DESCRIPTOR_BYTES = 32
 _FURTHEST = 1e7  # metres; no coordinate or variance of a real map comes near it
 _KEYPOINTS = 2, 5000  # of one place
@@ -57,8 +58,11 @@ def read_map(path: Path, capacity: int) -> StoredMap:
     file = _locate(path)
     try:
         with zipfile.ZipFile(file) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise InputError(f"{file} is over the limit of {MAX_BYTES >> 20} MiB for a map")
+            size = sum(member.file_size for member in archive.infolist())
+        if size > MAX_BYTES:
+            raise InputError(f"{file} is over the limit of {MAX_BYTES >> 20} MiB for a map")
+        if size > max(_SMALL, _MOST_PACKED * file.stat().st_size):
+            raise ValueError(f"it unpacks to {size >> 20} MiB, far more than any real map would")
         with np.load(file, allow_pickle=False) as arrays:
             if (version := int(arrays["version"])) > FORMAT_VERSION:
                 raise InputError(
@@ -66,7 +70,7 @@ def read_map(path: Path, capacity: int) -> StoredMap:
                     f"{FORMAT_VERSION}; upgrade it"
                 )
             stored = _checked({name: arrays[name] for name in arrays.files}, capacity)
-    except _DAMAGE as error:
+    except DAMAGED_ARCHIVE as error:
         raise InputError(f"{file} is damaged, or is not a map: {error}") from None
     if stored.origin is None:
         raise InputError(f"{file} was made without GPS, so it has no place on the Earth")
@@ -76,12 +80,6 @@ def read_map(path: Path, capacity: int) -> StoredMap:
             "not travel, or map.recognise was off"
         )
     return stored
-
-
-_DAMAGE = (
-    OSError, EOFError, KeyError, ValueError, TypeError, OverflowError, MemoryError, RuntimeError,
-    SyntaxError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 
 
 def _locate(path: Path) -> Path:
@@ -125,8 +123,9 @@ def _checked(arrays: dict[str, Array], capacity: int) -> StoredMap:
         get("offsets", total, 3).astype(np.float32, copy=False),
         descriptors.astype(np.uint8, copy=False),
     )
-    places.views = list(map(Appearance, *(np.split(c, counts.cumsum())[:-1] for c in columns)))
-    places.thin()
+    kept, ends = thinned(places.summary, capacity), counts.cumsum()
+    places.summary = places.summary[kept]
+    places.views = [Appearance(*(c[ends[k] - counts[k] : ends[k]] for c in columns)) for k in kept]
     origin = get("origin", 3).astype(float) if arrays["origin"].size else None
     if origin is not None and abs(origin[0]) > 90:
         raise ValueError("its origin is not on the Earth")

@@ -17,6 +17,7 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import FIX_3D, Fix, GpsVelocity, Imu, Measurement, Pressure
 from vslam_observer_ros.messages import px4
 from vslam_observer_ros.recordings.log import Log
+from vslam_observer_ros.recordings.recording import Datum
 
 _RANGE_ERROR = np.array([2.0, 2.0, 4.0])  # metres for each unit of HDOP, if no accuracy is logged
 _PX4_RECEIVERS, _PX4_CHOSEN = (
@@ -55,6 +56,8 @@ class Px4Log(Log):
             for name, values in chosen.items()
             if name != "receiver.timestamp"
         }
+        if any("ellipsoid" in name for name in self._gps or ()):
+            self.datum = Datum.ELLIPSOID
         self._air = topics.get("vehicle_air_data")
         self.description = f"{path.name} ({', '.join(sorted(topics))})"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND, Calibration, Measurement, Mount
 from vslam_observer_ros.parrot import metadata
-from vslam_observer_ros.recordings.recording import Arrival, Recording, merged
+from vslam_observer_ros.recordings.recording import Arrival, Datum, Recording, merged
 from vslam_observer_ros.recordings.video import Video
 
 _OTHER_TRACKS = (
@@ -26,7 +26,7 @@ class Disco(Recording):
         self._track, time, record = self._find_track()
         captured = (record.microseconds or 0) * 1000
         self._zero = (captured if 0 < captured < 2**30 * SECOND else SECOND) - time
-        self.frames = video.count
+        self.frames, self.datum = video.count, Datum.SEA_LEVEL
         self.contents = [video.description, "Parrot metadata, version 2"]
         self.opening = [Mount(0, "camera", metadata.T_BODY_CAMERA)]
         tags = video.tags

@@ -13,8 +13,11 @@ from vslam_observer_ros.recordings.recording import Choices, Recording
 def open_recording(path: Path, parameters: Parameters, choices: Choices) -> Recording:
     """The reader for a file or folder."""
     try:
-        if not path.exists():
-            raise InputError(f"{path} does not exist")
+        for file in (path, *choices.more):
+            if not file.exists():
+                raise InputError(f"{file} does not exist")
+        if choices.more and (bag_files(path) or not path.is_file()):
+            raise InputError("only a video can be several files; give a split bag's folder")
         if path.name == "metadata.yaml":
             path = path.parent
         if bag_files(path):
@@ -35,11 +38,12 @@ def open_recording(path: Path, parameters: Parameters, choices: Choices) -> Reco
 def _open_video(path: Path, parameters: Parameters, choices: Choices) -> Recording:
     from vslam_observer_ros.recordings.disco import Disco
     from vslam_observer_ros.recordings.logged_video import LOG_KINDS, LoggedVideo, subtitles_of
+    from vslam_observer_ros.recordings.video import Video
 
     if path.suffix.lower() in LOG_KINDS:
         raise InputError(
             f"{path} is a log with no images; give the video, and this with --telemetry"
         )
-    if log := choices.telemetry or subtitles_of(path):
-        return LoggedVideo(path, log, parameters, choices.video_start)
+    if choices.telemetry or choices.more or subtitles_of(Video(path, lambda _: None)):
+        return LoggedVideo(path, parameters, choices)
     return Disco(path)

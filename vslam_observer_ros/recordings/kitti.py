@@ -12,7 +12,7 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import Calibration, Fix, GpsVelocity, Imu, Measurement, Mount
 from vslam_observer_ros.recordings.image_files import read_frames
-from vslam_observer_ros.recordings.recording import Arrival, Choices, Recording, merged
+from vslam_observer_ros.recordings.recording import Arrival, Choices, Datum, Recording, merged
 from vslam_observer_ros.trajectory import Trajectory
 
 _CAMERAS = ("image_02", "image_03", "image_00", "image_01")  # colour first
@@ -28,6 +28,7 @@ class Kitti(Recording):
 
     def __init__(self, path: Path, choices: Choices) -> None:
         super().__init__(path)
+        self.datum = Datum.SEA_LEVEL
         present = [name for name in _CAMERAS if (path / name / "data").is_dir()]
         name = choices.image or next(iter(present), "image_00")
         if name not in present:

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.measurements import Measurement, Mount
+from vslam_observer_ros.recordings.recording import Datum
 
 
 class Log(ABC):
@@ -13,11 +14,17 @@ class Log(ABC):
 
     description = ""
     in_video_time = False  # whether its clock is the video's
-    focal_length: float | None = None  # as on 35 mm film
+    focal_length: float | None = None  # as on 35 mm film, before any digital zoom
+    datum = Datum.SEA_LEVEL
+    notes: Sequence[str] = ()  # what the user should know of how it was read
 
     @abstractmethod
     def __iter__(self) -> Iterator[Measurement]:
         """The measurements in order of time."""
+
+    def zooms(self) -> list[tuple[int, float]]:
+        """Each stamp from which the focal length is another multiple of ``focal_length``."""
+        return []
 
     def filming(self) -> list[tuple[int, int]]:
         """The stamps between which it says that the camera was recording."""

@@ -3,8 +3,9 @@
 import heapq
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from itertools import islice
 from pathlib import Path
 
@@ -13,6 +14,14 @@ from vslam_observer_ros.measurements import Calibration, Measurement, Mount
 from vslam_observer_ros.trajectory import Trajectory
 
 Arrival = tuple[int, Measurement]
+
+
+class Datum(Enum):
+    """What a recording's altitudes are measured from. Results keep it, as no geoid is at hand."""
+
+    ELLIPSOID = "the WGS 84 ellipsoid"
+    SEA_LEVEL = "sea level, as the aircraft had it"
+    TAKE_OFF = "the take-off point"
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class Choices:
     odometry: str = ""
     telemetry: Path | None = None
     video_start: float | None = None
+    more: Sequence[Path] = ()  # the later files of a video that the camera split
 
 
 class Recording(ABC):
@@ -43,6 +53,7 @@ class Recording(ABC):
         self.drops: Counter[str] = Counter()
         self.calibration_error = ""  # why its own calibration cannot be used
         self.image_topic = ""
+        self.datum = Datum.ELLIPSOID
         self.shift = 0  # added to its stamps to make them positive, and taken from the results'
         self.has_body = True  # false if a sensor's own frame has to stand for the body's
         self.reference: Trajectory | None = None  # its own truth, in any frame

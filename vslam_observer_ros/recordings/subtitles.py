@@ -1,28 +1,33 @@
-"""The subtitles that a DJI aircraft writes beside its video; see docs/video.md."""
+"""The subtitles that DJI and Autel aircraft write with their video; see docs/video.md."""
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import open_text
 from vslam_observer_ros.geometry import geodesy
-from vslam_observer_ros.measurements import SECOND, Fix, Measurement, Pressure
+from vslam_observer_ros.measurements import Fix, Measurement, Pressure
+from vslam_observer_ros.recordings.cues import cues
 from vslam_observer_ros.recordings.log import Log, gimbal_mount
+from vslam_observer_ros.recordings.recording import Datum
+from vslam_observer_ros.recordings.video import Video
 
-_MAX_CUE = 1 << 14  # characters
 _N = r"\s*([-+]?\d+(?:\.\d+)?)"
-_TIME = re.compile(r"(\d{1,3}):(\d\d):(\d\d)[,.](\d{1,3})\s*-->")
 _NAMED = re.compile(rf"latitude\s*:{_N}\s*\]\s*\[\s*longt?itude\s*:{_N}\s*\]")
 _TRIPLE = re.compile(rf"(?:GPS|RTK)\s*\({_N}\s*,{_N}\s*,{_N}\s*(M?)\s*\)", re.IGNORECASE)
+_HEMISPHERES = re.compile(rf"GPS\s*\(\s*([EW]):{_N}\s*,\s*([NS]):{_N}\s*,{_N}\s*m?\s*\)")  # Autel's
 # A number counts only if something follows it, as the file may be cut in the middle of one.
 _ALTITUDE = re.compile(rf"(?:abs_alt|altitude)\s*:{_N}\s*\]")
-_HEIGHT = re.compile(rf"(?:rel_alt\s*:|BAROMETER\s*[:(]|\bHb\s*:|\bH\s|\[altitude\s*:){_N}[^\d.]")
+_HEIGHT = re.compile(
+    rf"(?:rel_alt\s*:|BAROMETER\s*[:(]|\b(?:Hb|ReH)\s*:|\bH\s|\[altitude\s*:){_N}[^\d.]"
+)
 _GIMBAL = re.compile(rf"(?:G\.PRY\s*\(|gb_pitch\s*:){_N}[^\d.]")
 _FOCAL = re.compile(rf"focal_len\s*:{_N}[^\d.]")
+_DIGITAL_ZOOM = re.compile(rf"(?:dzoom_ratio\s*:|DZOOM){_N}[^\d.]")
+_LEAST_ZOOM = 0.005  # a share; a stated focal length flickers in its last digit
 _DEGREE = 111_000.0  # metres
 _GPS_SIGMA = 1.5  # metres
 
@@ -32,21 +37,40 @@ class Subtitles(Log):
 
     in_video_time = True
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        first = next(self._cues(), None)
-        if first is None:
+    def __init__(self, *sources: Path | Video, starts: Sequence[int] = (0,)) -> None:
+        self._sources = list(zip(sources, starts, strict=True))
+        path = sources[0].path if isinstance(sources[0], Video) else sources[0]
+        if (first := next(self._cues(), None)) is None:
             raise InputError(f"{path} holds no subtitles")
-        if not any(isinstance(item, Fix) for item in self):
-            stated = _NAMED.search(first[1]) or _TRIPLE.search(first[1])
+        placed = next((text for _, text in self._cues() if _fix(0, text, 0.0)), None)
+        if placed is None:
+            stated = any(form.search(first[1]) for form in (_NAMED, _TRIPLE, _HEMISPHERES))
             cause = "the aircraft had no GPS fix" if stated else "this model writes none"
             raise InputError(
                 f"{path} holds no positions: {cause}; give a flight log with --telemetry"
             )
-        if focal := _FOCAL.search(first[1]):
-            # Older models write tenths of a millimetre.
-            self.focal_length = float(focal[1]) / (1 if "." in focal[1] else 10) or None
-        self.description = f"{path.name} (DJI subtitles)"
+        if (fix := _fix(0, placed, math.nan)) and math.isnan(fix.geodetic[2]):
+            self.datum = Datum.TAKE_OFF
+        self.focal_length = _focal_length(first[1])
+        self.description = (
+            f"{path.name} ({'Autel' if _HEMISPHERES.search(placed) else 'DJI'} subtitles)"
+        )
+
+    def zooms(self) -> list[tuple[int, float]]:
+        """By the lens, and by any digital zoom on top of it."""
+        changes, last = [], 1.0
+        for stamp, text in self._cues():
+            optical, digital = _focal_length(text), _DIGITAL_ZOOM.search(text)
+            zoom = optical / self.focal_length if optical and self.focal_length else 1.0
+            if digital:  # a whole number is in parts of ten thousand
+                zoom *= float(digital[1]) / (1 if "." in digital[1] else 1e4) or 1.0
+            if (
+                (optical or digital)
+                and 0.01 < zoom < 100.0
+                and abs(zoom / last - 1.0) > _LEAST_ZOOM
+            ):
+                changes.append((stamp, last := zoom))
+        return changes
 
     def __iter__(self) -> Iterator[Measurement]:
         for stamp, text in self._cues():
@@ -59,19 +83,14 @@ class Subtitles(Log):
                 yield fix
 
     def _cues(self) -> Iterator[tuple[int, str]]:
-        stamp, text = None, ""
-        with open_text(self._path) as file:
-            while line := file.readline(_MAX_CUE):
-                if time := _TIME.search(line):
-                    if stamp is not None:
-                        yield stamp, text
-                    hours, minutes, seconds = map(int, time.groups()[:3])
-                    stamp = (3600 * hours + 60 * minutes + seconds) * SECOND
-                    stamp, text = stamp + int(time[4].ljust(9, "0")), ""
-                elif len(text) < _MAX_CUE:
-                    text += line
-        if stamp is not None:
-            yield stamp, text
+        for source, start in self._sources:
+            yield from ((start + stamp, text) for stamp, text in cues(source))
+
+
+def _focal_length(text: str) -> float | None:
+    """Older models write tenths of a millimetre."""
+    found = _FOCAL.search(text)
+    return (float(found[1]) / (1 if "." in found[1] else 10) or None) if found else None
 
 
 def _fix(stamp: int, text: str, height: float) -> Fix | None:
@@ -79,6 +98,12 @@ def _fix(stamp: int, text: str, height: float) -> Fix | None:
     altitude = float(found[1]) if (found := _ALTITUDE.search(text)) else height
     if named := _NAMED.search(text):
         latitude, longitude = named.groups()
+    elif sided := _HEMISPHERES.search(text):
+        longitude, latitude = (
+            "-" + degrees.lstrip("+-") if side in "WS" else degrees
+            for side, degrees in (sided.groups()[:2], sided.groups()[2:4])
+        )
+        altitude = float(sided[5])
     elif triple := _TRIPLE.search(text):
         # With a count of satellites the longitude comes first, and with an altitude the latitude.
         latitude, longitude, third, metres = triple.groups()

@@ -22,15 +22,18 @@ from vslam_observer_ros.measurements import (
     Pressure,
 )
 from vslam_observer_ros.recordings.log import Log, gimbal_mount
+from vslam_observer_ros.recordings.recording import Datum
 
 _TIMES = {
     **dict.fromkeys(("time", "timestamp", "t", "datetime", "utc", "times", "seconds"), ""),
+    "osdflytime": "",
     **{f"{name}{unit}": unit for name in ("time", "timestamp") for unit in ("ms", "us", "ns")},
 }
 _DATES = "datetime", "utc"  # beside another time, these are often in whole seconds
 _DEGREE = math.pi / 180
 # The first unit of each kind is the one assumed.
 _ANGLE = {"deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE, "rad": 1.0}
+_TENTHS = {"": 0.1 * _DEGREE}
 _COORDINATE = {unit: factor / _DEGREE for unit, factor in _ANGLE.items()}
 _LENGTH = {"m": 1.0, "meters": 1.0, "metres": 1.0, "ft": 0.3048, "feet": 0.3048}
 _SPEED = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "kt": 0.514444}
@@ -39,17 +42,25 @@ _FORCE = {"m/s^2": 1.0, "m/s2": 1.0, "m/s²": 1.0, "g": GRAVITY}
 _COLUMNS = {
     "gyro": [(f"gyro{axis} g{axis}", _RATE) for axis in "xyz"],
     "accel": [(f"accel{axis} acc{axis} a{axis}", _FORCE) for axis in "xyz"],
-    "position": [("latitude lat", _COORDINATE), ("longitude lon lng", _COORDINATE)],
-    "altitude": [("altitude alt", _LENGTH)],
-    "height": [("relalt heightabovetakeoff baroalt", _LENGTH)],
+    "position": [
+        ("latitude lat osdlatitude", _COORDINATE),
+        ("longitude lon lng osdlongitude", _COORDINATE),
+    ],
+    "altitude": [("altitude alt osdaltitude", _LENGTH)],
+    "sea level": [("altitudemsl altmsl gpsaltitude gpsalt altitudeamsl", _LENGTH)],
+    "height": [("relalt heightabovetakeoff baroalt osdheight", _LENGTH)],
     "pressure": [("pressure baro", {"pa": 1.0, "hpa": 100.0, "mbar": 100.0, "kpa": 1e3})],
     "gimbal": [("gimbalpitch", _ANGLE)],
-    "filming": [("isvideo", {"": 1.0})],
+    "raw gimbal": [("gimbalpitchraw", _TENTHS)],
+    "filming": [("isvideo istakingvideo", {"": 1.0})],
     "velocity": [("veleast ve", _SPEED), ("velnorth vn", _SPEED)],
     "up": [("velup vu", _SPEED)],
     "down": [("veldown vd", _SPEED)],
     "attitude": [("roll", _ANGLE), ("pitch", _ANGLE), ("yaw heading", _ANGLE)],
 }
+_STAND_INS = {"sea level": "altitude", "raw gimbal": "gimbal"}  # for a group that is not there
+_LOOKS_LIKE = {"altitude": "alt", "gimbal": "gimbal", "gyro": "gyro"}  # in a column's name
+_DAY = 86_400 * SECOND
 MAX_RATE = 20_000
 _MAX_LEAP = 3600 * SECOND
 
@@ -60,15 +71,27 @@ class TelemetryCsv(Log):
     def __init__(self, path: Path) -> None:
         self._table = table = Table(
             path,
-            lambda names: len(names) > 3 and any(name in _TIMES for name in names),
+            lambda names: len(names) > 2 and any(name in _TIMES for name in names),
             "a time column",
         )
         clocks = [k for k, name in enumerate(table.names) if name in _TIMES]
         self._time = min(clocks, key=lambda k: table.names[k] in _DATES)
         self._time_unit = table.units[self._time] or _TIMES[table.names[self._time]]
-        # Beside a gimbal's angles, as AirData has them, the attitude is not the camera's.
-        wanted = [g for g in _COLUMNS if g != "attitude" or not self._find("gimbal")]
-        self._groups = {group: found for group in wanted if (found := self._find(group))}
+        # Beside a gimbal's angles, the attitude is the airframe's and not the camera's.
+        has_gimbal = any("gimbal" in name for name in table.names)
+        self._groups: dict[str, list[tuple[int, float]]] = {}
+        for group in _COLUMNS:
+            name = _STAND_INS.get(group, group)
+            wanted = name not in self._groups and not (group == "attitude" and has_gimbal)
+            if wanted and (found := self._find(group)):
+                self._groups[name] = found
+        self.datum = Datum.SEA_LEVEL if "altitude" in self._groups else Datum.TAKE_OFF
+        self.notes = table.notes
+        used = {index for columns in self._groups.values() for index, _ in columns}
+        for group, part in _LOOKS_LIKE.items():
+            unused = [name for k, name in enumerate(table.names) if part in name and k not in used]
+            if unused and group not in self._groups:
+                table.note(f"the column {unused[0]} is not used; docs/recordings.md has the names")
         self._is_odometry = "gyro" not in self._groups and "attitude" in self._groups
         if not (
             {"gyro", "position"} & self._groups.keys()
@@ -99,6 +122,12 @@ class TelemetryCsv(Log):
             unit = (
                 table.units[matches[0]] or spellings[table.names[matches[0]]] or next(iter(units))
             )
+            # A degree sign in a legacy code page cannot be decoded, and a datum is no unit.
+            unit = (
+                unit.replace("\ufffd", "°").removesuffix("msl").rstrip("a,")
+                if unit not in units
+                else unit
+            )
             if unit not in units:
                 raise InputError(
                     f"{table.path}: {names.split()[0]} is in {unit!r}; use {', '.join(units)}"
@@ -124,9 +153,11 @@ class TelemetryCsv(Log):
 
     def _rows(self) -> Iterator[tuple[int, dict[str, Array]]]:
         """Each row's stamp, and the groups that it fills."""
-        table, last, hurried = self._table, None, 0
+        table, last, hurried, days = self._table, None, 0, 0
         for row in table.rows():
-            stamp = table.stamp(row[self._time], self._time_unit)
+            stamp = table.stamp(row[self._time], self._time_unit) + days
+            if last is not None and ":" in row[self._time] and 0 < stamp + _DAY - last < _MAX_LEAP:
+                stamp, days = stamp + _DAY, days + _DAY  # a time of day has passed midnight
             if last is not None and not -SECOND < stamp - last < _MAX_LEAP:
                 raise table.error(
                     "the time goes back or leaps; sort the rows, and write dates as 2024-03-01"

@@ -1,12 +1,15 @@
 """Video files, through PyAV."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import av
+import numpy as np
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND, Frame
@@ -39,28 +42,47 @@ def _time(item: Any) -> int:
     return int(item.pts * item.time_base * SECOND)
 
 
+def _main_stream(container: Any) -> Any:
+    """The largest video that is not a cover picture."""
+    streams = [stream for stream in container.streams.video if stream.codec_context]
+    moving = [stream for stream in streams if stream.frames > 1 or stream.average_rate] or streams
+    return max(moving, key=lambda s: s.codec_context.width * s.codec_context.height, default=None)
+
+
 class Video:
-    """A file's first video stream and its data tracks. Times are nanoseconds into the file."""
+    """A file as a player shows it: upright, and timed in nanoseconds from its first frame."""
 
     def __init__(self, path: Path, note: Callable[[str], None]) -> None:
-        self._path, self._note = path, note
+        self.path, self._note = path, note
         with _opened(path) as container:
-            stream = next(iter(container.streams.video), None)
-            if stream is None or stream.codec_context is None:
+            if (stream := _main_stream(container)) is None:
                 raise InputError(f"{path} holds no video that can be decoded")
-            self.size: tuple[int, int] = stream.codec_context.width, stream.codec_context.height
+            width, height = stream.codec_context.width, stream.codec_context.height
+            self._index: int = stream.index
             self.count: int | None = stream.frames or None
             self.duration: int = (container.duration or 0) * SECOND // av.time_base
             self.tags: dict[str, str] = dict(container.metadata)
-            self.data_tracks: list[int] = [
-                track.index for track in container.streams if track.type == "data"
-            ]
-            self.description = (
-                f"video ({stream.codec_context.name}, "
-                f"{self.size[0]}x{self.size[1]}, {self.count or '?'})"
+            self.data_tracks, self.subtitle_tracks = (
+                [track.index for track in container.streams if track.type == kind]
+                for kind in ("data", "subtitle")
             )
-        if self.size[0] * self.size[1] > MAX_PIXELS:
+            self.description = (
+                f"video ({stream.codec_context.name}, {width}x{height}, {self.count or '?'})"
+            )
+            tag = getattr(stream, "side_data", {}).get("DISPLAYMATRIX", 0)  # before PyAV 14
+            counts_from_zero = "matroska" in container.format.name
+        if width * height > MAX_PIXELS:
             raise InputError(f"{path} is over the limit of {MAX_PIXELS // 10**6} megapixels")
+        first = next(self._pictures(), None)
+        if first is not None and first.pts is None:
+            raise InputError(
+                f"{path} is a bare stream, whose frames have no times; give it its true rate with "
+                "`ffmpeg -r 30 -i FILE -c copy flight.mp4`"
+            )
+        self._zero = 0 if first is None else _time(first)
+        self.duration -= self._zero * counts_from_zero
+        self._turns = round(getattr(first, "rotation", tag) / 90) % 4  # anticlockwise
+        self.size: tuple[int, int] = (height, width) if self._turns % 2 else (width, height)
 
     def limit(self, pixels: int) -> None:
         """Makes the frames a whole number of times smaller, so that they have at most so many."""
@@ -68,39 +90,58 @@ class Video:
         self.size = self.size[0] // factor, self.size[1] // factor
 
     def frames(self) -> Iterator[Frame]:
-        """The frames that can be decoded, stamped with their time in the file."""
-        count = 0
-        for packet in self._packets(None):
+        """The frames that can be decoded."""
+        count, (width, height) = 0, self.size[:: -1 if self._turns % 2 else 1]
+        for picture in self._pictures():
+            if picture.pts is not None:
+                count += 1
+                pixels = picture.reformat(width, height, "bgr24", interpolation="AREA").to_ndarray()
+                yield Frame.from_pixels(_time(picture) - self._zero, np.rot90(pixels, self._turns))
+        if count < (self.count or 0) - 2:
+            self._note(
+                f"{self.path.name} is cut short or damaged: {count} of its "
+                f"{self.count} frames can be read"
+            )
+
+    def samples(self, track: int) -> Iterator[tuple[int, bytes]]:
+        """The time and bytes of each sample of a data or a subtitle track."""
+        for packet in self._packets(track):
+            if packet.size:
+                yield 0 if packet.pts is None else _time(packet) - self._zero, bytes(packet)
+
+    def _pictures(self) -> Iterator[Any]:
+        for packet in self._packets(self._index):
             try:
                 pictures = packet.decode()
             except av.FFmpegError:
                 continue
             for picture in pictures:
-                if picture.pts is not None:
-                    count += 1
-                    picture.time_base = packet.stream.time_base
-                    pixels = picture.reformat(
-                        *self.size, "bgr24", interpolation="AREA"
-                    ).to_ndarray()
-                    yield Frame.from_pixels(_time(picture), pixels)
-        if count < (self.count or 0) - 2:
-            self._note(
-                f"{self._path.name} is cut short or damaged: {count} of its "
-                f"{self.count} frames can be read"
-            )
+                picture.time_base = packet.stream.time_base
+                yield picture
 
-    def samples(self, track: int) -> Iterator[tuple[int, bytes]]:
-        """The time and bytes of each sample of a data track."""
-        for packet in self._packets(track):
-            if packet.size:
-                yield 0 if packet.pts is None else _time(packet), bytes(packet)
-
-    def _packets(self, track: int | None) -> Iterator[Any]:
-        with _opened(self._path) as container:
-            container.streams.video[0].thread_type = "AUTO"
+    def _packets(self, track: int) -> Iterator[Any]:
+        with _opened(self.path) as container:
+            container.streams[self._index].thread_type = "AUTO"
             try:
-                yield from container.demux(
-                    container.streams.video[0] if track is None else container.streams[track]
-                )
+                yield from container.demux(container.streams[track])
             except (av.FFmpegError, IndexError):
-                self._note(f"{self._path.name} is damaged; using the part before the damage")
+                self._note(f"{self.path.name} is damaged; using the part before the damage")
+
+
+class Clips:
+    """The files of one flight, played one after the other."""
+
+    def __init__(self, paths: Sequence[Path], note: Callable[[str], None]) -> None:
+        self.videos = [Video(path, note) for path in paths]
+        *self.starts, self.duration = accumulate((v.duration for v in self.videos), initial=0)
+        self.count = sum(video.count or 0 for video in self.videos) or None
+        for video in self.videos:
+            if video.size != self.videos[0].size:
+                raise InputError(
+                    f"{video.path} is not of one flight with {paths[0]}: its size differs"
+                )
+
+    def frames(self) -> Iterator[Frame]:
+        """Timed from the first frame of all."""
+        for video, start in zip(self.videos, self.starts, strict=True):
+            yield from (replace(frame, stamp=frame.stamp + start) for frame in video.frames())

@@ -11,13 +11,24 @@ from vslam_observer_ros import metrics
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import State
-from vslam_observer_ros.measurements import SECOND, Calibration, Estimate, Frame, Measurement
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Calibration,
+    Estimate,
+    Frame,
+    Keypoints,
+    Measurement,
+    Motion,
+)
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.simulation.restarts import Restart, restarted
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import START, Simulation
+from vslam_observer_ros.tracker.features import Grey
+from vslam_observer_ros.tracker.follower import Image
+from vslam_observer_ros.tracker.keypoints import Describer
 from vslam_observer_ros.tracker.tracker import Tracker
 from vslam_observer_ros.trajectory import Trajectory
 
@@ -43,6 +54,22 @@ def tracked_flight(scenario: Scenario) -> tuple[Simulation, list[Measurement]]:
     """A flight rendered and tracked with the defaults. The last one is kept."""
     simulation = Simulation(scenario)
     return simulation, tracked(simulation.measurements(), Parameters())
+
+
+def describing(simulation: Simulation, parameters: Parameters) -> Pipeline:
+    """A pipeline for simulated bearings, which has the frames drawn that it wants to describe."""
+    pipeline, photograph = Pipeline(parameters), simulation.photographer()
+    describer = Describer(parameters.map.recognise, bool(parameters.map.imagery))
+
+    def describe(motion: Motion) -> Keypoints | None:
+        if describer.is_due(motion.stamp):
+            grey = Grey(photograph(motion.stamp))
+            describer.keep(Image(motion.stamp, grey, simulation.stated_camera(), None))
+        return describer.describe(motion)
+
+    cv2.setNumThreads(1)
+    pipeline.describe = describe
+    return pipeline
 
 
 @dataclass

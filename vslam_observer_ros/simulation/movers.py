@@ -1,4 +1,4 @@
-"""What moves over the ground: cloud shadows, traffic and water."""
+"""What lies over the ground: cloud shadows, traffic, water and grass."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ _SIDE = 1024  # texels; every texture here repeats
 _SHADOW_SPEED, _TRAFFIC_SPEED, _RIPPLE_SPEED = 9.0, 11.0, 1.0  # m/s
 _IN_SIGHT = 11.0  # seconds
 _LANE_SPACING = 128  # texels
+_BLADE, _GRASS_SEEN = 0.01, 8.0  # metres: a texel of grass, and the widest view that shows any
 
 
 @dataclass
@@ -44,6 +45,17 @@ def shadows(texel: float, rng: np.random.Generator) -> Layer:
     cover = 0.5 * np.clip(5.0 * (_mottle(rng, 30.0, 30.0, 6.0) - 0.2), 0.0, 1.0)
     black = np.zeros((_SIDE, _SIDE, 3), np.uint8)
     return Layer(black, cover, 3.0 * texel, rng.uniform(0, 2 * np.pi), _SHADOW_SPEED)
+
+
+def grass(rng: np.random.Generator) -> Layer:
+    """Still, and too fine to see but from near by, where the ground's own texture is a blur."""
+    blades = np.clip(110.0 + 45.0 * _mottle(rng, 2.0, 8.0), 0, 255).astype(np.uint8)
+
+    def extent(xy: Array, time: float) -> Array:
+        return np.full(len(xy), np.clip(1.0 - np.ptp(xy, axis=0).min() / _GRASS_SEEN, 0.0, 1.0))
+
+    cover = np.full((_SIDE, _SIDE), 0.5, np.float32)
+    return Layer(cv2.merge([blades] * 3), cover, _BLADE, 0.0, 0.0, extent)
 
 
 def traffic(texel: float, rng: np.random.Generator) -> list[Layer]:

@@ -13,6 +13,10 @@ from vslam_observer_ros.measurements import COMPRESSED, Frame
 
 MAX_PIXELS = 64_000_000
 MIN_SIDE = 32
+# A thermal camera's counts lie in a narrow band, far from zero.
+_NARROW, _LEAST_SPAN = 0.25, 128.0  # a share of the darkest count; and counts, or noise would show
+_BLACK_AND_WHITE, _STRIDE = (0.5, 99.5), 8  # percentiles, of every so many pixels
+_STEADY = 0.02  # of the way to a frame's own band; LK takes brightness to be constant
 
 # Layout: channels, conversion to grey, conversion to BGR. None is no conversion.
 # OpenCV names a Bayer pattern from its second row and column, and ROS from its first.
@@ -49,11 +53,14 @@ def is_supported(encoding: str) -> bool:
 class Picture:
     """A decoded frame. ``bits`` is the most that earlier 16-bit frames of the stream have used.
 
+    ``window`` is the black and the white of such a stream, if it uses little of its range.
     A JPEG of over ``max_pixels`` is decoded at half its ``size``, which is quicker.
     """
 
-    def __init__(self, frame: Frame, bits: int = 8, max_pixels: int = MAX_PIXELS) -> None:
-        self.frame, self.bits = frame, bits
+    def __init__(
+        self, frame: Frame, bits: int = 8, max_pixels: int = MAX_PIXELS, window: Array | None = None
+    ) -> None:
+        self.frame, self.bits, self.window = frame, bits, window
         self.size, self.reduction = (frame.width, frame.height), 1
         self._bytes = np.frombuffer(frame.data, np.uint8)
         self._compressed = frame.encoding == COMPRESSED
@@ -115,7 +122,15 @@ class Picture:
             return pixels
         used = pixels[..., :3] if pixels.ndim == 3 else pixels
         self.bits = max(self.bits, int(used.max()).bit_length())
-        return (pixels >> (self.bits - 8)).astype(np.uint8)
+        span = np.percentile(used[::_STRIDE, ::_STRIDE], _BLACK_AND_WHITE)
+        is_thermal = pixels.ndim == 2 and span[1] - span[0] < _NARROW * span[0]
+        if self.window is None and not is_thermal:
+            return (pixels >> (self.bits - 8)).astype(np.uint8)
+        before = span if self.window is None else self.window
+        lost = span[0] > before[1] or span[1] < before[0]  # as after the camera's own calibration
+        self.window = low, high = span if lost else before + _STEADY * (span - before)
+        gain = 255.0 / max(high - low, _LEAST_SPAN)
+        return np.clip((pixels - np.float32(low)) * np.float32(gain), 0, 255).astype(np.uint8)
 
 
 def _check_size(width: int, height: int) -> None:

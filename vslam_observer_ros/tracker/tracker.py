@@ -76,8 +76,8 @@ class Tracker:
         self.finish_frame()
         if self._guard.judge(frame.stamp) is Order.DROP or self._throttle.skips(frame.stamp):
             return None
-        bits = self._picture.bits if self._picture else 8
-        picture = Picture(frame, bits, self._settings.max_pixels)
+        bits, window = (self._picture.bits, self._picture.window) if self._picture else (8, None)
+        picture = Picture(frame, bits, self._settings.max_pixels, window)
         old, new, follower = self._image, self._shrunk(picture), self._follower
         interval = frame.stamp - (old.stamp if old else 0)
         if old is None:

@@ -12,6 +12,7 @@ from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import Calibration, Frame
 from vslam_observer_ros.messages import decode
+from vslam_observer_ros.simulation.movers import grass
 from vslam_observer_ros.simulation.renderer import Renderer
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
@@ -37,7 +38,9 @@ class Companion(Probe):
         world = Simulation(
             Scenario(seed=seed, height=height, duration=1.0, faults=rig, size=_SIZE, texels=4096)
         )
-        self._renderer = Renderer(world.ground, world.camera, False, world.rng(5))
+        self._renderer = Renderer(
+            world.ground, world.camera, False, world.rng(5), [grass(world.rng(11))]
+        )
         self._stated, self._readout = world.stated_camera(), rig.readout
         self._home = (0.0, 0.0, _PAD + float(world.ground.height(np.zeros(2))))
         self._T_body_camera, self._exposed = se3.from_mount(MOUNT), 0.0

@@ -33,7 +33,7 @@ class Receiver:
 
     def report(self, time: float, position: Array, velocity: Array) -> tuple[Array, Array] | None:
         """The position and the velocity that it gives, if one is due."""
-        if time - self._time < 0.98 / RATE:
+        if time - self._time < 0.92 / RATE:  # ArduPilot calls a slower receiver unhealthy
             return None
         keep, self._time = math.exp(-1.0 / (RATE * _MEMORY)), time
         self._wander = keep * self._wander + math.sqrt(1.0 - keep**2) * self._rng.normal(size=3)

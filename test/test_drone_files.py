@@ -1,0 +1,223 @@
+"""Drones' own files, read as a player would show them; and results that a GIS can place."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import cv2
+import laspy
+import numpy as np
+import pyproj
+import pytest
+from flights import measurements, save_bag
+
+import vslam_observer_ros as api
+from vslam_observer_ros.cli.main import main
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.calibration import read_calibration
+from vslam_observer_ros.geometry import geodesy, se3
+from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Imu, Mount, Odometry
+from vslam_observer_ros.offline import results
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recognition.stored import read_map
+from vslam_observer_ros.recordings.formats import open_recording
+from vslam_observer_ros.recordings.logged_video import LOG_KINDS
+from vslam_observer_ros.recordings.recording import Choices, Datum
+from vslam_observer_ros.recordings.video import Video
+from vslam_observer_ros.simulation.sensors import ORIGIN
+from vslam_observer_ros.tracker.images import Picture
+
+
+@pytest.fixture
+def reported(data):
+    return data / "reported"
+
+
+def of(kind, items):
+    return [item for item in items if isinstance(item, kind)]
+
+
+def read(path):
+    return LOG_KINDS[path.suffix.lower()](path)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["tag_90.MP4", "tag_180.MP4", "starts_at_1.4s.ts", "starts_at_8s.mkv", "cover_first.MP4"],
+)
+def test_a_video_is_upright_and_starts_at_zero(reported, name):
+    video, plain = (Video(reported / n, print) for n in (name, "embedded_subtitles.MP4"))
+    frames = list(video.frames())
+    assert video.size == (160, 90) and abs(video.duration / SECOND - 4.0) < 0.1
+    assert [round(frame.stamp / SECOND, 1) for frame in frames] == [0, 1, 2, 3]
+    if name.startswith("tag"):
+        greys = [Picture(frame).grey.ravel() for frame in (frames[0], next(plain.frames()))]
+        assert np.corrcoef(greys)[0, 1] > 0.9
+
+
+def test_a_bare_stream_is_refused_with_the_remedy(reported):
+    with pytest.raises(InputError, match=r"no times.*ffmpeg"):
+        Video(reported / "bare.h264", print)
+
+
+@pytest.mark.parametrize(
+    ("name", "altitude", "pitch"),
+    [
+        ("autel.SRT", 180, 45),
+        ("autel.ASS", 180, None),
+        ("flight_reader.csv", 180, 45),
+        ("litchi.csv", 50, 45),
+        ("skydio.csv", 180, None),
+    ],
+)
+def test_other_makers_logs(reported, name, altitude, pitch):
+    items = list(read(reported / name))
+    first, *_, last = of(Fix, items)
+    assert first.geodetic == pytest.approx((41.25, -71.5, altitude), abs=0.02)
+    seconds = (last.stamp - first.stamp) / SECOND
+    way = geodesy.to_enu(last.geodetic, first.geodetic)
+    assert np.allclose(way, (5 * seconds, 2 * seconds, 0), atol=6.0 if "ASS" in name else 0.3)
+    assert not of(Odometry, items), "a stabilised camera is not the airframe"
+    pitches = {round(se3.to_mount(m.T_body_sensor)[4]) for m in of(Mount, items)}
+    assert pitches == ({pitch} if pitch else set())
+
+
+def test_subtitles_inside_the_video(reported):
+    recording = open_recording(reported / "embedded_subtitles.MP4", Parameters(), Choices())
+    fixes = of(Fix, recording.measurements())
+    assert len(fixes) == 4 and fixes[0].geodetic == pytest.approx((41.25, -71.5, 50))
+    assert recording.datum is Datum.TAKE_OFF
+
+
+@pytest.mark.parametrize(("name", "first", "last"), [("zoom.SRT", 24, 48), ("dzoom.SRT", 48, 48)])
+def test_the_lens_follows_the_zoom(reported, name, first, last):
+    choices = Choices(telemetry=reported / name)
+    recording = open_recording(reported / "tag_180.MP4", Parameters(), choices)
+    focal = [item.camera.fx * 34.6 / 160 for item in of(Calibration, recording.measurements())]
+    assert (focal[0], focal[-1]) == pytest.approx((first, last), rel=0.01)
+
+
+def test_one_flight_in_several_files(reported):
+    path = reported / "embedded_subtitles.MP4"
+    items = list(open_recording(path, Parameters(), Choices(more=[path, path])).measurements())
+    for kind in (Frame, Fix):
+        assert np.allclose(np.diff([m.stamp for m in of(kind, items)]), [SECOND] * 11, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [
+        ("three_columns.csv", (47.0, 8.5, np.nan)),
+        ("alt_msl.csv", (47.1, 8.5, 400.0)),
+        ("excel_ansi_degree.csv", (47.1, 8.5, 400.0)),
+    ],
+)
+def test_plain_logs(reported, name, place):
+    assert of(Fix, read(reported / name))[0].geodetic == pytest.approx(place, nan_ok=True)
+
+
+def test_a_log_that_was_cut_off_keeps_its_whole_rows(reported):
+    log = read(reported / "cut_last_row.csv")
+    assert len(of(Fix, log)) == 60 and "cut off" in log.notes[0]
+
+
+def test_midnight_a_line_break_and_a_column_that_is_not_used(tmp_path):
+    rows = '23:59:59.5,47,8,5,"turning,\nleft"\n00:00:00.5,47.1,8,5,\n'
+    (tmp_path / "a.csv").write_text(f"time,lat,lon,sonar_alt,remark\n{rows}")
+    first, second = of(Fix, log := read(tmp_path / "a.csv"))
+    assert second.stamp - first.stamp == SECOND and "sonaralt is not used" in log.notes[0]
+
+
+def test_damaged_files_get_their_cause(reported, tmp_path):
+    (tmp_path / "a.csv").write_text("time,lat,lon\n2024-03-01T12:00:00+99:00,47,8\n")
+    lost = api.load_parameters(values={"map.load": "~nosuch/file"})
+    for attempt, cause in (
+        (lambda: read_map(reported / "map_one_byte.npz", 100), "damaged"),
+        (lambda: read_calibration(reported / "calibration_damaged.npz"), "cannot read"),
+        (lambda: api.load_parameters(reported / "octal.yaml"), "leading zero"),
+        (lambda: list(read(tmp_path / "a.csv")), "not a time"),
+        (lambda: api.Pipeline(lost), "does not exist"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            attempt()
+
+
+def test_a_large_map_is_thinned_and_one_that_swells_is_refused(reported, tmp_path):
+    stored = read_map(reported / "map_10000_places.npz", 500)
+    with np.load(reported / "map_10000_places.npz") as arrays:
+        assert len(stored.places) == 500
+        assert np.allclose(stored.places.summary["centre"][0], arrays["centres"][0])
+    np.savez_compressed(tmp_path / "a.npz", version=1, positions=np.zeros((20 << 20, 3), np.int8))
+    with pytest.raises(InputError, match="unpacks to"):
+        read_map(tmp_path / "a.npz", 500)
+
+
+def test_a_thermal_cameras_counts_are_stretched_steadily():
+    grey = Picture(of(Frame, measurements())[0]).grey
+    counts = 7400 + grey.astype(np.uint16)
+    first = Picture(Frame.from_pixels(1, counts))
+    assert (
+        first.grey.std() > grey.std() and np.corrcoef(first.grey.ravel(), grey.ravel())[0, 1] > 0.98
+    )
+    counts[:30] += 300  # something hot comes into view
+    second = Picture(Frame.from_pixels(2, counts), first.bits, window=first.window)
+    assert abs(second.grey[30:].mean() / first.grey[30:].mean() - 1.0) < 0.06
+
+
+def test_pixels_from_python_are_copied_and_converted_or_refused():
+    bgr = np.random.default_rng(0).integers(256, size=(40, 60, 3), dtype=np.uint8)
+    grey, buffer = cv2.cvtColor(bgr, cv2.COLOR_BGR2GRAY), bgr.copy()
+    forms = buffer, cv2.cvtColor(bgr, cv2.COLOR_BGR2BGRA), grey.astype(">u2") * 257, grey[..., None]
+    frames = [Frame.from_pixels(1, pixels) for pixels in forms]
+    buffer[:] = 0
+    assert all((Picture(frame).grey == grey).all() for frame in frames)
+    with pytest.raises(InputError, match="float32"):
+        Frame.from_pixels(1, grey.astype(np.float32))
+
+
+def test_measurements_from_python_get_the_checks_of_messages():
+    items = [replace(item, stamp=np.int64(item.stamp)) for item in measurements()[:1500]]
+    bad = [Fix(items[0].stamp, np.array(place)) for place in ([np.nan] * 3, [149.0, -35.3, 600.0])]
+    pipeline, origins = api.Pipeline(), []
+    for estimate in pipeline.run([*bad, *items]):
+        if estimate.origin is not None:
+            origins.append(estimate.origin.copy())
+            estimate.origin[:] = 0.0
+    assert len(origins) > 30 and geodesy.rough_distance(origins[-1], ORIGIN) < 100.0
+    assert pipeline.drops["Fix: position is zero, NaN or out of range"] == 2
+    with pytest.raises(InputError, match="nanoseconds"):
+        list(api.Pipeline().run(Imu(1.7e9 + k / 100, np.zeros(3), None) for k in range(9)))
+
+
+def test_a_gis_puts_a_real_run_in_its_place(data, tmp_path, monkeypatch, capsys):
+    video, out = data / "dji" / "high.MP4", tmp_path / "out"
+    assert main(["run", str(video), "--out", str(out)]) == 0
+    assert "unfitted" in capsys.readouterr().out
+    fixes = np.array([fix.geodetic for fix in of(Fix, api.open_recording(video))])
+    cloud = laspy.read(out / "map.las")
+    to_degrees = pyproj.Transformer.from_crs(cloud.header.parse_crs(), "EPSG:4326")
+    middle = to_degrees.transform(np.median(cloud.x), np.median(cloud.y))
+    assert geodesy.rough_distance(np.array(middle), fixes.mean(axis=0)) < 200.0
+    assert 100.0 < fixes[:, 2].mean() - np.median(cloud.z) < 140.0
+    last = json.loads((out / "track.geojson").read_text())["features"][-1]
+    end = np.array(last["geometry"]["coordinates"][-1])
+    assert len(end) == 2 and geodesy.rough_distance(end[::-1], fixes[-1]) < 6.0
+    assert last["properties"]["end"] > last["properties"]["start"] and last["properties"]["sigma_m"]
+    assert last["properties"]["height_datum"] == Datum.SEA_LEVEL.value
+
+
+def test_an_earlier_result_outlives_a_full_disk(tmp_path, monkeypatch, capsys):
+    bag, out = save_bag(tmp_path / "bag", measurements()[:1200]), tmp_path / "out"
+    assert main(["run", str(bag), "--out", str(out)]) == 0
+    shutil.copytree(out, tmp_path / "before")
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(results, "write_las", full)
+    assert main(["run", str(bag), "--out", str(out), "--force", "--gps-outage", "3:9"]) == 1
+    assert "No space left" in capsys.readouterr().err
+    before, after = (
+        {f.name: f.read_bytes() for f in d.iterdir()} for d in (tmp_path / "before", out)
+    )
+    assert before == after
