@@ -10,6 +10,8 @@ import numpy as np
 import pyproj
 import pytest
 from flights import measurements, save_bag
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 import vslam_observer_ros as api
 from vslam_observer_ros.cli.main import main
@@ -150,6 +152,19 @@ def test_a_large_map_is_thinned_and_one_that_swells_is_refused(reported, tmp_pat
     np.savez_compressed(tmp_path / "a.npz", version=1, positions=np.zeros((20 << 20, 3), np.int8))
     with pytest.raises(InputError, match="unpacks to"):
         read_map(tmp_path / "a.npz", 500)
+
+
+@pytest.mark.parametrize("storage", StoragePlugin)
+def test_a_px4_fork_is_read_by_the_bags_own_definitions(tmp_path, storage):
+    kind, store = "px4_msgs/msg/SensorCombined", get_typestore(Stores.EMPTY)
+    text = "uint64 timestamp\nfloat64 added\nfloat32[3] gyro_rad\nfloat32[3] accelerometer_m_s2"
+    store.register(get_types_from_msg(text, kind))
+    message = store.types[kind](5_000_000, 9.0, np.float32([1, 2, 3]), np.float32([0, 0, -9]))
+    with Writer(tmp_path / "bag", version=8, storage_plugin=storage) as writer:
+        topic = writer.add_connection("/fmu/out/sensor_combined", kind, typestore=store)
+        writer.write(topic, 1, store.serialize_cdr(message, kind))
+    (sample,) = api.open_recording(tmp_path / "bag")
+    assert sample.stamp == 5 * SECOND and sample.gyro.tolist() == [1, -2, -3]
 
 
 def test_a_thermal_cameras_counts_are_stretched_steadily():

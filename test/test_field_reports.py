@@ -1,6 +1,7 @@
 """What users ran into with recordings. Each is named, mended, or simply read."""
 
 import csv
+import itertools
 import json
 import re
 from dataclasses import replace
@@ -220,7 +221,12 @@ def test_images_without_stamps_take_the_time_of_receipt(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "kind", ["sensor_msgs/msg/CompressedImage", "ffmpeg_image_transport_msgs/msg/FFMPEGPacket"]
+    "kind",
+    [
+        "sensor_msgs/msg/CompressedImage",
+        "ffmpeg_image_transport_msgs/msg/FFMPEGPacket",
+        "foxglove_msgs/msg/CompressedVideo",
+    ],
 )
 def test_h264_in_a_bag(tmp_path, kind):
     video = H264((320, 240), 10.0, crf="15")
@@ -248,6 +254,17 @@ def test_h264_in_a_bag(tmp_path, kind):
         ).mean()
         < 4
     )
+
+
+def test_a_raw_imu_that_is_too_slow_gives_way(tmp_path):
+    def both(topic, kind, fields):
+        if not kind.endswith("Imu"):
+            return [(topic, kind, fields)]
+        names = ["data", *["data_raw"] * (next(count) % 100 == 0)]
+        return [(f"mavros/imu/{name}", kind, fields) for name in names]
+
+    count = itertools.count()
+    assert write(tmp_path / "b", short(), both).topics.imu.endswith("imu/data")
 
 
 def test_a_depth_cameras_own_tree_is_usable(tmp_path):

@@ -28,6 +28,7 @@ from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.simulation.bad_gps import jumped
+from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.scenario import Faults
 from vslam_observer_ros.simulation.sensors import ORIGIN, START, seconds
 
@@ -161,8 +162,8 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     assert all(
         any(status.message == "OK" for status in said(diagnostics, node)[4:]) for node in STAGES[:2]
     )
-    # Without the autopilot's pose its frame is not known, so it is sent nothing.
-    assert not sent and "nothing is sent to the autopilot: its own pose" in rig.log("observer")
+    # With neither its origin nor its pose, the autopilot's frame is not known.
+    assert not sent and "nothing is sent to the autopilot: its origin" in rig.log("observer")
     states = {value.value for status in health for value in status.values if value.key == "state"}
     assert states == {"degraded", "good"} and health[len(poses) - 1].message == "good"
 
@@ -430,12 +431,12 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
     publish = rig.probe.publish
 
     def with_its_pose(item):
-        """GPS fails at 8 s, and its pose runs away. Frames pause from 10 s to 12 s."""
+        """Its pose creeps away from 5 s. GPS fails at 8 s, and frames pause from 10 s to 12 s."""
         t = seconds(item)
         if isinstance(item, Imu) and item.stamp % (SECOND // 10) == 0:
-            away = max(t - 8.0, 0.0)
+            away, creep = max(t - 8.0, 0.0), 0.4 * max(t - 5.0, 0.0)
             T = se3.pose(
-                so3.about_z(0.05 * away) @ flight.rotation(t), flight.position(t) + zero + away
+                so3.about_z(0.05 * away) @ flight.rotation(t), flight.position(t) + zero + creep
             )
             autopilot.send({"header": encode.header(item.stamp, "map"), "pose": encode.pose(T)})
         if not (
@@ -455,6 +456,33 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
         T = pose(message.pose.pose)
         assert np.linalg.norm(T[:3, 3] - flight.position(time_) - zero) < 3.0
         assert abs(so3.twist_about_z(T[:3, :3] @ flight.rotation(time_).T)) < np.radians(6)
+
+
+def test_a_rehearsal_on_imagery_reports_its_error(rig, tmp_path):
+    from std_srvs.srv import SetBool
+
+    write_orthophoto(simulation(duration=21.0), tmp_path / "a.tif", (3.0, -4.0))
+    health = rig.hear("vslam/health", HEALTH)
+    rig.start(*STAGES, values={"map.imagery": str(tmp_path / "a.tif"), "map.recognise": False})
+    rig.probe.connect()
+    client = rig.probe.create_client(SetBool, "vslam/withhold_gps")
+    for start, end, withhold in ((0, 9, True), (9, 14, False)):
+        part = [(t, m) for t, m in arrivals(duration=21.0) if start <= (t - START) / SECOND < end]
+        rig.probe.play(part, linger=0.3)
+        rig.until(client.service_is_ready)
+        rig.until((answer := client.call_async(SetBool.Request(data=withhold))).done)
+        assert answer.result().success
+    assert "withheld" in health[-1].message and "ground holds the pose" in health[-1].message
+    assert float(answer.result().message.split()[-2]) < 3.0
+
+
+def test_preflight_fails_a_set_up_that_is_silent(tmp_path):
+    (file := tmp_path / "a.param").write_text("EK3_ENABLE,1\nGPS2_TYPE,14\nGPS_PRIMARY,0\n")
+    options = ["--route", "gps_input", "--seconds", "1", "--autopilot-params", file]
+    command = [sys.executable, "-m", "vslam_observer_ros", "preflight", *options]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 1 and "FAULT no IMU" in done.stdout
+    assert "set GPS_PRIMARY to 1" in done.stdout and "GPS2_TYPE" not in done.stdout
 
 
 def test_sigterm_ends_each_node_cleanly(rig):

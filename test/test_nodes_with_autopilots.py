@@ -39,6 +39,8 @@ def as_px4(item):
     north, east, down = (so3.R_ENU_NED @ flight.position(seconds(item), 1)).tolist()
     fields |= {"vel_n_m_s": north, "vel_e_m_s": east, "vel_d_m_s": down, "vel_ned_valid": True}
     fields |= {"fix_type": 3, "eph": 1.0, "epv": 2.0, "s_variance_m_s": 0.25}
+    above_sea = item.geodetic[2] - GEOID
+    fields |= {"alt": round(1e3 * above_sea)} if "lat" in names else {"altitude_msl_m": above_sea}
     return px4.GPS, fields | dict(zip(names, values.tolist(), strict=True))
 
 
@@ -46,12 +48,7 @@ def fly(rig, values, send):
     """``send`` takes each item with the autopilot's pose, and returns whether it has sent it."""
     flight, publish = simulation(**FLIGHT).flight, rig.probe.publish
     rig.start(*STAGES, values=values | {"output.autopilot": True})
-    rig.until(
-        lambda: (
-            rig.probe.count_publishers("/vslam/pose")
-            and rig.probe.count_subscribers("/vslam/anchor")
-        )
-    )
+    rig.until(lambda: rig.probe.count_publishers("/vslam/pose") and "no " in rig.log("observer"))
     rig.until(
         lambda: rig.probe.outputs["image/compressed"].wanted and "no " in rig.log("egomotion")
     )
@@ -68,7 +65,8 @@ def fly(rig, values, send):
 
 
 def test_px4_in_and_out(rig):
-    values = files.read_values(files.preset_file("px4"))
+    values = files.read_values(files.preset_file("px4")) | {"output.route": "global_position"}
+    places = rig.hear(values["topics.global_position"] + "_v1", px4.GLOBAL_POSITIONS[0])
     topics = {px4.IMU: "topics.imu", px4.GPS: "topics.fix", px4.ODOMETRY: "topics.autopilot_pose"}
     outputs = {kind: Output(rig.probe, values[name], kind, 100) for kind, name in topics.items()}
     sent = rig.hear(values["topics.autopilot"], px4.ODOMETRY)
@@ -94,6 +92,8 @@ def test_px4_in_and_out(rig):
         so3.R_FLU_FRD @ last.velocity, flight.position(t, 1) @ flight.rotation(t), atol=0.6
     )
     assert (last.pose_frame, last.velocity_frame, last.reset_counter, last.quality) == (1, 3, 0, 50)
+    place = geodesy.to_enu(np.array([places[-1].lat, places[-1].lon, ORIGIN[2]]), ORIGIN)
+    assert np.hypot(*(place - flight.position(t))[:2]) < 4.0 and 0.3 < places[-1].eph < 4.0
 
 
 def test_a_px4_bag_is_read_from_its_bytes_alone(tmp_path):
@@ -132,6 +132,7 @@ def test_ardupilots_second_receiver(rig):
     pose = Output(rig.probe, "mavros/local_position/pose", "geometry_msgs/PoseStamped")
     receiver = Output(rig.probe, "mavros/gpsstatus/gps1/raw", "mavros_msgs/GPSRAW")
     sent = rig.hear("mavros/gps_input/gps_input", "mavros_msgs/GPSINPUT")
+    told = rig.hear("mavros/statustext/send", "mavros_msgs/StatusText")
 
     def send(item, T):
         if isinstance(item, Fix):
@@ -144,3 +145,4 @@ def test_ardupilots_second_receiver(rig):
     place = geodesy.to_enu(np.array([1e-7 * last.lat, 1e-7 * last.lon, last.alt + GEOID]), ORIGIN)
     assert np.linalg.norm(place - flight.position(t[-1] - START / SECOND)) < 5.0
     assert np.diff(t).max() < 0.215 and t[-1] > START / SECOND + 11.5 and last.gps_id == 1
+    assert told[0].text.startswith("VSLAM") and len(told) < 6

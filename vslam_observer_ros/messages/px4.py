@@ -34,7 +34,7 @@ _CDR = 4  # bytes of its header
 
 
 def deserialise(kind: str, raw: Any) -> Any:
-    """A recorded SensorCombined or SensorGps, with no need of px4_msgs."""
+    """A SensorCombined or a SensorGps of a known layout, from a bag that has no definitions."""
     if kind == IMU:
         timestamp, *values = _IMU.unpack_from(raw, _CDR)
         fields: dict[str, Any] = {"gyro_rad": values[:3], "accelerometer_m_s2": values[3:]}
@@ -45,9 +45,14 @@ def deserialise(kind: str, raw: Any) -> Any:
             "lat lon alt_ellipsoid" if old else "latitude_deg longitude_deg altitude_ellipsoid_m"
         )
         fields = dict(zip(f"{place} {_GPS_FIELDS}".split(), values, strict=True))
-    sec, nanosec = divmod(1000 * timestamp, SECOND)
+    return with_header(fields | {"timestamp": timestamp})
+
+
+def with_header(fields: dict[str, Any]) -> Any:
+    """A message of those fields, with the header that a standard one would have."""
+    sec, nanosec = divmod(1000 * fields["timestamp"], SECOND)
     header = SimpleNamespace(stamp=SimpleNamespace(sec=sec, nanosec=nanosec), frame_id="")
-    return SimpleNamespace(timestamp=timestamp, header=header, **fields)
+    return SimpleNamespace(**fields | {"header": header})
 
 
 def imu(message: Any) -> Imu:

@@ -24,6 +24,8 @@ from vslam_observer_ros.recordings.sqlite_salvage import salvage
 
 MAX_RECORD_BYTES = 1 << 30
 _ZSTD = b"\x28\xb5\x2f\xfd"
+# Its `timestamp` and `frame_id` are laid out as a header is.
+_FOXGLOVE_VIDEO = "std_msgs/Header header\nuint8[] data\nstring format"
 _FFMPEG_PACKET = """std_msgs/Header header
 int32 width
 int32 height
@@ -43,6 +45,7 @@ def ros2_types() -> Typestore:
     store.register(
         get_types_from_msg(_FFMPEG_PACKET, "ffmpeg_image_transport_msgs/msg/FFMPEGPacket")
     )
+    store.register(get_types_from_msg(_FOXGLOVE_VIDEO, "foxglove_msgs/msg/CompressedVideo"))
     return store
 
 
@@ -52,6 +55,8 @@ class Storage:
     def __init__(self, path: Path, note: Callable[[str], None]) -> None:
         self.types: dict[str, str] = {}
         self.counts: Counter[str] = Counter()
+        self._definitions: dict[str, str] = {}  # by topic, where the file has them
+        self._stores: dict[str, Typestore] = {}
         self._name, self._note = path.name, note
         self._path = self._unpacked(path) if path.suffix == ".zstd" else path
         try:
@@ -70,9 +75,18 @@ class Storage:
         """A message, which the recorder may have compressed by itself."""
         if raw[:4] == _ZSTD:
             raw = zstandard.ZstdDecompressor().stream_reader(raw).read(MAX_RECORD_BYTES)
-        if self.types[topic] in (px4.IMU, px4.GPS):
-            return px4.deserialise(self.types[topic], raw)
-        return ros2_types().deserialize_cdr(raw, self.types[topic])
+        if (kind := self.types[topic]) not in (px4.IMU, px4.GPS):
+            return ros2_types().deserialize_cdr(raw, kind)
+        if self._definitions.get(topic):  # each release and fork of px4_msgs has its own layout
+            return px4.with_header(vars(self._own_types(topic).deserialize_cdr(raw, kind)))
+        return px4.deserialise(kind, raw)
+
+    def _own_types(self, topic: str) -> Typestore:
+        """Only the definitions of topics that are read are ever parsed."""
+        if topic not in self._stores:
+            self._stores[topic] = store = get_typestore(Stores.EMPTY)
+            store.register(get_types_from_msg(self._definitions[topic], self.types[topic]))
+        return self._stores[topic]
 
     def _cut_short(self) -> None:
         self._note(f"{self._name} is cut short or damaged; using what is there")
@@ -107,14 +121,18 @@ class Mcap(Storage):
         self._indexed = bool(summary and summary.chunk_indexes and summary.statistics)
         if summary and summary.statistics and self._indexed:
             for key, channel in summary.channels.items():
-                schema = summary.schemas.get(channel.schema_id)
-                self.types[channel.topic] = schema.name if schema else "unknown"
+                self._declare(channel.topic, summary.schemas.get(channel.schema_id))
                 self.counts[channel.topic] += summary.statistics.channel_message_counts.get(key, 0)
             return
         with suppress(Exception):
             for schema, channel, _ in self._records(None):
-                self.types[channel.topic] = schema.name if schema else "unknown"
+                self._declare(channel.topic, schema)
                 self.counts[channel.topic] += 1
+
+    def _declare(self, topic: str, schema: Any) -> None:
+        self.types[topic] = schema.name if schema else "unknown"
+        if schema and schema.encoding == "ros2msg" and topic not in self._definitions:
+            self._definitions[topic] = schema.data.decode(errors="replace")
 
     def _records(self, topics: list[str] | None) -> Iterator[Any]:
         with self._path.open("rb") as file:
@@ -144,6 +162,12 @@ class Sqlite(Storage):
             rows = database.execute("SELECT id, name, type FROM topics").fetchall()
             self._names = {key: name for key, name, _ in rows}
             self.types = {name: kind for _, name, kind in rows}
+            with suppress(sqlite3.DatabaseError):  # before Iron there is no such table
+                query = (
+                    "SELECT name, encoded_message_definition FROM topics JOIN message_definitions "
+                    "ON type = topic_type WHERE encoding = 'ros2msg'"
+                )
+                self._definitions = dict(database.execute(query))
             try:
                 keys = Counter(key for (key,) in database.execute("SELECT topic_id FROM messages"))
                 database.execute("SELECT count(*) FROM messages WHERE timestamp >= 0").fetchone()
@@ -175,8 +199,6 @@ class Ros1(Storage):
         return Reader(self._path)
 
     def _index(self) -> None:
-        self._definitions: dict[str, str] = {}
-        self._stores: dict[str, Typestore] = {}
         with self._reader() as reader:
             for connection in reader.connections:
                 self.types[connection.topic] = connection.msgtype
@@ -193,13 +215,8 @@ class Ros1(Storage):
                     yield connection.topic, time, raw
 
     def deserialise(self, topic: str, raw: Any) -> Any:
-        """A message. Only the definitions of topics that are read are ever parsed."""
-        if topic not in self._stores:
-            self._stores[topic] = get_typestore(Stores.EMPTY)
-            self._stores[topic].register(
-                get_types_from_msg(self._definitions[topic], self.types[topic])
-            )
-        return self._stores[topic].deserialize_ros1(raw, self.types[topic])
+        """A message."""
+        return self._own_types(topic).deserialize_ros1(raw, self.types[topic])
 
 
 _KINDS: dict[str, type[Storage]] = {".mcap": Mcap, ".db3": Sqlite, ".bag": Ros1}

@@ -9,13 +9,14 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import decode
 from vslam_observer_ros.messages.streams import Receiver
 from vslam_observer_ros.parameters.definition import TopicParameters
 from vslam_observer_ros.recordings.recording import Choices
 
 _TYPES = {
-    "image": ("Image", "CompressedImage", "FFMPEGPacket"),
+    "image": ("Image", "CompressedImage", "FFMPEGPacket", "CompressedVideo"),
     "camera_info": ("CameraInfo",),
     "imu": ("Imu", "SensorCombined"),
     "accel": ("Imu",),
@@ -29,6 +30,7 @@ _NOT_SENSORS = re.compile(r"(^|/)vslam/|cmd|setpoint|/odometry/out$|compressedDe
 _TRANSPORT = re.compile(r"/(compressed|ffmpeg)$")
 # Of MAVROS's near twins, the ones that hold what the sensors measured.
 _RAW = re.compile(r"imu/data_raw$|raw/fix$|raw/gps_vel$|static_pressure$")
+_USUAL_RATE = 25  # Hz; an IMU that is slower gives way to one that is not
 _SAMPLES = {"imu": 50, "fix": 3000}  # messages that are looked at
 
 Peek = Callable[[str], Iterable[Any]]  # a topic's messages
@@ -85,12 +87,18 @@ def _by_content(role: str, found: list[str], chosen: dict[str, str], peek: Peek)
         return found
     if role == "imu":
         turning = having(lambda message: decode.imu(message).gyro.any(), found) or found
+        turning = [topic for topic in turning if _is_quick(peek(topic))] or turning
         return having(accelerates, turning) or turning
     if role == "image":
         return (
             having(lambda m: getattr(m, "encoding", "") not in ("16UC1", "32FC1"), found) or found
         )
     return (having(lambda m: Receiver().fix(m), found) or found) if role == "fix" else found
+
+
+def _is_quick(messages: Iterable[Any]) -> bool:
+    stamps = [decode.imu(message).stamp for message in islice(messages, _SAMPLES["imu"])]
+    return len(stamps) > 1 and (stamps[-1] - stamps[0]) * _USUAL_RATE < SECOND * (len(stamps) - 1)
 
 
 def _by_name(role: str, found: list[str], chosen: dict[str, str]) -> list[str]:

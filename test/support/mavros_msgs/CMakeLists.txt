@@ -7,5 +7,6 @@ find_package(std_msgs REQUIRED)
 foreach(p builtin_interfaces std_msgs)
   set_target_properties(${p}::${p}__rosidl_generator_py PROPERTIES INTERFACE_INCLUDE_DIRECTORIES "")
 endforeach()
-rosidl_generate_interfaces(mavros_msgs msg/GPSINPUT.msg msg/GPSRAW.msg DEPENDENCIES std_msgs)
+rosidl_generate_interfaces(mavros_msgs
+  msg/GPSINPUT.msg msg/GPSRAW.msg msg/StatusText.msg DEPENDENCIES std_msgs)
 ament_package()
