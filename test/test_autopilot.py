@@ -111,7 +111,7 @@ def test_ten_minutes_of_an_aircraft_that_flies_on_our_output(origin):
 
 
 def test_nothing_is_sent_without_a_heading_or_once_lost():
-    _, feed, sent = fed("multirotor", lambda m: without(m, (Fix, GpsVelocity)), hears=False)
+    _, feed, sent = fed("fixed-wing", lambda m: without(m, (Fix, GpsVelocity)), hears=False)
     assert all(item.local is None and item.place is None for item in sent)
     assert "the autopilot's pose has not come" in feed.silence
     _, feed, sent = fed(

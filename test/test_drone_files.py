@@ -9,7 +9,7 @@ import laspy
 import numpy as np
 import pyproj
 import pytest
-from flights import measurements, save_bag
+from flights import measurements, save_bag, simulation
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -26,7 +26,8 @@ from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.logged_video import LOG_KINDS
 from vslam_observer_ros.recordings.recording import Choices, Datum
 from vslam_observer_ros.recordings.video import Video
-from vslam_observer_ros.simulation.sensors import ORIGIN
+from vslam_observer_ros.simulation.bad_sensors import without
+from vslam_observer_ros.simulation.sensors import ORIGIN, seconds
 from vslam_observer_ros.tracker.images import Picture
 
 
@@ -219,6 +220,28 @@ def test_a_gis_puts_a_real_run_in_its_place(data, tmp_path, monkeypatch, capsys)
     assert len(end) == 2 and geodesy.rough_distance(end[::-1], fixes[-1]) < 6.0
     assert last["properties"]["end"] > last["properties"]["start"] and last["properties"]["sigma_m"]
     assert last["properties"]["height_datum"] == Datum.SEA_LEVEL.value
+
+
+def test_a_pixel_is_put_on_the_ground(tmp_path, cli):
+    flight, pipeline = simulation(), api.Pipeline()
+    items = without(measurements(), object, 25)
+    estimate = list(pipeline.run(items))[-60]
+    T = se3.pose(flight.flight.rotation(t := seconds(estimate)), flight.flight.position(t))
+    eye = T @ flight.T_body_camera
+    for pixel in ((160, 120), (40, 200), (280, 60)):
+        ray = flight.camera.bearings(np.array([pixel], float)) @ eye[:3, :3].T
+        reach = flight.ground.distance(eye[:3, 3], ray)[0]
+        true, spot = eye[:3, 3] + reach * ray[0], pipeline.locate(estimate, *pixel)
+        relative = spot.position - estimate.T_map_body[:3, 3] - (true - T[:3, 3])
+        assert np.linalg.norm(relative) < 0.02 * reach
+        assert np.linalg.norm(geodesy.to_enu(spot.geodetic, ORIGIN) - true) < 3 * spot.sigma < 15
+    assert cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out")[0] == 0
+    status, said = cli("locate", tmp_path / "out", estimate.stamp / SECOND, *pixel)
+    place = np.array(said.split()[:3], float)
+    assert status == 0 and np.linalg.norm(geodesy.to_enu(place, spot.geodetic)) < 0.3
+    assert "nearest" in cli("locate", tmp_path / "out", 5, 0, 0)[1]
+    with pytest.raises(InputError, match="outside"):
+        pipeline.locate(estimate, 900, 0)
 
 
 def test_an_earlier_result_outlives_a_full_disk(tmp_path, monkeypatch, capsys):

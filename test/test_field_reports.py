@@ -329,7 +329,7 @@ def test_the_files_of_a_run_tell_of_its_health(cli, tmp_path):
     )
     assert (
         ElementTree.parse(tmp_path / "out" / "track.kml").find(".//{*}altitudeMode").text
-        == "absolute"
+        == "clampToGround"  # as the bag's heights are not above the sea
     )
     assert (
         cli(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
-import rasterio
+import rasterio.shutil
 from flights import assert_honest, save_bag
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
@@ -99,8 +99,12 @@ def warped(tif, crs, grid=None):
 
 def as_raster(tif, path, driver, crs, dtype="uint8", bands=1):
     pixels, transform = warped(tif, crs)
-    with rasterio.open(path, "w", driver, *pixels.shape[::-1], bands, crs, transform, dtype) as out:
+    first = path.with_suffix(".first")
+    with rasterio.open(
+        first, "w", "GTiff", *pixels.shape[::-1], bands, crs, transform, dtype
+    ) as out:
         out.write(np.stack([pixels.astype(dtype) * (1 if dtype == "uint8" else 40)] * bands))
+    rasterio.shutil.copy(first, path, driver)
     return path
 
 

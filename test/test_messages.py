@@ -36,13 +36,17 @@ def camera(rectified=False, **fields):
         {"latitude": np.nan},
         {"latitude": 500.0},
         {"status": {"status": -1}},
-        {"status": {"status": -2}},
+        {"status": {"status": -2}, "latitude": 0.0, "longitude": 0.0},
     ],
     ids=str,
 )
 def test_what_is_not_a_fix_is_refused(fields):
     with pytest.raises(InputError):
         fix(**fields)
+
+
+def test_a_position_of_unknown_status_is_a_fix():
+    assert np.array_equal(fix(status={"status": -2}).geodetic, fix().geodetic)
 
 
 @pytest.mark.parametrize("variance", [np.nan, 0.0, -1.0, np.inf])

@@ -23,6 +23,7 @@ from vslam_observer_ros.measurements import (
 from vslam_observer_ros.messages.door import Door, checked
 from vslam_observer_ros.observer.group import Element
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
+from vslam_observer_ros.observer.pointing import Spot, point_at, sight_of
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
@@ -77,6 +78,13 @@ class Pipeline:
     def map(self) -> Points:
         """The map so far, in ``map``."""
         return self._stages.observer.map()
+
+    def locate(self, estimate: Estimate, x: float, y: float) -> Spot:
+        """Where a pixel of that estimate's frame lies on the ground, by the map so far."""
+        if (camera := self._stages.tracker.camera) is None:
+            raise InputError("a pixel has no ray until there is a calibration")
+        sight = sight_of(estimate, camera)
+        return point_at(sight, camera, (x, y), self.map().positions, estimate.origin)
 
     @property
     def drops(self) -> Mapping[str, int]:

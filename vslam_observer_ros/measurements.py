@@ -248,6 +248,7 @@ class Estimate:
     twist_covariance: Array
     origin: Array | None
     health: Health
+    motion: Motion | None = field(default=None, repr=False, compare=False)  # that it was made of
 
     @property
     def T_map_body(self) -> Array:

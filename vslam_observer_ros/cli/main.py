@@ -159,6 +159,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_recording(command("check", "say whether a recording is usable, and what to change"))
 
+    locate = command("locate", "say where a pixel of a finished run lies on the ground")
+    locate.add_argument("run", type=Path, help="its folder")
+    locate.add_argument("time", type=float, help="of the frame, as trajectory.tum has it")
+    locate.add_argument("x", type=float, help="pixels from the left")
+    locate.add_argument("y", type=float, help="pixels from the top")
+
     preflight = command("preflight", "check the running nodes and the autopilot, on the ground")
     _add_parameters(preflight)
     preflight.add_argument("--route", default="", help="as in the launch; sets output.route")

@@ -305,6 +305,7 @@ class Observer:
             health=navigator.health(
                 motion, sigma, mapping.unplaced, mapping.is_on_known_ground(motion.stamp)
             ),
+            motion=motion,
         )
 
     def _start(self, motion: Motion) -> None:

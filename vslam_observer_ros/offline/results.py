@@ -17,6 +17,7 @@ from vslam_observer_ros.files.writing import replacing, whole, write_ply, write_
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, State, reasons
 from vslam_observer_ros.measurements import SECOND
+from vslam_observer_ros.offline import sights
 from vslam_observer_ros.offline.geographic import write_las, write_track
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.verdict import STATES
@@ -34,6 +35,7 @@ _FILES = (
     "learnt.yaml",
     "map.ply",
     "map.las",
+    sights.FILE_NAME,
     FILE_NAME,
     "report.html",
     "track.geojson",
@@ -152,6 +154,8 @@ def _write_all(folder: Path, run: Run, truth: Trajectory | None) -> dict[str, An
     _write_learnt(folder / "learnt.yaml", run)
     write_ply(folder / "map.ply", run.points.positions, run.points.colours)
     write_map(folder / FILE_NAME, run.stored)
+    if run.camera:
+        sights.write_sights(folder / sights.FILE_NAME, run)
     if run.origin is not None:
         write_track(folder, run, run.origin)
         if find_spec("laspy") and find_spec("pyproj"):

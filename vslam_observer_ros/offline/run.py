@@ -15,11 +15,13 @@ from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.inspection import Inspection
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import Concern
 from vslam_observer_ros.imagery.search import COARSEST
 from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.measurements import SECOND, Estimate, Fix, Frame, Measurement
 from vslam_observer_ros.observer.landmarks import Points
+from vslam_observer_ros.observer.pointing import SIGHT, sight_of
 from vslam_observer_ros.offline.lessons import Lessons, lessons
 from vslam_observer_ros.offline.verdict import HEALTH, STATES, Record, Verdict, refused_spans
 from vslam_observer_ros.parameters.definition import Parameters
@@ -59,7 +61,9 @@ class Run:
     frames: int
     seconds: dict[str, float]
     interrupted: bool
-    imagery: "ImageryUse | None" = None
+    imagery: "ImageryUse | None"
+    camera: Camera | None
+    sights: Array  # of SIGHT, for each pose
 
     def off_gps(self) -> tuple[Array, Array]:
         """Stamps, and the metres across the ground from every fix, withheld or not. No fit."""
@@ -83,8 +87,10 @@ class _Poses:
 
     def __init__(self) -> None:
         self.stamps, self._poses, self._health = array("q"), array("d"), bytearray()
+        self.sights = bytearray()
 
-    def add(self, stamp: int, estimate: Estimate) -> None:
+    def add(self, stamp: int, estimate: Estimate, camera: Camera | None) -> None:
+        self.sights += sight_of(estimate, camera).tobytes() if camera else b""
         health = estimate.health
         row = STATES.index(health.state), health.gps, health.on_map, health.concerns, health.sigma
         self.stamps.append(stamp)
@@ -159,7 +165,7 @@ def run_recording(
         if poses.stamps and stamp <= poses.stamps[-1]:
             recording.note("time runs backward in the recording; only the last stretch is kept")
             poses = _Poses()
-        poses.add(stamp, estimate)
+        poses.add(stamp, estimate, pipeline.tracker.camera)
         origin = estimate.origin
         if len(poses.stamps) in (1, (recording.frames or 200) // 2):
             overlay = pipeline.tracker.overlay()
@@ -213,6 +219,8 @@ def run_recording(
         seconds=seconds,
         interrupted=interrupted,
         imagery=imagery,
+        camera=pipeline.tracker.camera,
+        sights=np.frombuffer(poses.sights, SIGHT),
     )
 
 

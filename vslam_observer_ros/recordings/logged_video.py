@@ -92,10 +92,11 @@ class LoggedVideo(Recording):
         self.shift = _MARGIN - self._zero if self._zero < 2 * SECOND else 0
 
     def _guess_calibration(self, parameters: Parameters) -> Camera:
+        full = self._video.videos[0].size[0]
         for video in self._video.videos * (not parameters.camera.mask):
             video.limit(parameters.tracker.max_pixels)
         width, height = self._video.videos[0].size
-        stated = self._log.focal_length
+        stated, self.shrink = self._log.focal_length, full / width
         focal = (stated or _TYPICAL_FOCAL_LENGTH) / _FILM_WIDTH * max(width, height)
         camera = Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2)
         self.opening.append(Calibration(0, self._zoomed(camera, 0)))

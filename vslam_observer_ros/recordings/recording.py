@@ -54,6 +54,7 @@ class Recording(ABC):
         self.calibration_error = ""  # why its own calibration cannot be used
         self.image_topic = ""
         self.datum = Datum.ELLIPSOID
+        self.shrink = 1.0  # times by which its frames are smaller than those of its file
         self.shift = 0  # added to its stamps to make them positive, and taken from the results'
         self.has_body = True  # false if a sensor's own frame has to stand for the body's
         self.reference: Trajectory | None = None  # its own truth, in any frame

@@ -1,0 +1,81 @@
+"""Where a pixel of a frame lies on the ground."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import geodesy, lens
+from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.health import State
+from vslam_observer_ros.measurements import Estimate
+
+_NEIGHBOURS = 8  # points of the map that give the ground's height under a ray
+_NEAR_RAY = 0.2  # radians, within which they must lie
+_SOFTENING = 0.005  # radians; a point on the ray itself does not outweigh all the others
+_LEAST_DESCENT = 0.1  # of the ray
+_RANGE_ERROR = 0.01  # a share, of the map's own depths
+
+SIGHT = np.dtype(
+    [
+        ("T_map_camera", "<f8", (4, 4)),
+        ("lens_error", "<f4", lens.COEFFICIENTS),
+        ("sweep", "<f4", 3),  # the camera's turn from the first row to the last
+        ("focal", "<f4"),  # pixels; a zoom changes it
+        ("sigma", "<f4"),  # of the position; infinite if the pose is lost
+        ("attitude_sigma", "<f4"),
+    ]
+)
+
+
+@dataclass
+class Spot:
+    """A place on the ground."""
+
+    position: Array  # in ``map``
+    geodetic: Array | None  # latitude, longitude and height, if ``map`` has an origin
+    sigma: float  # metres
+
+
+def sight_of(estimate: Estimate, camera: Camera) -> Array:
+    """All that is needed of a pose to point from it, as one SIGHT."""
+    motion, health = estimate.motion, estimate.health
+    assert motion
+    row = (
+        estimate.T_map_body @ motion.T_body_camera,
+        motion.lens_error,
+        motion.readout * motion.U[:3],
+        camera.fx,
+        math.inf if health.state is State.LOST else health.sigma,
+        math.sqrt(abs(estimate.covariance[:3, :3].trace())),
+    )
+    return np.array(row, SIGHT)
+
+
+def point_at(
+    sight: Array, camera: Camera, pixel: tuple[float, float], points: Array, origin: Array | None
+) -> Spot:
+    """Where the pixel's ray meets the height of the map's ``points`` around it."""
+    if not (-0.5 <= pixel[0] <= camera.width and -0.5 <= pixel[1] <= camera.height):
+        raise InputError(f"that pixel is outside the image of {camera.width}x{camera.height}")
+    if not math.isfinite(sight["sigma"]):
+        raise InputError("the pose of that frame is lost")
+    centre, zoom = np.array([camera.cx, camera.cy]), float(sight["focal"]) / camera.fx
+    y = lens.corrected(camera.bearings(centre + ([pixel] - centre) / zoom), sight["lens_error"])[0]
+    y = y + (pixel[1] / camera.height - 0.5) * np.cross(sight["sweep"], y)
+    eye, ray = sight["T_map_camera"][:3, 3], sight["T_map_camera"][:3, :3] @ unit(y[None])[0]
+    angles = np.arccos(np.clip(unit(points - eye) @ ray, -1.0, 1.0))
+    near = np.argsort(angles)[:_NEIGHBOURS]
+    if len(near) < _NEIGHBOURS or angles[near].max() > _NEAR_RAY or -ray[2] < _LEAST_DESCENT:
+        raise InputError("the map has no ground near that pixel, or it is too near the horizon")
+    weights, heights = (angles[near] + _SOFTENING) ** -2, points[near, 2]
+    height = np.average(heights, weights=weights)
+    reach, roughness = (height - eye[2]) / ray[2], heights.std()
+    if reach <= 0.0:
+        raise InputError("the map has no ground below the camera near that pixel")
+    own = math.hypot(reach * sight["attitude_sigma"], reach * _RANGE_ERROR, roughness) / -ray[2]
+    position = eye + reach * ray
+    geodetic = None if origin is None else geodesy.to_geodetic(position, origin)
+    return Spot(position, geodetic, math.hypot(sight["sigma"], own))
