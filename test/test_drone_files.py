@@ -1,7 +1,9 @@
 """Drones' own files, read as a player would show them; and results that a GIS can place."""
 
 import json
+import re
 import shutil
+import subprocess
 from dataclasses import replace
 
 import cv2
@@ -259,3 +261,36 @@ def test_an_earlier_result_outlives_a_full_disk(tmp_path, monkeypatch, capsys):
         {f.name: f.read_bytes() for f in d.iterdir()} for d in (tmp_path / "before", out)
     )
     assert before == after
+
+
+def zoomed(dji, to):
+    """By half from 25 s on, with subtitles that say so."""
+    crop = "if(gte(in,25),1.5,1)"
+    zoom = f"zoompan=z='{crop}':x='(iw-iw/zoom)/2':y='(ih-ih/zoom)/2':d=1:s=960x540:fps=1"
+    ffmpeg("-i", dji / "high.MP4", "-vf", zoom, "-crf", "18", to / "a.MP4")
+    before, mark, after = re.split(
+        r"(\n00:00:2(?:4,99|5,))", (dji / "high.SRT").read_text(), maxsplit=1
+    )
+    (to / "a.SRT").write_text(before + mark + after.replace("focal_len: 24.00", "focal_len: 36.00"))
+    return [to / "a.MP4"]
+
+
+def split(dji, to):
+    """In three, each with subtitles that start at zero."""
+    for k in range(3):
+        for suffix in ("MP4", "SRT"):
+            ffmpeg("-i", dji / f"high.{suffix}", "-ss", 20 * k, "-t", 20, to / f"{k}.{suffix}")
+    return [to / f"{k}.MP4" for k in range(3)]
+
+
+def ffmpeg(*words):
+    subprocess.run(["ffmpeg", "-v", "error", *map(str, words)], check=True)
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
+@pytest.mark.parametrize("change", [zoomed, split])
+def test_a_real_flight_that_was_changed_stays_on_its_track(data, tmp_path, cli, change):
+    status, said = cli("run", *change(data / "dji", tmp_path), "--out", tmp_path / "out")
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert status == 0 and not summary["findings"], said
+    assert summary["counts"]["poses"] > 50 and summary["errors"]["gps"]["worst_unfitted_m"] < 6.0

@@ -477,12 +477,12 @@ def test_a_rehearsal_on_imagery_reports_its_error(rig, tmp_path):
 
 
 def test_preflight_fails_a_set_up_that_is_silent(tmp_path):
-    (file := tmp_path / "a.param").write_text("EK3_ENABLE,1\nGPS2_TYPE,14\nGPS_PRIMARY,0\n")
-    options = ["--route", "gps_input", "--seconds", "1", "--autopilot-params", file]
+    (file := tmp_path / "a.param").write_text("EK3_ENABLE,1\nVISO_TYPE,2\nEK3_SRC_OPTIONS,0\n")
+    options = ["--seconds", "1", "--autopilot-params", file]
     command = [sys.executable, "-m", "vslam_observer_ros", "preflight", *options]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 1 and "FAULT no IMU" in done.stdout
-    assert "set GPS_PRIMARY to 1" in done.stdout and "GPS2_TYPE" not in done.stdout
+    assert "set VISO_TYPE to 1" in done.stdout and "EK3_SRC_OPTIONS" not in done.stdout
 
 
 def test_sigterm_ends_each_node_cleanly(rig):
