@@ -12,9 +12,9 @@ from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import Estimate
 
-_NEIGHBOURS = 8  # points of the map that give the ground's height under a ray
+_NEIGHBOURS = 16  # points of the map that give the ground under a ray
 _NEAR_RAY = 0.2  # radians, within which they must lie
-_SOFTENING = 0.005  # radians; a point on the ray itself does not outweigh all the others
+_SOFTENING = 0.02  # radians; a point on the ray itself does not outweigh all the others
 _LEAST_DESCENT = 0.1  # of the ray
 _RANGE_ERROR = 0.01  # a share, of the map's own depths
 
@@ -57,7 +57,7 @@ def sight_of(estimate: Estimate, camera: Camera) -> Array:
 def point_at(
     sight: Array, camera: Camera, pixel: tuple[float, float], points: Array, origin: Array | None
 ) -> Spot:
-    """Where the pixel's ray meets the height of the map's ``points`` around it."""
+    """Where the pixel's ray meets the map's ``points`` around it."""
     if not (-0.5 <= pixel[0] <= camera.width and -0.5 <= pixel[1] <= camera.height):
         raise InputError(f"that pixel is outside the image of {camera.width}x{camera.height}")
     if not math.isfinite(sight["sigma"]):
@@ -70,12 +70,21 @@ def point_at(
     near = np.argsort(angles)[:_NEIGHBOURS]
     if len(near) < _NEIGHBOURS or angles[near].max() > _NEAR_RAY or -ray[2] < _LEAST_DESCENT:
         raise InputError("the map has no ground near that pixel, or it is too near the horizon")
-    weights, heights = (angles[near] + _SOFTENING) ** -2, points[near, 2]
-    height = np.average(heights, weights=weights)
-    reach, roughness = (height - eye[2]) / ray[2], heights.std()
+    reach, roughness = _reach(points[near] - eye, ray, 1.0 / (angles[near] + _SOFTENING))
     if reach <= 0.0:
         raise InputError("the map has no ground below the camera near that pixel")
     own = math.hypot(reach * sight["attitude_sigma"], reach * _RANGE_ERROR, roughness) / -ray[2]
     position = eye + reach * ray
     geodetic = None if origin is None else geodesy.to_geodetic(position, origin)
     return Spot(position, geodetic, math.hypot(sight["sigma"], own))
+
+
+def _reach(points: Array, ray: Array, weights: Array) -> tuple[float, float]:
+    """How far a ray from zero runs to the plane through some points, and their heights' scatter.
+
+    A plane's inverse depth is linear in the direction, so this is a linear fit.
+    """
+    depths = points @ ray
+    design = np.column_stack([np.ones(len(points)), points / depths[:, None] - ray])
+    inverse = np.linalg.lstsq(design * weights[:, None], weights / depths, rcond=1e-6)[0][0]
+    return 1.0 / float(inverse), float(points[:, 2].std())
