@@ -141,6 +141,12 @@ def test_each_format_shows_the_same_ground(tif, tmp_path, convert):
     assert math.hypot(*cv2.phaseCorrelate(ours, theirs)[0]) < 0.7
 
 
+def test_imagery_is_checked_before_there_is_a_flight(tif, cli):
+    status, said = cli("check", "--imagery", tif)
+    assert status == 0 and "latitude -35.3" in said and "from 25 m above" in said
+    assert cli("check")[0] == 1
+
+
 def test_bad_imagery_is_named(tif, tmp_path, monkeypatch):
     (tmp_path / "text.tif").write_text("not a picture")
     (tmp_path / "cut.tif").write_bytes(tif.read_bytes()[:100])

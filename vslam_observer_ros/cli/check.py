@@ -4,6 +4,10 @@ import argparse
 import math
 
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
+from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.text import user_path
+from vslam_observer_ros.imagery.search import COARSEST
+from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.offline.run import failures, run_recording
 
 _FAILURES = 2
@@ -11,6 +15,13 @@ _FAILURES = 2
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command. Some faults show only in the estimate, so it makes one."""
+    if arguments.recording is None:
+        if not arguments.imagery:
+            raise InputError("give a recording to check, or --imagery")
+        imagery = Imagery(user_path(arguments.imagery))
+        say(f"the imagery has {imagery}")
+        say(f"it is fine enough from {imagery.resolution / COARSEST:.0f} m above the ground")
+        return 0
     recording, parameters = open_input(arguments)
     # A faulty rig makes the estimator fail again and again, which is slow and tells no more.
     for most in (_FAILURES, math.inf):

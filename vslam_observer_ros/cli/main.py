@@ -78,9 +78,14 @@ def _add_parameters(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_recording(parser: argparse.ArgumentParser) -> None:
+def _add_recording(parser: argparse.ArgumentParser, count: str | None = None) -> None:
     add = parser.add_argument
-    add("recording", type=Path, help="a bag, a KITTI drive, a EuRoC data set or a video")
+    add(
+        "recording",
+        type=Path,
+        nargs=count,
+        help="a bag, a KITTI drive, a EuRoC data set or a video",
+    )
     add("more", type=Path, nargs="*", help="the later files of a video that the camera split")
     _add_parameters(parser)
     add("--imagery", metavar="PATH", help="pictures of the ground; sets map.imagery")
@@ -157,7 +162,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--truth", type=Path, metavar="FILE", help="a TUM trajectory to report errors against"
     )
 
-    _add_recording(command("check", "say whether a recording is usable, and what to change"))
+    _add_recording(command("check", "say whether a recording is usable, and what to change"), "?")
 
     locate = command("locate", "say where a pixel of a finished run lies on the ground")
     locate.add_argument("run", type=Path, help="its folder")
