@@ -17,7 +17,7 @@ _SAMPLES, _LEAST_PERIOD = 5, 50_000  # so many stamps, each within so many nanos
 
 
 class Door:
-    """What passes is a copy, so the caller may use its arrays again."""
+    """Remembers each stream's first stamps, which show their unit."""
 
     def __init__(self) -> None:
         self._first: defaultdict[type, list[float]] = defaultdict(list)
@@ -42,7 +42,7 @@ class Door:
 
 
 def checked(item: Measurement) -> Measurement:
-    """It raises for one that cannot be used, as the decoders do."""
+    """With arrays of its own. It raises for one that cannot be used, as the decoders do."""
     if isinstance(item, Imu):
         accel = None if item.accel is None else _vector(item.accel)
         R = None if item.R_world_imu is None else np.array(item.R_world_imu, float)

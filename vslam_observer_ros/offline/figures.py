@@ -9,7 +9,7 @@ from vslam_observer_ros import metrics
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import rgb
 from vslam_observer_ros.geometry.arrays import Array, norm
-from vslam_observer_ros.health import Gps, State
+from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline.run import ImageryUse, Run
 from vslam_observer_ros.offline.verdict import STATES
@@ -40,11 +40,9 @@ def against_time(
     start, positions = run.record.start, run.in_map.positions
     t = run.in_map.seconds(start)
     fit: metrics.Fit = "rigid" if run.origin is None else "origin"  # a truth has a frame of its own
-    if (
-        reference
-        and reference is truth
-        and len((pair := metrics.associate(run.in_map, truth))[0]) >= 3
-    ):
+    pair = metrics.associate(run.in_map, truth) if truth else None
+    pair = pair if pair and len(pair[0]) >= 3 else None
+    if pair and reference is truth:
         positions = metrics.align(pair[0].positions, pair[1].positions, fit)(positions)
     for k, ax in enumerate(axes[:2]):
         ax.plot(t, positions[:, k], color=_OBSERVER, linewidth=2.2, label="observer")
@@ -67,7 +65,7 @@ def against_time(
         axes[2].plot(
             seconds, errors, ".", color=_REFERENCE, markersize=3, label="off GPS, unfitted"
         )
-    if truth and len((pair := metrics.associate(run.in_map, truth))[0]) >= 3:
+    if pair:
         label = f"off the truth, after {'a rigid' if fit == 'rigid' else 'an origin'} fit"
         axes[2].plot(
             pair[0].seconds(start),
@@ -132,7 +130,7 @@ def on_imagery(run: Run, use: ImageryUse, origin: Array) -> Figure:
     """The track and the matches. Where there is no imagery, the page shows through."""
     figure, track = Figure(figsize=(9.5, 7.0)), run.in_map.positions[:, :2]
     figure.subplots_adjust(0.085, 0.07, 0.985, 0.985)
-    track = track[run.record.health["state"] != STATES.index(State.LOST)]
+    track = track[~run.record.lost]
     low, high = (track.min(axis=0), track.max(axis=0)) if len(track) else np.zeros((2, 2))
     width = 1.1 * float((high - low).max()) + 2.0 * _MARGIN
     left, bottom = 0.5 * (low + high - width)

@@ -11,7 +11,7 @@ import numpy as np
 from vslam_observer_ros.files.writing import rgb, write_text
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Gps, State
+from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.verdict import STATES
@@ -57,11 +57,11 @@ def _stretches(run: Run, origin: Array) -> list[tuple[Array, dict[str, Any]]]:
     points = geodesy.to_geodetic(run.in_map.positions, origin)[:, [1, 0, 2]].round(8)
     crosses = np.abs(np.diff(points[:, 0])) > 180.0
     changes = (np.diff(health["state"]) != 0) | (np.diff(health["gps"]) != 0) | crosses
-    step, lost, stretches = len(points) // _TRACK_POINTS + 1, STATES.index(State.LOST), []
+    step, lost, stretches = len(points) // _TRACK_POINTS + 1, run.record.lost, []
     for first, end in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(points)]):
-        joins = end < len(points) and not crosses[end - 1] and health["state"][end] != lost
+        joins = end < len(points) and not crosses[end - 1] and not lost[end]
         picked = [*range(first, end - 1 + joins, step), end - 1 + joins]
-        if health["state"][first] != lost and len(picked) > 1:
+        if not lost[first] and len(picked) > 1:
             properties = {
                 "start": stamps[first],
                 "end": stamps[picked[-1]],

@@ -15,7 +15,7 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import in_seconds, write_tum
 from vslam_observer_ros.files.writing import replacing, whole, write_ply, write_text
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern, Gps, State, reasons
+from vslam_observer_ros.health import Concern, Gps, reasons
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline import sights
 from vslam_observer_ros.offline.geographic import write_las, write_track
@@ -75,8 +75,9 @@ def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
 
 def _unfitted(run: Run) -> dict[str, float]:
     stamps, errors = run.off_gps()
-    health = run.record.health[np.searchsorted(run.in_map.stamps, stamps)]
-    if not (usable := health["state"] != STATES.index(State.LOST)).any():
+    rows = np.searchsorted(run.in_map.stamps, stamps)
+    health, usable = run.record.health[rows], ~run.record.lost[rows]
+    if not usable.any():
         return {}
     return {
         "rms_unfitted_m": metrics.rms(errors[usable]),

@@ -88,6 +88,11 @@ class Record:
         edges = np.flatnonzero(np.diff(which, prepend=False, append=False)).reshape(-1, 2)
         return [(t[first], t[min(end, len(t) - 1)]) for first, end in edges]
 
+    @property
+    def lost(self) -> Array:
+        """Which poses are not to be used."""
+        return self.health["state"] == STATES.index(State.LOST)
+
     def having(self, concern: Concern) -> Array:
         """Which poses had a concern."""
         return self.health["concerns"] & int(concern) != 0
@@ -131,7 +136,7 @@ class Record:
             for k, s in enumerate(STATES)
         }
         lines = [_SHARES.format(**shares)]
-        lost = self.spans(states == STATES.index(State.LOST))
+        lost = self.spans(self.lost)
         state = State.GOOD
         for concern in Concern:
             spans = self.spans(self.having(concern))

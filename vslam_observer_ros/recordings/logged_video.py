@@ -93,8 +93,9 @@ class LoggedVideo(Recording):
 
     def _guess_calibration(self, parameters: Parameters) -> Camera:
         full = self._video.videos[0].size[0]
-        for video in self._video.videos * (not parameters.camera.mask):
-            video.limit(parameters.tracker.max_pixels)
+        if not parameters.camera.mask:
+            for video in self._video.videos:
+                video.limit(parameters.tracker.max_pixels)
         width, height = self._video.videos[0].size
         stated, self.shrink = self._log.focal_length, full / width
         focal = (stated or _TYPICAL_FOCAL_LENGTH) / _FILM_WIDTH * max(width, height)

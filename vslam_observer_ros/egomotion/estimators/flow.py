@@ -115,8 +115,9 @@ class FlowEstimator:
     def _sample(self, start: float, end: float) -> Array | None:
         """The mean of gyro and accelerometer, if the rig has both."""
         imu = self._imu
-        has_both = isinstance(imu, ImuHistory) and imu.newest_accel > start - _STALLED
-        return imu.mean(start, end) if isinstance(imu, ImuHistory) and has_both else None
+        if isinstance(imu, ImuHistory) and imu.newest_accel > start - _STALLED:
+            return imu.mean(start, end)
+        return None
 
     def _find_speed(self, measured: float | None, flow_rate: float | None, dt: float) -> float:
         """GPS's; or if there is none or it is far from the flow's, that. Returns the deviation."""
