@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import SMALL, fly, tracked
+from flights import SMALL, fly, synthetic, tracked
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.bench import real
-from vslam_observer_ros.egomotion.filter.state import LENS, TIME_OFFSET
+from vslam_observer_ros.egomotion.filter.state import GYRO_AXES, LENS, READOUT, TIME_OFFSET
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import unit
@@ -19,6 +18,7 @@ from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.simulation.bad_sensors import edited
 from vslam_observer_ros.simulation.sensors import seconds
+from vslam_observer_ros.trajectories import metrics
 
 FULL = {"seed": SMALL.seed + 1, "duration": 100.0, "rate": 30.0, "size": (640, 480)}
 DRIVES = ("2011_09_26/2011_09_26_drive_0005_sync", "2011_10_03/2011_10_03_drive_0027_sync")
@@ -54,6 +54,18 @@ def test_an_undeclared_clock_and_mount_are_estimated():
     assert worst < 0.008 * distance
     assert outcome.pipeline.egomotion.corrections()[1] == pytest.approx(-0.04, abs=0.003)
     assert metrics.rms(metrics.attitude_errors(*outcome.during(30))) < 1.0
+
+
+@pytest.mark.parametrize(
+    ("part", "states"), [("readout", READOUT), ("lens", LENS), ("imu_axes", GYRO_AXES)]
+)
+def test_an_ablation_keeps_the_filter_from_learning_its_part(part, states):
+    _, items = synthetic("hobby", duration=12.0)
+    learnt = {
+        name: fly(items, {"egomotion.ablation": name}).pipeline.egomotion.estimator.filter.x[states]
+        for name in ("none", part)
+    }
+    assert np.abs(learnt[part]).max() < 1e-6 < 1e-4 < np.abs(learnt["none"]).max()
 
 
 def test_noise_teaches_the_filter_nothing_on_a_flight_that_shows_nothing():

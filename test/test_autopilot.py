@@ -4,13 +4,14 @@ import math
 from dataclasses import replace
 from types import SimpleNamespace
 
+import flights
 import numpy as np
 import pymap3d
 import pytest
 from flights import assert_honest, synthetic
 
 from vslam_observer_ros.autopilot.announcer import Announcer
-from vslam_observer_ros.autopilot.feed import Feed
+from vslam_observer_ros.autopilot.feed import Feed, Sent
 from vslam_observer_ros.autopilot.origin import PX4_RADIUS, Origin
 from vslam_observer_ros.autopilot.preflight import Stream, read_autopilot_parameters
 from vslam_observer_ros.autopilot.routes import ROUTES
@@ -25,7 +26,8 @@ from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.flying import fly
-from vslam_observer_ros.simulation.sensors import ORIGIN, seconds
+from vslam_observer_ros.simulation.scenario import faults
+from vslam_observer_ros.simulation.sensors import ORIGIN, Simulation, seconds
 
 ZERO, FAILURE, COMPASS, GEOID = np.array([50.0, -20.0, 3.0]), 16.0, np.radians(3.0), 20.0
 ITS_ORIGIN = Origin(*geodesy.to_geodetic(-ZERO, ORIGIN), False, PX4_RADIUS)
@@ -110,6 +112,29 @@ def test_ten_minutes_of_an_aircraft_that_flies_on_our_output(origin):
     assert worst < 2.5
 
 
+def test_a_slow_drift_before_the_heading_is_known_is_no_drag(monkeypatch):
+    """Straight up from the pad, it hovers facing west. The filter takes that for east."""
+    hover = replace(flights.SMALL, kind="hover", seed=1, height=25.0, duration=50.0, rate=5.0)
+    simulation = Simulation(replace(hover, faults=faults("imu")))
+    flight, velocity = simulation.flight, np.array([0.15, 0.15, 0.0])
+    assert abs(so3.twist_about_z(flight.rotation(0.0))) > 2.5
+    still = flight.position
+
+    def drifting(t, derivative=0):
+        way = np.multiply.outer(np.maximum(t - 10.0, 0.0), velocity)
+        return still(t, derivative) + (way, np.sign(way) * velocity, 0.0)[derivative]
+
+    monkeypatch.setattr(flight, "position", drifting)
+    feed, misses = Feed(0), []
+    feed.hear_origin(ITS_ORIGIN)
+    for estimate in Pipeline(Parameters()).run(simulation.measurements(images=False)):
+        t = seconds(estimate)
+        feed.hear(estimate.stamp, se3.pose(flight.rotation(t), flight.position(t) + ZERO))
+        assert estimate.health.gps is not Gps.REFUSED, t
+        misses.append(math.hypot(*(feed.step(estimate).local - flight.position(t) - ZERO)[:2]))
+    assert max(misses) < 3.0
+
+
 def test_nothing_is_sent_without_a_heading_or_once_lost():
     _, feed, sent = fed("fixed-wing", lambda m: without(m, (Fix, GpsVelocity)), hears=False)
     assert all(item.local is None and item.place is None for item in sent)
@@ -167,6 +192,14 @@ def test_a_correction_of_the_map_is_taken_up_gently_and_each_route_says_the_same
     assert (receiver["time_week"], receiver["time_week_ms"] // 1000) == (2288, 252_818 + int(t))
     place = autopilots.global_position(sent[-1], sent[-1].place, 0, px4.GLOBAL_POSITIONS[0])
     assert round(1e7 * place["lat"]) == receiver["lat"] and place["id"] == 1
+
+
+@pytest.mark.parametrize("gps", list(Gps))
+def test_a_large_sigma_does_not_hand_px4_to_a_receiver_that_we_have_weighed(gps):
+    estimate = SimpleNamespace(health=Health(State.DEGRADED, gps, 70.0, Concern.UNCERTAIN))
+    sent = Sent(0, so3.I3, None, ORIGIN, 40.0**2 * np.eye(6), estimate, 0)
+    stated = autopilots.global_position(sent, ORIGIN, 0, px4.GLOBAL_POSITIONS[0])["eph"]
+    assert stated == (40.0 if gps is Gps.ABSENT else 1.0)
 
 
 def test_an_origin_is_read_from_either_link():
@@ -269,3 +302,12 @@ def test_a_parked_imu_that_repeats_itself_is_not_taken_for_stuck():
     estimates = list(pipeline.run(edited(items, Bearings, Bearings.emptied)))
     assert not any("imu" in reason for reason in pipeline.drops)
     assert seconds(estimates[-1]) > 11.5 and np.abs(estimates[-1].T_map_body[:2, 3]).max() < 2.0
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_an_aircraft_parked_over_a_blur_stays_where_it_is_without_gps(seed):
+    """Ground that is too near to be sharp gives only faint features, which wander."""
+    blur = {"kind": "rest", "height": 0.7, "ground": (seed, 30.0), "seed": seed, "rate": 10.0}
+    outcome = flights.fly(outage=(5.0, 99.0), duration=16.0, size=(400, 300), **blur)
+    assert_honest(outcome)
+    assert outcome.drift(5.0, 16.0)[0] < 1.0 and not outcome.pipeline.drops

@@ -1,13 +1,13 @@
 """Each fault is put into a bag. ``check`` must name it, and its advice must mend it."""
 
 from dataclasses import replace
+from functools import cache
 
 import cv2
 import numpy as np
 import pytest
 from flights import as_frd, fly, in_body, measurements, save_bag, simulation, tracked
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.checks.in_flight import FlightChecks
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.geometry import se3, so3
@@ -19,6 +19,7 @@ from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.sensors import seconds
+from vslam_observer_ros.trajectories import metrics
 
 FLIGHT = {"duration": 20.0}
 
@@ -66,6 +67,11 @@ def faults(printed):
     return [line[6:].partition(":")[0] for line in printed.splitlines() if line.startswith("FAULT")]
 
 
+@cache
+def points_of_a_sound_rig():
+    return len(fly(**FLIGHT).points)
+
+
 @pytest.mark.parametrize("fault", MENDABLE)
 def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     name, spoil = MENDABLE[fault]
@@ -83,7 +89,7 @@ def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     assert metrics.rms(metrics.attitude_errors(*outcome.during(10))) < 2.0
     assert outcome.position_rms() < 1.5
     assert outcome.pipeline.egomotion.estimator.vision.noise < 0.25
-    assert len(outcome.points) > 0.9 * len(fly(**FLIGHT).points)
+    assert len(outcome.points) > 0.9 * points_of_a_sound_rig()
 
 
 def blank(frame):
@@ -162,14 +168,14 @@ def test_real_bags_that_lack_something(cli, data, tmp_path, name, topic, missing
 
 
 def warnings_in_flight(items):
-    egomotion, names = Egomotion(Parameters()), set()
+    """Lazily, so that a flight ends with the warning that is looked for."""
+    egomotion = Egomotion(Parameters())
     checks = FlightChecks(egomotion, Parameters())
     for k, item in enumerate(items):
         checks.add(item)
         egomotion.add(item)
         if k % 200 == 0:
-            names |= {finding.name for finding in checks.findings()}
-    return names
+            yield from (finding.name for finding in checks.findings())
 
 
 @pytest.mark.parametrize(
@@ -195,4 +201,4 @@ def test_a_climb_rate_of_the_wrong_sign_is_warned_of():
 
 
 def test_no_warning_on_a_clean_flight():
-    assert not warnings_in_flight(tracked())
+    assert not set(warnings_in_flight(tracked()))

@@ -11,7 +11,7 @@ import laspy
 import numpy as np
 import pyproj
 import pytest
-from flights import measurements, save_bag, simulation
+from flights import measurements, save_bag, simulation, synthetic
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -19,17 +19,27 @@ import vslam_observer_ros as api
 from vslam_observer_ros.cli.main import main
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.calibration import read_calibration
-from vslam_observer_ros.geometry import geodesy, se3
-from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Imu, Mount, Odometry
+from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Bearings,
+    Calibration,
+    Fix,
+    Frame,
+    Imu,
+    Mount,
+    Odometry,
+)
 from vslam_observer_ros.offline import results
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import read_map
+from vslam_observer_ros.recordings import line_up
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.logged_video import LOG_KINDS
 from vslam_observer_ros.recordings.recording import Choices, Datum
 from vslam_observer_ros.recordings.video import Video
-from vslam_observer_ros.simulation.bad_sensors import without
-from vslam_observer_ros.simulation.sensors import ORIGIN, seconds
+from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.sensors import ORIGIN, START, seconds
 from vslam_observer_ros.tracker.images import Picture
 
 
@@ -222,6 +232,14 @@ def test_a_gis_puts_a_real_run_in_its_place(data, tmp_path, monkeypatch, capsys)
     assert len(end) == 2 and geodesy.rough_distance(end[::-1], fixes[-1]) < 6.0
     assert last["properties"]["end"] > last["properties"]["start"] and last["properties"]["sigma_m"]
     assert last["properties"]["height_datum"] == Datum.SEA_LEVEL.value
+    if not shutil.which("ogrinfo"):
+        pytest.skip("needs GDAL's tools")
+    for name in ("track.geojson", "track.kml"):
+        told = subprocess.check_output(["ogrinfo", "-ro", "-so", "-al", out / name], text=True)
+        assert "WGS 84" in told
+        for extent in re.findall(r"Extent: \((.*), (.*)\) - \((.*), (.*)\)", told) or [None]:
+            corners = np.array(extent, float).reshape(2, 2)[:, ::-1]
+            assert geodesy.rough_distance(corners.mean(axis=0), fixes.mean(axis=0)) < 200.0
 
 
 def test_a_pixel_is_put_on_the_ground(tmp_path, cli):
@@ -283,14 +301,94 @@ def split(dji, to):
     return [to / f"{k}.MP4" for k in range(3)]
 
 
+def with_subtitles(dji, to, *words):
+    ffmpeg(*words, "-preset", "ultrafast", "-crf", "16", to / "a.MP4")
+    (to / "a.SRT").write_text((dji / "high.SRT").read_text())
+    return [to / "a.MP4"]
+
+
+def trimmed(dji, to):
+    return with_subtitles(dji, to, "-i", dji / "high.MP4", "-ss", 7, "-t", 45)
+
+
+def at_a_wrong_rate(dji, to):
+    return with_subtitles(dji, to, "-r", 1.2, "-i", dji / "high.MP4")
+
+
+def on_its_side(dji, to):
+    """With the matrix in its track's header that turns it upright."""
+    (video,) = with_subtitles(dji, to, "-i", dji / "high.MP4", "-vf", "transpose=cclock")
+    data = bytearray(video.read_bytes())
+    at = data.rindex(b"tkhd") + 44
+    data[at : at + 20] = np.array([0, 1 << 16, 0, -1 << 16, 0], ">i4").tobytes()
+    video.write_bytes(data)
+    return [video]
+
+
+def test_a_cue_a_second_is_no_fault(data, tmp_path, cli):
+    cues = (data / "dji" / "high.SRT").read_text().split("\n\n")
+    (tmp_path / "a.SRT").write_text("\n\n".join(cues[::30]))
+    video = shutil.copy(data / "dji" / "high.MP4", tmp_path / "a.MP4")
+    status, said = cli("run", video, "--out", tmp_path / "out")
+    assert status == 0 and "FAULT" not in said and "by flow" not in said, said
+
+
 def ffmpeg(*words):
     subprocess.run(["ffmpeg", "-v", "error", *map(str, words)], check=True)
 
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
-@pytest.mark.parametrize("change", [zoomed, split])
+@pytest.mark.parametrize("change", [zoomed, split, trimmed, at_a_wrong_rate, on_its_side])
 def test_a_real_flight_that_was_changed_stays_on_its_track(data, tmp_path, cli, change):
     status, said = cli("run", *change(data / "dji", tmp_path), "--out", tmp_path / "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert status == 0 and not summary["findings"], said
-    assert summary["counts"]["poses"] > 50 and summary["errors"]["gps"]["worst_unfitted_m"] < 6.0
+    assert summary["counts"]["poses"] > 0.9 * summary["counts"]["frames"]
+    assert summary["errors"]["gps"]["worst_unfitted_m"] < 6.0
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
+@pytest.mark.parametrize("zoom", ["if(gte(in,25),1.5,1)", "clip((in-16)/8,1,1.5)"])
+def test_a_zoom_that_nothing_states_is_named(data, tmp_path, cli, zoom):
+    change = f"zoompan=z='{zoom}':x='(iw-iw/zoom)/2':y='(ih-ih/zoom)/2':d=1:s=960x540:fps=1"
+    video = with_subtitles(data / "dji", tmp_path, "-i", data / "dji" / "high.MP4", "-vf", change)
+    said = cli("run", *video, "--out", tmp_path / "out")[1]
+    assert re.search(r"FAULT zoom: .* by about 1\.[3-6] at 2[45] s", said), said
+    assert said.count("FAULT") == 1
+
+
+@pytest.mark.parametrize("seconds_taken", [0.0, 2.0])
+def test_a_zoom_in_quick_video_is_named(tmp_path, cli, seconds_taken):
+    def zoom(frame):
+        grey = Picture(frame).grey
+        factor = 1.0 + 0.5 * np.clip((seconds(frame) - 14.0) / (seconds_taken + 1e-9), 0.0, 1.0)
+        warp = cv2.getRotationMatrix2D((159.5, 119.5), 0.0, factor)
+        return Frame.from_pixels(frame.stamp, cv2.warpAffine(grey, warp, (320, 240)))
+
+    items = edited(measurements(duration=20.0), Frame, zoom)
+    said = cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out")[1]
+    assert re.search(r"FAULT zoom: .* by about 1\.[3-6] at 14 s", said), said
+
+
+def test_a_log_with_a_gyro_shows_a_wrong_frame_rate():
+    items = synthetic()[1]
+    frames = [
+        replace(frame, stamp=SECOND + round((frame.stamp - START - 5 * SECOND) * 30 / 25))
+        for frame in of(Bearings, items)[75::3]
+    ]
+    timing = line_up.by_turns(frames, items)
+    assert timing.stretch == 25 / 30 and abs(timing.zero - START - 5 * SECOND) < SECOND // 50
+
+
+def test_a_gimbal_that_no_transform_tells_of_is_named(tmp_path, cli):
+    """The body pitches to and fro under a camera that flies as before."""
+
+    def swing(sample):
+        t = seconds(sample)
+        R, rate = so3.from_rpy(0.0, 0.5 * np.sin(0.5 * t), 0.0), 0.25 * np.cos(0.5 * t)
+        return Imu(sample.stamp, sample.gyro @ R + [0.0, rate, 0.0], sample.accel @ R, None)
+
+    items = edited(measurements(duration=20.0), Imu, swing)
+    said = cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out")[1]
+    assert "FAULT camera moves on the body" in said and "pitch" in said, said
+    assert said.count("FAULT") == 1

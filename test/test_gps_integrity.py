@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from flights import assert_honest, synthetic
 
-from vslam_observer_ros.bench.rough import random_scenario
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu, Pressure
 from vslam_observer_ros.parameters.definition import Parameters
@@ -15,6 +14,7 @@ from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.flying import fly
+from vslam_observer_ros.simulation.random_rigs import random_scenario
 from vslam_observer_ros.simulation.sensors import Simulation, seconds
 
 GPS = (Fix, GpsVelocity)

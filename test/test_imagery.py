@@ -12,14 +12,20 @@ import rasterio.shutil
 from flights import assert_honest, save_bag
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
-from vslam_observer_ros.bench.imagery import CRUISE, OFFSET, across, fly_over, wrong_start
 from vslam_observer_ros.cli.main import main
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.health import Concern, Gps
+from vslam_observer_ros.imagery.edges import Edges
+from vslam_observer_ros.imagery.mosaic import Mosaic, laid
 from vslam_observer_ros.imagery.sources import Imagery
-from vslam_observer_ros.measurements import Fix, GpsVelocity
+from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Patch
+from vslam_observer_ros.navigation.bias import Bias
+from vslam_observer_ros.navigation.navigator import Navigator
 from vslam_observer_ros.simulation.bad_gps import dragged
 from vslam_observer_ros.simulation.bad_sensors import without
+from vslam_observer_ros.simulation.campaign import Fault, Trial, draw, fly_trial
+from vslam_observer_ros.simulation.known_ground import CRUISE, OFFSET, across, fly_over, wrong_start
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.sensors import ORIGIN, Simulation
 
@@ -63,6 +69,43 @@ def test_a_drag_too_slow_for_the_odometry_is_refused(flight, tif):
     assert across(outcome).max() < 16.0 and across(outcome)[-1] < 8.0
 
 
+def test_a_drag_that_a_new_filter_takes_up_does_not_mislead(tmp_path):
+    """It spoils the scale, and with that the matches, before it is large enough to be refused."""
+    faults = Fault("egomotion restart", 8.6, 9.2), Fault("GPS dragged", 10.8, 23.8)
+    trial = draw(4055)
+    trial = replace(trial, scenario=replace(trial.scenario, duration=26.0), faults=faults)
+    outcome, score = fly_trial(trial, tmp_path / "imagery.tif")
+    assert np.nanmax(outcome.errors) > 15.0 and score.misled_for < 2.0
+
+
+def test_the_first_match_does_not_move_an_aircraft_that_has_not_drifted():
+    """Or it would come home to where the imagery has its start."""
+    navigator = Navigator()
+    navigator.start_at((47.0, 8.0, 400.0), 5.0)
+    for second in range(1, 20):
+        innovation = np.array([6.0, -7.0, 0.0]) - navigator.frame.position
+        assert navigator.take_match(second * SECOND, innovation, 1.0, 0.0, 0.02, second + 1)
+        navigator.uncertainty.creep += 1.0
+    assert np.hypot(*navigator.frame.position[:2]) < 1.0
+
+
+def test_a_coarse_first_match_gives_way_to_the_finer_ones():
+    """It is made while the filter is still finding its tilt."""
+    bias = Bias()
+    bias.learn(np.array([12.0, 0.0, 0.0]), 6.0**2, 2.0)
+    for _ in range(15):
+        bias.learn(np.zeros(3), 2.3**2, 1.0)
+    assert np.hypot(*bias.offset[:2]) < 1.0 and bias.is_borne_out and not bias.is_strained
+
+
+def test_old_views_are_moved_to_where_the_newest_has_their_ground():
+    grey = cv2.blur(np.random.default_rng(0).uniform(1, 255, (200, 200)), (5, 5))
+    mosaic = Mosaic()
+    mosaic.add(Edges.of(grey[:144, :144], 0j, 1.0), 100.0, 0.0)
+    mosaic.add(Edges.of(grey[10:154, 20:164], 26 + 6j, 1.0), 100.0, 0.0)  # truly at 20 + 10j
+    assert mosaic.span == pytest.approx(np.hypot(20, 10), abs=0.3)
+
+
 def test_imagery_far_from_gps_is_a_tie(flight, tmp_path):
     write_orthophoto(flight[0], tmp_path / "off.tif", (30.0, 40.0))
     outcome = fly_over(tmp_path / "off.tif", flight[0], without(flight[1], object, 30))
@@ -84,6 +127,45 @@ def test_the_wrong_imagery_gives_no_match(flight, tmp_path, ground):
     assert not held(outcome).any()
     lost = fly_over(path, flight[0], without(items, GPS), start=wrong_start(flight[0]))
     assert not lost.usable.any()
+
+
+def test_ground_that_repeats_far_off_gives_no_wrong_match(tmp_path):
+    # It loses GPS before it has a heading, and so searches wider than the ground's period.
+    outcome, score = fly_trial(draw(7), tmp_path / "a.tif")
+    assert score.misled_for == 0.0 and outcome.usable.mean() > 0.9
+
+
+def test_a_frozen_picture_is_not_looked_for(tmp_path):
+    faults = Fault("GPS absent", 20.0, 60.0), Fault("frames frozen", 25.0, 45.0)
+    outcome, score = fly_trial(Trial(FLIGHT, "inertial", False, faults), tmp_path / "a.tif")
+    on_imagery, t = held(outcome), outcome.seconds
+    assert not on_imagery[(t > 31.0) & (t < 45.0)].any() and on_imagery[t > 60.0].mean() > 0.9
+    assert score.misled_for == 0.0
+
+
+def test_a_view_under_a_wildly_wrong_pose_shows_nothing():
+    """Ground at the view's horizon asks for a blur of a million pixels."""
+    grey = np.random.default_rng(0).integers(1, 256, (128, 128), np.uint8)
+    down = np.array([[0.01, 0, -0.64], [0, -0.01, 0.64], [0, 0, -1.0]])
+
+    def view(tilt):
+        T = se3.pose(so3.exp(np.array([0.0, tilt, 0.0])), np.array([0.0, 0.0, 60.0]))
+        return laid(
+            Patch(0, grey, down), T, np.zeros(lens.COEFFICIENTS), np.zeros((0, 3)), 60.0, 2.0
+        )
+
+    level = view(0.0)
+    strength = np.abs(level.image).max()
+    assert all(np.abs(view(tilt).image).max() < 0.1 * strength for tilt in (-2.0, 2.0, 3.0))
+    assert np.abs(level.drawn(1e-7, level.centre, 65, 2.0)).max() < 0.1 * strength
+
+
+def test_a_match_that_fails_the_gate_is_covered_by_sigma():
+    navigator = Navigator()
+    navigator.start_at(tuple(ORIGIN), 1.0)
+    assert not navigator.take_match(1, np.array([60.0, 0.0, 0.0]), 1.0, 0.0, 0.01, run=2)
+    assert 3 * math.sqrt(navigator.covariance[3, 3]) > 60.0
+    assert navigator.take_match(2, np.zeros(3), 1.0, 0.0, 0.01, run=2) and not navigator.rivals
 
 
 def warped(tif, crs, grid=None):

@@ -131,7 +131,7 @@ def exact_tracks(f):
     return tracks.Tracks(y, rng.uniform(-0.5, 0.5, seen.shape), seen, 1 / 400)
 
 
-@pytest.mark.parametrize("model", [tracks.linearise, tracks.linearise_adrift])
+@pytest.mark.parametrize("model", [tracks.linearise, tracks.linearise_with_current])
 def test_tracks(model):
     f = flying(6)
     seen, visual = exact_tracks(f), slice(state.LENS.start, None)

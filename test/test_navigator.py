@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from flights import assert_honest, measurements, odom_steps, simulation, synthetic
 
+from vslam_observer_ros.egomotion.sensors.imu_noise import saturated
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.health import Concern, Gps, State
@@ -52,7 +53,16 @@ def flow_only(items):
     return edited(items, Imu, lambda sample: replace(sample, accel=None))
 
 
-@pytest.mark.parametrize("seed", range(50, 100))
+HARD = {
+    3224: "GPS freezes in a hover, with no accelerometer",
+    3438: "GPS is dragged in a hover, with no accelerometer",
+    3515: "GPS stops in a vertical climb, with no accelerometer",
+    3537: "a drag ends in a descent that the landmarks carry",
+    2782: "a start after a stall fits a speed of hundreds",
+}
+
+
+@pytest.mark.parametrize("seed", [*range(50, 100), *HARD], ids=HARD.get)
 def test_a_random_flight_with_several_faults(seed):
     trial = campaign.draw(seed)
     score = campaign.fly_trial(trial)[1]
@@ -153,6 +163,15 @@ def test_a_saturated_imu_is_named_and_not_believed():
     outcome = flown(lambda m: clipped_imu(without(m, GPS, 15), 0.1, 9.0, 20, 26))
     assert_honest(outcome)
     assert Concern.NO_IMU in health_at(outcome, 23).concerns and outcome.drift(15, 45)[0] < 8.0
+
+
+def test_a_coarse_imu_at_rest_is_not_saturated_once_its_axes_are_turned():
+    rng = np.random.default_rng(0)
+    counts = rng.integers(-2, 3, (24, 6)) * [1, 1, 1, 0, 0, 0]
+    counts[:, 5] = -1000 - rng.integers(0, 2, 24)
+    samples = counts * np.repeat([1e-3, 9.80665e-3], 3)  # MAVLink's mrad/s and mg
+    turned = np.cos(np.pi) * np.eye(3) + np.sin(np.pi) * np.eye(3)[::-1]  # leaves 1e-16 behind
+    assert saturated(samples @ np.kron(np.eye(2), turned)) == (False, False)
 
 
 @pytest.mark.parametrize("lasts", [0.1, 4.0])

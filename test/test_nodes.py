@@ -20,6 +20,7 @@ import yaml
 from flights import arrivals, fly, measurements, simulation
 from ros import Output, message_class
 
+from vslam_observer_ros.autopilot.feed import Feed
 from vslam_observer_ros.bench.live import STAGES
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, GpsVelocity, Imu, Mount
@@ -288,6 +289,21 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
         ) < 0.2 + 0.1 * np.linalg.norm(true)
 
 
+def test_the_banner_follows_a_dead_tracker(rig):
+    markers = rig.hear("vslam/markers", "visualization_msgs/MarkerArray")
+    rig.start(*STAGES)
+    rig.probe.connect()
+    rig.probe.play([(t, m) for t, m in arrivals(**FLIGHT) if seconds(m) < 4])
+    rig.until(lambda: markers)
+    rig.stop("tracker", signal.SIGKILL)
+
+    def banner():
+        return next(marker for marker in markers[-1].markers if marker.ns == "health")
+
+    rig.until(lambda: banner().text.startswith("lost"))
+    assert banner().lifetime.sec > 0 and "egomotion" not in banner().text.lower()
+
+
 @pytest.mark.parametrize("node", ["tracker", "egomotion"])
 def test_a_stalled_node_skips_frames_instead_of_falling_behind(rig, node):
     velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
@@ -341,6 +357,7 @@ def test_a_looped_bag_starts_afresh(rig, tmp_path):
         ("observer", {"observer.gains": "ricatti"}, "did you mean riccati"),
         ("egomotion", {"topics.imu": "no spaces"}, "not a valid topic"),
         ("player", {"player.recording": "absent"}, "does not exist"),
+        ("player", {"player.recording": "absent", "topics.types": "px4"}, "leave the px4 preset"),
     ],
 )
 def test_a_bad_parameter_stops_the_start(rig, node, values, words):
@@ -456,6 +473,37 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
         T = pose(message.pose.pose)
         assert np.linalg.norm(T[:3, 3] - flight.position(time_) - zero) < 3.0
         assert abs(so3.twist_about_z(T[:3, :3] @ flight.rotation(time_).T)) < np.radians(6)
+
+
+def test_an_autopilot_that_creeps_under_good_gps_does_not_move_what_is_sent(rig):
+    """The run without the creep is the same chain in one process."""
+    changes = {"kind": "multirotor", "height": 30.0, "duration": 14.0}
+    flight, sent = simulation(**changes).flight, rig.hear("mavros/odometry/out", ODOMETRY)
+
+    def its_pose(t, creep):
+        return se3.pose(flight.rotation(t), flight.position(t) + (50.0 + creep, -20.0, 3.0))
+
+    feed, still = Feed(0), {}
+    for estimate in fly(**changes).estimates:
+        feed.hear(estimate.stamp, its_pose(seconds(estimate), 0.0))
+        still[estimate.stamp] = feed.step(estimate).local
+    autopilot = Output(rig.probe, "mavros/local_position/pose", "geometry_msgs/PoseStamped")
+    rig.start(*STAGES, values={"output.autopilot": True})
+    rig.probe.connect()
+    publish = rig.probe.publish
+
+    def with_its_pose(item):
+        if isinstance(item, Frame):
+            T = its_pose(seconds(item), 0.4 * max(seconds(item) - 4.0, 0.0))
+            autopilot.send({"header": encode.header(item.stamp, "map"), "pose": encode.pose(T)})
+        publish(item)
+
+    rig.probe.publish = with_its_pose
+    rig.probe.play(arrivals(**changes), linger=0.3)
+    live = {decode.stamp(m): decode.vector(m.pose.pose.position) for m in sent}
+    both = live.keys() & still.keys()
+    assert len(both) > 120 and max(both) > START + 13 * SECOND
+    assert max(math.dist(live[stamp], still[stamp]) for stamp in both) < 1.0
 
 
 def test_a_rehearsal_on_imagery_reports_its_error(rig, tmp_path):

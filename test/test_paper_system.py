@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from flights import assert_honest, measurements, odom_steps, simulation, synthetic
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Imu
 from vslam_observer_ros.offline.run import run_recording
@@ -19,6 +18,7 @@ from vslam_observer_ros.simulation.bad_gps import dragged
 from vslam_observer_ros.simulation.bad_sensors import black_picture, edited, without
 from vslam_observer_ros.simulation.flying import fly, tracked
 from vslam_observer_ros.simulation.restarts import Restart
+from vslam_observer_ros.trajectories import metrics
 
 PAPER = files.load("paper")
 FLIGHT = {"duration": 90.0, "rate": 15.0}
@@ -45,6 +45,15 @@ def test_a_minute_without_gps(accelerometer):
     outcome = fly(flight, items, PAPER, (30, 99))
     assert_honest(outcome)
     assert outcome.usable.all() and drift(outcome, 30, 90) < (0.01 if accelerometer else 0.03)
+
+
+def test_a_hobby_rigs_shutter_is_learnt_with_no_filter():
+    flight, items = synthetic("hobby", **FLIGHT)
+    outcome = fly(flight, items, PAPER, (30, 99))
+    assert_honest(outcome)
+    readout = outcome.estimates[-1].motion.readout
+    assert readout == pytest.approx(flight.scenario.faults.readout, abs=0.004)
+    assert drift(outcome, 30, 90) < 0.03
 
 
 def test_with_gps_the_observers_own_track_is_to_scale_and_the_pose_is_good():

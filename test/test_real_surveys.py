@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Fix
@@ -14,6 +13,7 @@ from vslam_observer_ros.parameters import files
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.trajectories import metrics
 
 
 def village(data, rig=None, outage=None):

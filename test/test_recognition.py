@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from vslam_observer_ros.bench.recognition import LAPS, errors_on_earth, fly_described
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.health import Concern, State
+from vslam_observer_ros.navigation.navigator import Navigator
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recognition import stored
 from vslam_observer_ros.recognition.matching import match
 from vslam_observer_ros.recognition.places import Places
+from vslam_observer_ros.simulation.known_ground import LAPS, errors_on_earth, fly_described
 from vslam_observer_ros.simulation.scenario import faults
 
 FIRST = replace(LAPS, seed=3, duration=24.0, texels=2048)
@@ -58,7 +59,7 @@ def test_a_map_of_other_ground_changes_nothing(first):
     assert np.allclose(given.estimate.positions[5:], alone.estimate.positions[5:], atol=0.05)
 
 
-def test_a_map_that_contradicts_gps_is_a_witness_and_moves_nothing(first, tmp_path):
+def test_a_map_that_contradicts_gps_is_named_and_moves_nothing(first, tmp_path):
     moved = stored.read_map(first, 99)
     moved.places.summary["centre"] += (25.0, 0.0, 0.0)
     stored.write_map(tmp_path / "moved.npz", moved)
@@ -138,3 +139,9 @@ def test_a_map_that_is_cut_short_or_huge_says_so(first, tmp_path, monkeypatch):
         archive.writestr("offsets.npy", bytes(2 << 20))
     with pytest.raises(InputError, match="over the limit"):
         stored.read_map(tmp_path / "m.npz", 99)
+
+
+def test_ground_under_a_lost_pose_does_not_go_into_the_map(monkeypatch):
+    monkeypatch.setattr(Navigator, "is_lost", lambda self, motion, on_map=False: True)
+    lost = fly_described(replace(FIRST, duration=12.0), 99.0)
+    assert not lost.usable[-1] and not len(lost.pipeline.observer.stored_map().places)

@@ -174,3 +174,22 @@ def test_a_run_folder_of_version_one(cli, tmp_path):
     assert "already holds a result" in cli("run", flight, "--out", folder)[1]
     assert cli("run", flight, "--out", folder, "--force")[0] == 0
     assert json.loads((folder / "summary.json").read_text()).keys() > summary.keys()
+
+
+@pytest.mark.parametrize(("word", "meant"), [("ns", "namespace"), ("gps", "fix")])
+def test_another_word_for_a_launch_argument_is_named(word, meant):
+    assert f"did you mean {meant}:=" in launch_arguments.misspelt([word])[0]
+
+
+def test_parameters_of_another_aircraft_are_not_ignored_silently(tmp_path):
+    path = tmp_path / "dumped.yaml"
+    path.write_text("/uav1/vslam_tracker:\n  ros__parameters:\n    tracker.features: 90\n")
+    given = {"params": str(path), "namespace": "uav2"}
+    assert "no section matches our nodes in /uav2" in launch_arguments.unmatched_sections(given)
+    assert not launch_arguments.unmatched_sections(given | {"namespace": "uav1"})
+
+
+def test_a_parameter_file_may_be_nearly_all_blank_lines(tmp_path):
+    path = tmp_path / "blank.yaml"
+    path.write_text("\n" * 200_000 + "tracker.features: 90\n")
+    assert files.load("", path).tracker.features == 90

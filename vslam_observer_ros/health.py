@@ -44,6 +44,7 @@ class Concern(IntFlag):
     GPS_WITHHELD = auto()
     NO_TRACKER = auto()
     GPS_OFF_IMAGERY = auto()
+    OFF_IMAGERY = auto()
 
 
 NO_CONCERN = Concern(0)
@@ -69,6 +70,7 @@ _REASONS = {
     Concern.GPS_WITHHELD: "GPS is withheld for a rehearsal",
     Concern.NO_TRACKER: "no bearings come from the tracker",
     Concern.GPS_OFF_IMAGERY: "GPS and the imagery lie far apart",
+    Concern.OFF_IMAGERY: "the imagery has the aircraft elsewhere",
 }
 
 

@@ -220,10 +220,13 @@ class Motion:
         return self.speed * self.inverse_range
 
     def undistorted(self, bearings: Bearings) -> Bearings:
-        """This frame's bearings without the lens's error, or the turn during the readout."""
+        """This frame's bearings without the lens's error, or the motion during the readout.
+
+        For the way made in that time, every feature is taken to be at the scene's range.
+        """
         y = lens.corrected(bearings.directions, self.lens_error)
-        sweep = so3.skew(self.readout * self.U[:3])
-        return replace(bearings, directions=unit(y + bearings.row_times[:, None] * (y @ sweep.T)))
+        sweep = self.readout * (y @ so3.skew(self.U[:3]).T + self.inverse_range * self.U[3:])
+        return replace(bearings, directions=unit(y + bearings.row_times[:, None] * sweep))
 
 
 @dataclass

@@ -21,7 +21,7 @@ _LONGEST_STEP = 0.5  # seconds
 _CORRECTION_TIME = 2.0  # seconds
 _CORRECTION_SPEED, _CORRECTION_SHARE = 0.5, 0.1  # at most: m/s, and a share of the speed
 _TURN_RATE = 0.1  # rad/s, at most
-_HEADINGLESS_PLAY = 3.0  # metres; without a heading, `map` has small moves the wrong way round
+_FIX_TIME = 6.0  # seconds over which bare fixes are followed
 _JUMP = 3.0  # metres
 _LAG_SIGMAS = 2.0  # a correction that is still to come counts as so many deviations
 _PARKED = 0.5  # m/s
@@ -157,9 +157,17 @@ class Feed:
         sent, heading = se3.transform(tie.T_sent_odom, here), so3.twist_about_z(tie.T_sent_odom)
         lag = position - tie.doubted - sent
         shift, north = lag.copy(), estimate.T_map_odom
-        if not _has_heading(estimate):  # its compass serves, while GPS keeps that honest
-            shift[:2] *= max(1.0 - _HEADINGLESS_PLAY / (math.hypot(*lag[:2]) + 1e-9), 0.0)
-            north = tie.T_sent_odom if seen is None or estimate.health.gps is not Gps.USED else seen
+        if not _has_heading(estimate):
+            # `map` may move the wrong way round, and an aircraft that held on it would run away.
+            # So go by the fixes and by its compass, while GPS keeps that honest.
+            motion = estimate.motion
+            fix = motion.fix if motion and estimate.health.gps is Gps.USED else None
+            shift[:2], north = 0.0, tie.T_sent_odom if seen is None or fix is None else seen
+            if motion and fix and tie.origin is not None:
+                place = geodesy.to_enu(np.append(fix.geodetic[:2], tie.origin[2]), tie.origin)
+                R = tie.T_sent_odom[:3, :3] @ estimate.T_odom_body[:3, :3]
+                place += motion.fix_age * R @ estimate.body_twist[3:]
+                shift[:2] = (place - tie.doubted - sent)[:2] * _CORRECTION_TIME / _FIX_TIME
         speed = max(_CORRECTION_SPEED, _CORRECTION_SHARE * math.hypot(*estimate.body_twist[3:]))
         shift *= dt * min(1.0 / _CORRECTION_TIME, speed / (math.hypot(*shift) + 1e-9))
         turn = so3.twist_about_z(north[:3, :3] @ tie.T_sent_odom[:3, :3].T) / _CORRECTION_TIME

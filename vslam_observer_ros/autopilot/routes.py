@@ -59,6 +59,7 @@ ROUTES = {
         "PX4",
         {
             "EKF2_AGP0_CTRL|EKF2_AGP_CTRL": 1,
+            "EKF2_AGP0_GATE|EKF2_AGP_GATE": 100,
             "EKF2_EV_CTRL": 4,
             "EKF2_GPS_CTRL": 5,
             "EKF2_HGT_REF": 0,

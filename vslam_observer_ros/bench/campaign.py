@@ -1,5 +1,9 @@
 """Whether any pose misleads when several things go wrong at once, or far from the origin."""
 
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
@@ -10,7 +14,7 @@ from vslam_observer_ros.simulation.flying import fly
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 
-_FLIGHTS = 1000
+_FLIGHTS, _FLIGHTS_WITH_IMAGERY = 1000, 100
 _GROSS, _HOME = 30.0, 5.0  # metres: of a misleading pose, and at the end of a sound flight
 _TOO_CAUTIOUS = 10.0  # times the worst error
 _FAR_DURATION, _FAR_OUTAGE = 6800.0, 60.0  # seconds: for 100 km, and without GPS at its end
@@ -18,6 +22,11 @@ _FAR_DURATION, _FAR_OUTAGE = 6800.0, 60.0  # seconds: for 100 km, and without GP
 
 def _score(seed: int) -> Score:
     return fly_trial(draw(seed))[1]
+
+
+def _score_with_imagery(seed: int) -> Score:
+    with TemporaryDirectory() as folder:
+        return fly_trial(draw(seed), Path(folder, "imagery.tif"))[1]
 
 
 def _row(name: str, scores: list[Score]) -> list[str | int | float]:
@@ -37,8 +46,17 @@ def _row(name: str, scores: list[Score]) -> list[str | int | float]:
 
 def campaign(setup: Setup) -> str:
     """1,000 random flights of a minute, each with two to four faults."""
-    seeds = list(range(setup.seeds[0], setup.seeds[0] + _FLIGHTS))
-    flown = list(zip(map(draw, seeds), in_parallel(_score, seeds), strict=True))
+    return _campaign(_score, setup.seeds[0], _FLIGHTS)
+
+
+def imagery_campaign(setup: Setup) -> str:
+    """100 such flights, with recognition and with imagery of another season that lies 5 m off."""
+    return _campaign(_score_with_imagery, setup.seeds[0], _FLIGHTS_WITH_IMAGERY)
+
+
+def _campaign(score: Callable[[int], Score], first_seed: int, flights: int) -> str:
+    seeds = list(range(first_seed, first_seed + flights))
+    flown = list(zip(map(draw, seeds), in_parallel(score, seeds), strict=True))
     modes = sorted({trial.mode for trial, _ in flown})
     rows = [_row(mode, [s for trial, s in flown if trial.mode == mode]) for mode in modes]
     header = [

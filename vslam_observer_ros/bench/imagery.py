@@ -1,31 +1,32 @@
 """Flights over simulated imagery of another season."""
 
+import multiprocessing
+import os
+import time
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
-from vslam_observer_ros.bench.common import Setup, in_parallel, table
-from vslam_observer_ros.bench.recognition import RIG
-from vslam_observer_ros.geometry import geodesy
-from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.bench.common import Setup, in_parallel, peak_megabytes, table
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import Fix, GpsVelocity, Measurement
-from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.measurements import Fix, GpsVelocity
 from vslam_observer_ros.simulation.bad_gps import dragged
 from vslam_observer_ros.simulation.bad_sensors import without
-from vslam_observer_ros.simulation.flying import Outcome, describing, fly
-from vslam_observer_ros.simulation.orthophoto import write_orthophoto
-from vslam_observer_ros.simulation.scenario import Scenario, faults
+from vslam_observer_ros.simulation.flying import tracked_flight
+from vslam_observer_ros.simulation.known_ground import (
+    CRUISE,
+    OFFSET,
+    OVER_WATER,
+    across,
+    fly_over,
+    wrong_start,
+)
+from vslam_observer_ros.simulation.orthophoto import widen, write_orthophoto
+from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation
 
-CRUISE = Scenario(
-    duration=700.0, height=100.0, rate=5.0, colour=False, faults=faults(RIG), texels=4096
-)
-OFFSET, _WRONG_START = (3.0, -4.0), (-120.0, 160.0, 0.0)  # metres
 _GPS_ENDS, _SHORT, _DRAGGED = 30.0, 60.0, 280.0  # seconds
 _DRAG = 0.1, 0.0  # m/s
 _ROWS = (
@@ -36,27 +37,11 @@ _ROWS = (
     "Misleading poses in those two",
     "GPS dragged at 0.1 m/s: refused after a pull of (m)",
     "Poses held by imagery of another place",
+    "A quarter of the way over water: worst error (m)",
+    "and in the last 15 s (m)",
+    "Misleading poses in that",
 )
-
-
-def fly_over(
-    imagery: Path, simulation: Simulation, items: list[Measurement], **more: Any
-) -> Outcome:
-    """With no recognition, so that only the imagery holds the pose. ``more`` are of `map`."""
-    values = {"imagery": str(imagery), "recognise": False} | more
-    parameters = updated(Parameters(), {f"map.{name}": value for name, value in values.items()})
-    return fly(simulation, items, parameters, pipeline=describing(simulation, parameters))
-
-
-def wrong_start(simulation: Simulation) -> list[float]:
-    """A latitude and a longitude 200 m from where a flight begins."""
-    start = simulation.flight.position(0.0) + _WRONG_START
-    return geodesy.from_level(start, simulation.origin)[:2].tolist()
-
-
-def across(outcome: Outcome, offset: tuple[float, float] = (0.0, 0.0)) -> Array:
-    """Each pose's error across the ground. A flight with no GPS has no altitude to judge."""
-    return np.hypot(*((outcome.estimate.positions - outcome.truth.positions)[:, :2] - offset).T)
+_WIDE = 20e3  # metres
 
 
 def _flight(seed: int) -> list[float]:
@@ -74,16 +59,27 @@ def _flight(seed: int) -> list[float]:
         found = fly_over(right, simulation, without(never, object, _SHORT), start=start)
         elsewhere = fly_over(wrong, simulation, without(cut, object, 2 * _SHORT))
     refused = np.array([estimate.health.gps is Gps.REFUSED for estimate in pulled.estimates])
-    astray = found.usable & (across(found) > np.maximum(5.0, 3.0 * found.sigmas))
+    misplaced = found.usable & (across(found) > np.maximum(5.0, 3.0 * found.sigmas))
     return [
         held.during(_GPS_ENDS)[1].length() / 1e3,
         across(held)[held.seconds > _GPS_ENDS].max(),
         found.seconds[found.usable].min(initial=np.inf),
         across(found, OFFSET)[found.usable].max(initial=0.0),
-        held.misleading.sum() + astray.sum(),
+        held.misleading.sum() + misplaced.sum(),
         _DRAG[0] * (pulled.seconds[refused].min(initial=np.inf) - _GPS_ENDS),
         sum(estimate.health.on_map for estimate in elsewhere.estimates),
+        *_over_water(seed),
     ]
+
+
+def _over_water(seed: int) -> list[float]:
+    """With tracked images, as simulated bearings would see through the water."""
+    simulation, items = tracked_flight(replace(OVER_WATER, seed=seed))
+    with TemporaryDirectory() as folder:
+        write_orthophoto(simulation, path := Path(folder, "imagery.tif"), OFFSET)
+        outcome = fly_over(path, simulation, without(items, (Fix, GpsVelocity), _GPS_ENDS))
+    errors, at_the_end = across(outcome), outcome.seconds > OVER_WATER.duration - 15.0
+    return [errors.max(), errors[at_the_end].max(), outcome.misleading.sum()]
 
 
 def imagery(setup: Setup) -> str:
@@ -92,3 +88,32 @@ def imagery(setup: Setup) -> str:
     ranks = [len(results) // 2, round(0.9 * (len(results) - 1)), -1]
     rows = ([name, *results[ranks, k].tolist()] for k, name in enumerate(_ROWS))
     return table(["", "Median", "90th percentile", "Worst"], rows)
+
+
+def _cost_over(scenario: Scenario, path: Path) -> list[float]:
+    simulation = Simulation(scenario)
+    items = without(list(simulation.measurements(images=False)), (Fix, GpsVelocity), _GPS_ENDS)
+    Path("/proc/self/clear_refs").write_text("5")  # the peak so far was the simulation's
+    start = time.process_time()
+    estimates = fly_over(path, simulation, items).estimates
+    return [
+        1e3 * (time.process_time() - start) / len(estimates),
+        peak_megabytes(os.getpid()),
+        100 * float(np.mean([estimate.health.on_map for estimate in estimates])),
+    ]
+
+
+def imagery_size(setup: Setup) -> str:
+    """A minute over a small GeoTIFF and over wide ones, each in a process of its own."""
+    scenario, rows = replace(CRUISE, seed=setup.seeds[0], duration=_SHORT, texels=2048), []
+    with TemporaryDirectory() as folder:
+        small, tiled, striped = (Path(folder, f"{k}.tif") for k in range(3))
+        write_orthophoto(Simulation(scenario), small, OFFSET)
+        widen(small, tiled, _WIDE, tiled=True)
+        widen(small, striped, _WIDE, tiled=False)
+        names = {"Around the track": small, "20 km, tiled": tiled, "20 km, in strips": striped}
+        for name, path in names.items():
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                rows.append([name, *pool.apply(_cost_over, (scenario, path))])
+    header = ["GeoTIFF", "ms for each frame, drawing included", "Peak memory (MB)", "Held (%)"]
+    return table(header, rows)

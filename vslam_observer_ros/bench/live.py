@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vslam_observer_ros.bench.common import Setup, table
+from vslam_observer_ros.bench.common import Setup, peak_megabytes, table
 from vslam_observer_ros.bench.recognition import padded
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Frame
@@ -41,11 +41,6 @@ NODE = (sys.executable, "-m", "vslam_observer_ros.nodes.main")  # then its name
 def _cpu_seconds(pid: int) -> float:
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
-def _peak_megabytes(pid: int) -> float:
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), 0.0)
 
 
 @contextmanager
@@ -127,7 +122,7 @@ def _load(scenario: Scenario, raw: bool, stored: Path) -> list[float | str]:
         cores = ([_cpu_seconds(node.pid) for node in nodes.values()] - before) / (
             scenario.duration - _WARM_UP
         )
-        memory = max(_peak_megabytes(node.pid) for node in nodes.values())
+        memory = max(peak_megabytes(node.pid) for node in nodes.values())
     delays = [
         1e3 * (probe.answered[stamp] - sent)
         for stamp, sent in probe.sent.items()

@@ -6,7 +6,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.measurements import Imu, Measurement
 from vslam_observer_ros.parameters import files
@@ -19,6 +18,7 @@ from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.flying import Outcome, fly, tracked
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
+from vslam_observer_ros.trajectories import metrics
 
 _OUTAGE = 30.0, 90.0
 _CLEAN, _HOBBY, _DISCO = "Clean fixed wing", "Hobby fixed wing", "Disco"

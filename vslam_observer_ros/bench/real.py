@@ -7,7 +7,6 @@ import numpy as np
 import scipy.io
 from scipy.integrate import cumulative_trapezoid
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.files.tum import read_tum
@@ -21,7 +20,8 @@ from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 _FEATURES, OTHER_FEATURES = Parameters().tracker.features, (135, 140, 145, 155, 160, 165)
 _AIRBORNE = (339.0, 838.0)

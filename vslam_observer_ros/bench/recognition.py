@@ -11,37 +11,24 @@ from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recognition.places import Places
 from vslam_observer_ros.recognition.stored import StoredMap, write_map
 from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
-from vslam_observer_ros.simulation.flying import Outcome, describing, fly
+from vslam_observer_ros.simulation.flying import describing, fly
+from vslam_observer_ros.simulation.known_ground import (
+    LAPS,
+    LONG_FLIGHT,
+    MOST_PLACES,
+    RIG,
+    errors_on_earth,
+    fly_described,
+)
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import START, Simulation
 
-RIG = "imu,stamps,calibration,barometer"
-_BASE = Scenario(rate=5.0, colour=False, faults=faults(RIG), texels=4096)
-LAPS = replace(_BASE, kind="laps", height=70.0, duration=LAP_TIME + 600.0)
-_RETURN = replace(_BASE, kind="out-and-back", height=40.0, tilt=80.0, duration=275.0)
+_RETURN = replace(LONG_FLIGHT, kind="out-and-back", height=40.0, tilt=80.0, duration=275.0)
 _NEVER, _HOUR, _PARTS = 1e6, 3600.0, 6
 _SHORT_REPEAT = 512  # texels
-_MOST_PLACES = 20_000
-
-
-def fly_described(scenario: Scenario, outage: float, stored: Path | None = None) -> Outcome:
-    """A flight that has no GPS from a time on, and may start with a stored map."""
-    simulation = Simulation(scenario)
-    parameters = updated(Parameters(), {"map.load": str(stored or ""), "map.places": _MOST_PLACES})
-    pipeline = describing(simulation, parameters)
-    return fly(
-        simulation, simulation.measurements(False), parameters, (outage, _NEVER), pipeline=pipeline
-    )
-
-
-def errors_on_earth(outcome: Outcome, start: float) -> float:
-    """The worst distance from the truth from a time on, with nothing fitted."""
-    estimate, truth = outcome.during(start)
-    return float(norm(estimate.positions - truth.positions).max())
 
 
 def _flights(seed: int) -> list[float]:
@@ -87,7 +74,7 @@ def recognition(setup: Setup) -> str:
 
 
 def _repeated_flight(seed: int) -> list[float]:
-    scenario = replace(_BASE, seed=seed, duration=120.0, texels=_SHORT_REPEAT)
+    scenario = replace(LONG_FLIGHT, seed=seed, duration=120.0, texels=_SHORT_REPEAT)
     held, simulation = fly_described(scenario, 30.0), Simulation(scenario)
     alone = fly(simulation, simulation.measurements(False), Parameters(), (30.0, _NEVER))
     return [seed, *(outcome.drift(30.0, _NEVER)[0] for outcome in (held, alone))]
@@ -101,7 +88,7 @@ def repeats(setup: Setup) -> str:
 
 def padded(stored: StoredMap, count: int) -> StoredMap:
     """A map of so many places, the rest of them copies that lie kilometres away."""
-    own, places = stored.places, Places(_MOST_PLACES)
+    own, places = stored.places, Places(MOST_PLACES)
     places.summary = np.resize(own.summary, count)
     places.summary["centre"][:, 0] += 1e3 * (np.arange(count) // len(own))
     places.views = [own.views[k % len(own)] for k in range(count)]
@@ -131,7 +118,7 @@ def _cost(scenario: Scenario, stored: Path) -> float:
 
 def length(setup: Setup) -> str:
     """An hour over new ground at 5 Hz, with simulated bearings and one frame a second drawn."""
-    simulation = Simulation(replace(_BASE, seed=setup.seeds[0], duration=_HOUR, bank=10.0))
+    simulation = Simulation(replace(LONG_FLIGHT, seed=setup.seeds[0], duration=_HOUR, bank=10.0))
     pipeline = describing(simulation, Parameters())
     rows: list[list[float]] = []
     began, count = time.process_time(), 0

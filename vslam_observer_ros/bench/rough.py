@@ -1,22 +1,18 @@
 """Accuracy on rough rigs and moving scenes, what each part of the filter buys, and random rigs."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
-from vslam_observer_ros.egomotion.camera import priors, vision
-from vslam_observer_ros.egomotion.sensors import barometer, cadence, imu
 from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.health import Gps, State
+from vslam_observer_ros.measurements import Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.simulation.flying import Outcome, fly, tracked_flight
-from vslam_observer_ros.simulation.scenario import Faults, Scenario, faults
+from vslam_observer_ros.simulation.random_rigs import random_scenario
+from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 
 _GPS_TIME, _NEVER = 30.0, 1e6
@@ -38,17 +34,16 @@ CASES = {
     "Clean rig, multirotor at 40 m": _ROTOR,
 }  # fmt: skip
 _LEAST_ERROR = 2.0  # metres, that σ is held against
-_TINY = 1e-7
-# Each part is taken out by making the filter sure that there is nothing to find.
-_PARTS: dict[str, list[tuple[Any, str, Any]]] = {
-    "Nothing": [],
-    "The shutter's readout": [(priors, "_READOUT_SIGMA", _TINY)],
-    "The lens": [(priors, "_LENS_SIGMAS", _TINY)],
-    "The IMU's axes and warm-up": [(imu, "_AXES_SIGMA", _TINY), (imu, "_WARM_UP_SIGMAS", _TINY)],
-    "Regular stamps": [(cadence, "_LEAST_JITTER", np.inf)],
-    "The barometer": [(barometer, "_NOISE", 1e4)],
-    "Landmarks": [(vision, "_PROMOTED", np.inf)],
-    "The current": [(vision, "_MANY_FAIL", 0.0)],
+# The settings that take each part out. The barometer's samples are left out instead.
+_PARTS: dict[str, dict[str, str | int]] = {
+    "Nothing": {},
+    "The shutter's readout": {"egomotion.ablation": "readout"},
+    "The lens": {"egomotion.ablation": "lens"},
+    "The IMU's axes and warm-up": {"egomotion.ablation": "imu_axes"},
+    "Regular stamps": {"egomotion.ablation": "regular_stamps"},
+    "The barometer": {},
+    "Landmarks": {"egomotion.landmarks": 0},
+    "The current": {"egomotion.ablation": "current"},
 }
 _RANDOM_FLIGHTS, _BAD_DRIFT = 100, 3.0  # the last in percent
 
@@ -86,21 +81,13 @@ def rough(setup: Setup) -> str:
     return table([*header, "3σ / worst error, worst"], rows)
 
 
-@contextmanager
-def _without(part: str) -> Iterator[None]:
-    patches = [patch.object(*change) for change in _PARTS[part]]
-    try:
-        for change in patches:
-            change.start()
-        yield
-    finally:
-        patch.stopall()
-
-
 def _ablated_flight(job: tuple[Scenario, str]) -> float:
-    simulation, items = tracked_flight(job[0])
-    with _without(job[1]):
-        return figures(fly(simulation, items, Parameters(), (_GPS_TIME, _NEVER)))[0]
+    scenario, part = job
+    simulation, items = tracked_flight(scenario)
+    if part == "The barometer":
+        items = [item for item in items if not isinstance(item, Pressure)]
+    parameters = updated(Parameters(), _PARTS[part])
+    return figures(fly(simulation, items, parameters, (_GPS_TIME, _NEVER)))[0]
 
 
 def ablation(setup: Setup) -> str:
@@ -119,40 +106,6 @@ def ablation(setup: Setup) -> str:
         )
     rows = ([part, *(column.get(part, "") for column in cells.values())] for part in _PARTS)
     return table(["Taken out", *cells], rows)
-
-
-def random_scenario(seed: int) -> Scenario:
-    """Any route, height and view, with up to one and a half times each fault of the hobby rig."""
-    rng, hobby = np.random.default_rng([seed, 99]), faults("hobby")
-    sizes = {
-        name: getattr(hobby, name) * rng.uniform(0.0, 1.5)
-        for name in [
-            "readout",
-            "camera_lateness",
-            "focal_error",
-            "centre_error",
-            "shake",
-            "imu_lateness",
-            "imu_scale",
-            "warm_up",
-        ]
-    }
-    either = rng.random(3) < 0.5
-    rig = Faults(
-        imu_rate=float(rng.choice([50, 100, 200])), attitude=either[0], barometer=either[1], **sizes
-    )
-    return Scenario(
-        kind="fixed-wing" if either[2] else "multirotor",
-        seed=seed,
-        duration=60.0,
-        height=float(np.exp(rng.uniform(np.log(40.0 if either[2] else 10.0), np.log(250.0)))),
-        bank=rng.uniform(0.0, 40.0),
-        rate=float(rng.choice([10, 15])),
-        tilt=rng.uniform(35.0, 90.0),
-        clock_error=rng.uniform(-0.03, 0.03),
-        mount_error=rng.uniform(0.0, 2.0),
-        faults=rig,
-    )
 
 
 def _random_flight(seed: int) -> list[float]:

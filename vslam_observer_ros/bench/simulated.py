@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import Bearings
@@ -19,6 +18,7 @@ from vslam_observer_ros.simulation import paper_flight
 from vslam_observer_ros.simulation.flying import SETTLED, Outcome, fly, tracked
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation
+from vslam_observer_ros.trajectories import metrics
 
 _OUTAGE = (30.0, 90.0)
 _BASE = Scenario(colour=False)

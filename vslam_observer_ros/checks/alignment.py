@@ -9,22 +9,24 @@ from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.rotation import Comparison, disagreement, misfit, shown_axes
 from vslam_observer_ros.checks.sensors import gyro_in_degrees
 from vslam_observer_ros.checks.timing import CAMERA_OFFSET, offset_finding
+from vslam_observer_ros.egomotion.camera.turns import AGREEING, RELATED, Match, correlate
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.turns import AGREEING, RELATED, Match, correlate
 
-_DEGREES_RATIOS = 20.0, 150.0  # either side of 57
+_LEAST_DEGREES_RATIO, _MOST_DEGREES_RATIO = 20.0, 150.0  # either side of 57
 _PARKED_RATIO = 0.2  # of the gyro's turns to the images'
 _OFFSETS = np.arange(-0.55, 0.55, 0.0025)
 # The filter mends smaller errors by itself. A slow sensor's stamps are no finer than its period.
 _OFFSET_LIMIT, _OFFSET_PERIODS, _MOUNT_DEGREES = 0.025, 0.8, 4.0
-_WELL_WITHIN = 0.6, 0.75  # shares of those two limits, within which no fit is needed
-_MISFIT = 0.8, 0.05  # that the best fit may leave: pixels, or a share of the turning
+_GOOD_OFFSET, _GOOD_MOUNT = 0.6, 0.75  # shares of those two limits, within which no fit is needed
+_MOST_MISFIT = 0.8  # pixels that the best fit may leave
+_MISFIT_SHARE = 0.05  # or of the turning, if that is more
 _SHARP = 0.2  # pixels of misfit, below which the correlation gives the better offset
 # A mend is named only if the misfit without it is so many times as large, plus so many pixels.
-_MOUNT_GAIN, _OFFSET_GAIN = (1.4, 0.02), (1.3, 0.01)
+_MOUNT_GAIN, _OFFSET_GAIN = 1.4, 1.3
+_MOUNT_MARGIN, _OFFSET_MARGIN = 0.02, 0.01
 
 
 def _fit(
@@ -63,7 +65,7 @@ def check_gyro_units(evidence: Evidence, rig: Rig, parameters: Parameters) -> li
     if not (comparison.usable and evidence.imu):
         return []
     match = correlate(comparison.flow, comparison.body, _OFFSETS[::20])[0]
-    if match.score > RELATED and _DEGREES_RATIOS[0] < match.ratio < _DEGREES_RATIOS[1]:
+    if match.score > RELATED and _LEAST_DEGREES_RATIO < match.ratio < _MOST_DEGREES_RATIO:
         return [
             gyro_in_degrees(
                 f"The gyro turns {match.ratio:.0f} times as far as the images.", parameters
@@ -89,8 +91,8 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     least_offset = max(_OFFSET_LIMIT, _OFFSET_PERIODS * comparison.period)
     agrees = (
         match.score > AGREEING
-        and abs(match.offset) < _WELL_WITHIN[0] * least_offset
-        and _degrees(R_matched) < _WELL_WITHIN[1] * _MOUNT_DEGREES
+        and abs(match.offset) < _GOOD_OFFSET * least_offset
+        and _degrees(R_matched) < _GOOD_MOUNT * _MOUNT_DEGREES
     )
     if comparison.has_mount and agrees:
         return []
@@ -103,11 +105,11 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     pixels, R, offset = min(
         (_fit(comparison, R, start, True, True) for R, start in starts), key=lambda fit: fit[0]
     )
-    if pixels > max(_MISFIT[0], _MISFIT[1] * comparison.turning()):
+    if pixels > max(_MOST_MISFIT, _MISFIT_SHARE * comparison.turning()):
         return [disagreement(pixels)]
     findings = []
     shown, sigma = _shown_part(comparison, match, R, offset)
-    helps = clock_only[0] > _MOUNT_GAIN[0] * pixels + _MOUNT_GAIN[1]
+    helps = clock_only[0] > _MOUNT_GAIN * pixels + _MOUNT_MARGIN
     if not comparison.has_mount or (helps and _degrees(shown) > _MOUNT_DEGREES + 2.0 * sigma):
         if match.score < RELATED:  # no mount at all makes them turn together
             return [disagreement(clock_only[0])]
@@ -118,7 +120,7 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
         offset, clear = match.offset, True
     else:
         unmended = _fit(comparison, R, 0.0, False, False)[0]
-        clear = unmended > _OFFSET_GAIN[0] * pixels + _OFFSET_GAIN[1]
+        clear = unmended > _OFFSET_GAIN * pixels + _OFFSET_MARGIN
     if clear and abs(offset) > least_offset:
         declared = parameters.camera.time_offset
         findings.append(

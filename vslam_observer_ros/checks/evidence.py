@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.camera.turns import FRAME_PERIOD
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry.arrays import median, norm
 from vslam_observer_ros.measurements import (
@@ -18,7 +19,6 @@ from vslam_observer_ros.measurements import (
     Mount,
     Odometry,
 )
-from vslam_observer_ros.turns import FRAME_PERIOD
 
 _MAX_SAMPLES = 30_000
 

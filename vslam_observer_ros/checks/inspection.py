@@ -9,8 +9,9 @@ from vslam_observer_ros.checks import sensors, timing
 from vslam_observer_ros.checks.alignment import check_alignment, check_gyro_units
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.checks.gimbal import GIMBAL, check_gimbal
 from vslam_observer_ros.checks.streams import Streams
-from vslam_observer_ros.clocks import Clocks
+from vslam_observer_ros.checks.zoom import Zooms
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import so3
@@ -27,9 +28,11 @@ from vslam_observer_ros.measurements import (
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.timing.clocks import Clocks
 from vslam_observer_ros.tracker.tracker import WRONG_SIZE
 
 _STRETCH = 30 * SECOND
+_BEYOND_A_MOUNT = {"calibration of another size", GIMBAL}  # with these no fixed one would fit
 _FEW_FEATURES = 15
 _LEAST_PARALLAX = 1.0  # pixels in four seconds that no rotation explains
 _BAROMETER_CLIMB = 5.0  # metres by GPS, in which a barometer must have changed
@@ -43,6 +46,7 @@ class Inspection:
     ) -> None:
         self.streams = Streams(Clocks(parameters))
         self.tracked = 0  # frames
+        self.zooms = Zooms()
         self._parameters, self._calibration_error = parameters, calibration_error
         self._has_body = has_body
         self._camera = file.camera if (file := declared_calibration(parameters)) else None
@@ -55,6 +59,7 @@ class Inspection:
     def add(self, item: Measurement) -> None:
         """Takes each measurement of the recording, and the bearings of each frame."""
         self.streams.add(item)
+        self.zooms.add(item)
         if isinstance(item, Calibration) and not self._parameters.camera.calibration:
             self._camera = item.camera
         elif isinstance(item, Pressure) and len(self._pressures) < 2:
@@ -97,9 +102,10 @@ class Inspection:
             lambda e, rig, p: timing.gps_clock(e, self.streams, rig, p),
             lambda e, rig, p: timing.barometer_clock(e, self.streams, rig, p),
             lambda e, rig, p: sensors.check_gps_velocity(e.without_gps(refused, rig), rig, p),
+            check_gimbal,
             check_alignment,
         ):
-            if check is check_alignment and "calibration of another size" in found:
+            if check in (check_gimbal, check_alignment) and found.keys() & _BEYOND_A_MOUNT:
                 continue
             for finding in check(whole, self._rig(parameters, whole), parameters):
                 if self._has_body or "imu.axes" not in finding.mend:

@@ -4,16 +4,24 @@ import numpy as np
 
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.egomotion.camera.turns import (
+    MIN_PAIRS,
+    BodyTurns,
+    FlowTurns,
+    Match,
+    correlate,
+)
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, median, norm, transpose
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.turns import MIN_PAIRS, BodyTurns, FlowTurns, Match, correlate
 
 _BRISK = 3.0  # pixels by which the turning must vary from pair to pair to say anything
-_UNRELATED = 0.4, 1.5  # a correlation below this, with the body turning so many times as far
+_UNRELATED = 0.4  # a correlation
+_STABILISED_RATIO = 1.5  # times as far as the images, that the body then turns
 _RELATED, _WRONG_MOUNT = 0.85, 0.045  # a correlation, and how much of it a wrong mount loses
-_MISFIT = 0.6, 0.03  # pixels, or a share of the turning if that is more
+_MOST_MISFIT = 0.6  # pixels
+_MISFIT_SHARE = 0.03  # or of the turning, if that is more
 _MOST_TURNING = 100.0  # pixels
 _REACH = 0.5  # seconds at each end of the samples, kept free for trying offsets
 _WEAK_AXIS = 0.03  # of the strongest axis's share of the correlation
@@ -61,7 +69,7 @@ class Comparison:
 
     def unrelated(self, match: Match) -> bool:
         """Whether the body turns briskly while the images do not, as with stabilised video."""
-        apart = match.score < _UNRELATED[0] and match.ratio > _UNRELATED[1]
+        apart = match.score < _UNRELATED and match.ratio > _STABILISED_RATIO
         return apart and not self.moving and self.turning() > _BRISK
 
     def turning(self) -> float:
@@ -104,7 +112,7 @@ def check_agreement(evidence: Evidence, rig: Rig, bias: Array, offset: float) ->
         and comparison.turning() > _BRISK
         and match.score - (comparison.declared[0, 0] * match.moments).sum() > _WRONG_MOUNT
     )
-    allowed = max(_MISFIT[0], _MISFIT[1] * min(comparison.turning(), _MOST_TURNING))
+    allowed = max(_MOST_MISFIT, _MISFIT_SHARE * min(comparison.turning(), _MOST_TURNING))
     if pixels > allowed or (turned and not comparison.moving) or comparison.unrelated(match):
         return [disagreement(pixels)]
     return []

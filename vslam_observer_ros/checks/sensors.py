@@ -18,9 +18,10 @@ _MAX_RATE = 4.0  # rad/s; no aircraft keeps that up
 _FLYING, _LEVEL_FLIGHT = (7.0, 16.0), (8.5, 13.0)  # m/s²: let pass, and to be had from a mend
 # From g, from mg, from a scale that was applied twice, and from cm/s².
 _UNITS = geodesy.GRAVITY, geodesy.GRAVITY / 1e3, 1 / geodesy.GRAVITY, 0.01
-_IN_G = 0.8, 1.4  # readings of gravity that are taken for that unit
+_LEAST_IN_G, _MOST_IN_G = 0.8, 1.4  # readings of gravity that are taken for that unit
 _OPPOSITE, _ALONG = -0.7, 0.5  # cosines between two ups
-_WRONG_VELOCITY, _BETTER = (1.0, 0.25), 0.4  # m/s or a share of the speed; for another frame
+_WRONG_VELOCITY, _WRONG_SHARE = 1.0, 0.25  # m/s, or a share of the speed
+_BETTER = 0.4  # the share of that error which another frame may leave
 _MOVING, _CLIMBING, _OPPOSED = 2.0, 0.15, -0.6  # m/s, m/s, and a correlation
 DEGREES = round(np.pi / 180, 9)
 
@@ -54,7 +55,7 @@ def _check_gravity(samples: list[Imu], settings: ImuParameters) -> list[Finding]
     if _FLYING[0] < size < _FLYING[1]:
         return []
     scale = next((s for s in _UNITS if _LEVEL_FLIGHT[0] < size * s < _LEVEL_FLIGHT[1]), None)
-    name = f"acceleration in {'g' if _IN_G[0] < size < _IN_G[1] else 'unknown units'}"
+    name = f"acceleration in {'g' if _LEAST_IN_G < size < _MOST_IN_G else 'unknown units'}"
     mend = {"imu.accel_scale": round(settings.accel_scale * scale, 8)} if scale else {}
     return [Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)]
 
@@ -122,7 +123,7 @@ def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> 
     across = {name: median(norm((v - course) * (1, 1, 0))) for name, v in candidates.items()}
     best = min(across, key=across.__getitem__)
     speed = median(norm(course * (1, 1, 0)))
-    if across[declared] > max(_WRONG_VELOCITY[0], _WRONG_VELOCITY[1] * speed):
+    if across[declared] > max(_WRONG_VELOCITY, _WRONG_SHARE * speed):
         best = best if across[best] < _BETTER * across[declared] else "none"
         # Fixes that jitter about a parked aircraft are not the velocity's fault.
         if best != "none" or median(norm(raw)) > _MOVING:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from vslam_observer_ros.checks.finding import Finding
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.measurements import (
     SECOND,
     Fix,
@@ -16,6 +15,7 @@ from vslam_observer_ros.measurements import (
     Odometry,
     Pressure,
 )
+from vslam_observer_ros.timing.clocks import Clocks
 
 NAMES = {
     Frame: "images",

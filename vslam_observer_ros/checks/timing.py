@@ -12,19 +12,26 @@ from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.rotation import body_turns
 from vslam_observer_ros.checks.streams import Streams
+from vslam_observer_ros.egomotion.camera.turns import (
+    AGREEING,
+    MIN_PAIRS,
+    RELATED,
+    FlowTurns,
+    correlate,
+)
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array, apply
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.turns import AGREEING, MIN_PAIRS, RELATED, FlowTurns, correlate
 
 CAMERA_OFFSET = "camera clock offset"
 _SEARCH = np.arange(-3.0, 3.0, 0.02)  # seconds about a guess
-_DELAYS = -0.3, 2.5  # lags that a link, and not a clock, may explain
+_LEAST_DELAY, _MOST_DELAY = -0.3, 2.5  # seconds of lag that a link, and not a clock, may explain
 _FINE_REACH = 0.5  # seconds; ``alignment`` measures a camera's offset within this
 _LEAST_GPS_OFFSET = 0.2  # the filter mends less by itself
-_CLEAR = 0.8, 0.5  # the least correlation, and the most misfit as a share of that with no offset
+_LEAST_SCORE = 0.8  # a correlation
+_MISFIT_SHARE = 0.5  # of the misfit with no offset, that an offset may leave
 _STEP = 1.0  # seconds over which changes of velocity are taken
 
 Signal = Callable[[Array], Array]  # times to (n, 3)
@@ -35,7 +42,7 @@ def camera_clock(
 ) -> list[Finding]:
     """An offset of the camera that is beyond the reach of the finer check."""
     lag, turning = streams.lag("images"), body_turns(evidence, rig)
-    offset = lag if lag is not None and not _DELAYS[0] < lag < _DELAYS[1] else None
+    offset = lag if lag is not None and not _LEAST_DELAY < lag < _MOST_DELAY else None
     if (
         turning
         and len(flow := FlowTurns(evidence.bearings, turning[0] - rig.clocks.camera)) >= MIN_PAIRS
@@ -44,7 +51,7 @@ def camera_clock(
         if near.score > AGREEING:
             return []
         best = correlate(flow, turning[1], _SEARCH + (lag or 0.0))[0]
-        if best.score > RELATED and 1.0 - best.score < _CLEAR[1] * (1.0 - near.score):
+        if best.score > RELATED and 1.0 - best.score < _MISFIT_SHARE * (1.0 - near.score):
             offset = best.offset
     if offset is None:
         return []
@@ -84,7 +91,7 @@ def gps_clock(
     else:
         fix = 0.0
     if velocity is None and velocities is not None and fixes is not None:
-        velocity = fix if abs(fixes - velocities) < _DELAYS[1] else 0.0
+        velocity = fix if abs(fixes - velocities) < _MOST_DELAY else 0.0
     if (
         velocity is not None
         and abs(velocity - fix) > 2 * _LEAST_GPS_OFFSET
@@ -119,7 +126,7 @@ def offset_finding(
 
 
 def _by_arrival(lag: float | None) -> float | None:
-    return None if lag is None or _DELAYS[0] < lag < _DELAYS[1] else lag
+    return None if lag is None or _LEAST_DELAY < lag < _MOST_DELAY else lag
 
 
 def _felt_velocity(evidence: Evidence, rig: Rig) -> tuple[int, float, Signal] | None:
@@ -178,11 +185,10 @@ def _best_shift(
 
     scores = [score(lag + shift) for shift in _SEARCH]
     best = int(np.argmax(scores))
-    if scores[best] < _CLEAR[0] or best in (0, len(scores) - 1):
+    if scores[best] < _LEAST_SCORE or best in (0, len(scores) - 1):
         return None
-    return (
-        lag + float(_SEARCH[best]) if 1.0 - scores[best] < _CLEAR[1] * (1.0 - score(0.0)) else 0.0
-    )
+    is_clear = 1.0 - scores[best] < _MISFIT_SHARE * (1.0 - score(0.0))
+    return lag + float(_SEARCH[best]) if is_clear else 0.0
 
 
 def _interpolated(times: Array, values: Array) -> Signal:

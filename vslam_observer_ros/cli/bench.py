@@ -34,6 +34,8 @@ _SUITES = {
         recognition.recognition,
         recognition.repeats,
         imagery.imagery,
+        campaign.imagery_campaign,
+        imagery.imagery_size,
         simulated.disco,
         paper.paper,
         real.real,

@@ -218,6 +218,8 @@ def build_parser() -> argparse.ArgumentParser:
         "recognition",
         "repeats",
         "imagery",
+        "imagery_campaign",
+        "imagery_size",
         "disco",
         "paper",
         "real",

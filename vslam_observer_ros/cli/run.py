@@ -59,7 +59,7 @@ def run_into(
         line = f"against {name}: {errors['rms_after_rigid_fit_m']:.2f} m RMS after a rigid fit"
         if "worst_unfitted_m" in errors:
             line += (
-                f"; unfitted, {errors['worst_unfitted_m']:.1f} m at worst, "
+                f"; unfitted and not lost, {errors['worst_unfitted_m']:.1f} m across at worst, "
                 f"{errors['inside_3_sigma_percent']:.0f} % inside 3σ"
             )
         if "outage_worst_m" in errors:

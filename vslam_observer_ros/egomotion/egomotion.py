@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.egomotion.epoch import Epoch
 from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
 from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
@@ -30,7 +29,7 @@ from vslam_observer_ros.measurements import (
     Pressure,
 )
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.stamps import Order, StampGuard
+from vslam_observer_ros.timing.stamps import Order, StampGuard
 
 Input = Bearings | Imu | Fix | GpsVelocity | Pressure | Odometry | Mount
 _STREAMS = {  # each one's name, and the seconds from which a step of its stamps is a leap
@@ -72,7 +71,6 @@ class Egomotion:
         self._heard = self._silent = False  # samples since the last frame; none before that one
         self._latency = 0.0  # seconds by which frames trail the samples
         self._epoch: Epoch | None = None
-        self._freeze = Freeze()
         self._guidance: Guidance | None = None
 
     def add(self, measurement: Input) -> list[Motion]:
@@ -263,13 +261,12 @@ class Egomotion:
             self.mode, self._epoch = mode, Epoch(mode, self._parameters, self.rig, inputs)
         epoch = self._epoch
         unchecked = mode == "visual" and self.gps is not Gps.USED  # nothing else would show motion
-        freeze = self._freeze
+        freeze = inputs.picture
         if freeze.update(bearings, self._last, _LONGEST_STILL if unchecked else math.inf):
             self.drops["bearings: the image repeats itself"] += 1
             if freeze.still_for < _FROZEN:
                 return None
             bearings = bearings.emptied()
-        inputs.picture_moves = len(bearings.ids) > 0 and not freeze.still_for
         T_imu_camera = se3.pose(T_body_camera[:3, :3], T_body_camera[:3, 3] - epoch.lever)
         view = View(time, bearings, T_imu_camera, guessed, freeze.still_for > _LONGEST_STILL / 2)
         step = self._advance(epoch, view)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, deque
 
+from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.sensors.barometer import Heights
 from vslam_observer_ros.egomotion.sensors.cadence import Cadence
@@ -15,8 +16,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 
 _STUCK = 0.12  # seconds of one sample; a driver may repeat each of ten a second
 _NOISY = 20  # samples that must have differed before
-_PARKED, _PARKED_SPEED = 0.005, 0.5  # rad/s, and m/s by GPS
-_PARKED_LASTS = 2 * SECOND
+_PARKED = 0.005  # rad/s
 _MAX_IMU = 3000.0  # beyond any sensor's range in any unit; NaN fails this too
 
 
@@ -29,9 +29,9 @@ class Inputs:
         self.odometry = OdometryHistory()
         self.heights: Heights = deque(maxlen=400)
         self.drops = drops
-        self.picture_moves = False
-        self._gps_parked: int | None = None  # the stamp of the last velocity that said so
-        self.frame_cadence, self._imu_cadence = Cadence(), Cadence()
+        self.picture = Freeze()
+        locks = parameters.egomotion.ablation != "regular_stamps"
+        self.frame_cadence, self._imu_cadence = Cadence(locks), Cadence(locks)
         self._imu_size, self._imu_changed, self._imu_changes = 0.0, 0.0, 0
         self._rig, self._zero = rig, zero
 
@@ -42,13 +42,8 @@ class Inputs:
         return self._imu_changes > _NOISY and time - self._imu_changed > _STUCK
 
     def _moves(self, sample: Imu) -> bool:
-        """A parked IMU may well repeat itself, if it is filtered and rounded as MAVLink's is.
-
-        Ground too near to be sharp gives features that wander, so GPS has the last word.
-        """
-        parked = self._gps_parked is not None and sample.stamp - self._gps_parked < _PARKED_LASTS
-        turns = math.hypot(*self._rig.rates(sample.gyro)) > _PARKED
-        return turns or (self.picture_moves and not parked)
+        """A parked IMU may well repeat itself, if it is filtered and rounded as MAVLink's is."""
+        return math.hypot(*self._rig.rates(sample.gyro)) > _PARKED or self.picture.moves
 
     @property
     def height(self) -> float:
@@ -93,5 +88,3 @@ class Inputs:
             self.gps.add_fix(time, sample)
         elif self.gps.settings.velocity_frame != "none":
             self.gps.add_velocity(time, self._rig.velocity(sample))
-            if math.hypot(*sample.velocity[:2]) < _PARKED_SPEED:
-                self._gps_parked = sample.stamp

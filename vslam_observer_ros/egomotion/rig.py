@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import GpsVelocity, Imu, Mount
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.timing.clocks import Clocks
 
 _R_ENU_VELOCITY = {"ned": so3.R_ENU_NED, "end": np.diag([1.0, 1.0, -1.0])}
 

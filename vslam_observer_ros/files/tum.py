@@ -11,7 +11,7 @@ from vslam_observer_ros.files.text import open_text
 from vslam_observer_ros.files.writing import write_text
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 
 def in_seconds(stamp: int) -> str:

@@ -6,6 +6,7 @@ from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, cross, median, norm, tangents
 
 _LEAST_MISFIT = 0.1  # pixels
+_SETTLED = 0.2  # pixels of turn in a step, after which the next would be far below the noise
 _DAMPING = 1e-6  # a share of each diagonal; a scene at infinity says nothing of position
 
 
@@ -33,4 +34,6 @@ def resect(
             normal + np.diag(_DAMPING * normal.diagonal() + 1e-12), residual.ravel() @ J
         )
         T = T @ se3.pose(so3.exp(step[:3]), step[3:])
+        if np.abs(step[:3]).max() < _SETTLED * pixel_angle:
+            break
     return T, median(misfit)

@@ -8,12 +8,14 @@ import numpy as np
 
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, unit
-from vslam_observer_ros.imagery.edges import Edges
+from vslam_observer_ros.imagery.edges import Edges, anti_aliased, peak, scores
 from vslam_observer_ros.measurements import Patch
 
 SIDE = 192  # pixels of the mosaic
 _VIEW_SIDE, _CELL = 144, 12  # pixels of one view, and between the points that are projected exactly
 _VIEWS = 6
+_MOST_SLIP = 2.0  # pixels; an old view that lies further off would vouch for a wrong place
+_SLIP_REACH, _SAME_GROUND = 12, 0.25  # pixels; and the likeness of two views that overlap
 _NEW_GROUND = 0.12  # heights, within which a view takes the place of the last
 _RELIEF_REACH = 0.15  # heights over which the landmarks' relief is smoothed
 _LEAST_LANDMARKS = 15
@@ -29,12 +31,26 @@ class Mosaic:
         """For when ``odom`` no longer ties the views together."""
         self._views.clear()
 
-    def add(self, view: Edges, height: float) -> None:
-        """Takes the newest view."""
+    def add(self, view: Edges, height: float, slip: float) -> None:
+        """Takes the newest view. ``odom`` may ``slip`` by so many metres from one to the next."""
         views = self._views
+        while len(views) * slip > _MOST_SLIP * view.resolution:
+            views.popleft()
+        if views:
+            self._register(view)
         if len(views) > 1 and abs(view.centre - views[-2].centre) < _NEW_GROUND * height:
             views.pop()
         views.append(view)
+
+    def _register(self, view: Edges) -> None:
+        """Moves the old views to fit a new one. ``odom`` may have been dragged in between."""
+        last = self._views[-1].drawn(
+            1.0, view.centre, _VIEW_SIDE + 2 * _SLIP_REACH, view.resolution
+        )
+        offset, score = peak(scores(last, view.image))
+        if score > _SAME_GROUND * cv2.norm(last):
+            for old in self._views:
+                old.centre -= offset * view.resolution
 
     def rescale(self, factor: float, about: complex) -> None:
         """For when ``odom``'s metres have been."""
@@ -85,5 +101,5 @@ def laid(
     )
     valid = cv2.remap((grey > 0).astype(np.float32), x, y, cv2.INTER_LINEAR) > 0.99
     if shrink > 1.3 * _CELL:  # or it would alias
-        grey = cv2.GaussianBlur(grey, (0, 0), 0.4 * shrink / _CELL)
+        grey = anti_aliased(grey, shrink / _CELL)
     return Edges.of(cv2.remap(grey, x, y, cv2.INTER_LINEAR) * valid, centre, resolution)

@@ -14,7 +14,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.imagery import mosaic
-from vslam_observer_ros.imagery.edges import Edges, scores, scores_by_spectrum
+from vslam_observer_ros.imagery.edges import Edges, peak, scores, scores_by_spectrum, vertex
 from vslam_observer_ros.imagery.sources import Imagery
 
 _PIXELS_A_HEIGHT = 85.0
@@ -87,7 +87,8 @@ class Search:
     def answer(self, question: Question) -> Guess | None:
         """The mosaic's place."""
         hypotheses = question.hypotheses
-        if sum(map(len, hypotheses)) == 1:
+        in_one_look = question.reach < _MOST_REACH * self._resolution(question, hypotheses[0][0])
+        if in_one_look and sum(map(len, hypotheses)) == 1:
             guess = Guess(question.place(hypotheses[0][0]), hypotheses[0][0])
             best = self._verified(question, guess, question.reach)
             return self._climbed(question, best) if best and question.refines else best
@@ -130,16 +131,15 @@ class Search:
         ground = self._ground(question.origin, guess.place, mosaic.SIDE + 2 * reach, at)
         surface = scores(ground.image, template)
         self.covered = bool(ground.image.any())
-        offset, score = _peak(surface)
+        offset, score = peak(surface)
         return Guess(ground.centre + at * offset, guess.factor, score), surface
 
     def _verified(self, question: Question, guess: Guess, reach: float) -> Guess | None:
         at = self._resolution(question, guess.factor)
         pixels = min(max(round(reach / at), _LEAST_REACH), _MOST_REACH)
         best, surface = self._scored(question, guess, pixels, at)
-        _, _, _, (x, y) = cv2.minMaxLoc(surface)
+        x, y = _erase_peak(surface)
         at_the_rim = min(x, y, len(surface) - 1 - max(x, y)) < 2
-        surface[max(y - _PEAK, 0) : y + _PEAK + 1, max(x - _PEAK, 0) : x + _PEAK + 1] = 0.0
         needed = max(_DISTINCT * surface.max(), _SIGNIFICANT * surface.std(), 1e-3)
         return best if best.score > needed and not at_the_rim else None
 
@@ -156,7 +156,7 @@ class Search:
             step = 0j
             for axis in (_STEP, 1j * _STEP):
                 less, more = (tried(best, sign * axis).score for sign in (-1, 1))
-                step += axis * _vertex(less, best.score, more, 1.5)
+                step += axis * vertex(less, best.score, more, 1.5)
             if (moved := tried(best, step)).score < best.score:
                 break
             best = moved
@@ -165,7 +165,7 @@ class Search:
         return best
 
     def _leads(self, question: Question, hypotheses: list[list[complex]]) -> list[Guess]:
-        """The best place for each turn and scale, by a coarse look."""
+        """The two best places for each turn and scale, by a coarse look. Ground may repeat."""
         leads, source, self.covered = [], question.mosaic, False
         for factors in hypotheses:
             width = abs(factors[0]) * source.resolution * mosaic.SIDE
@@ -192,27 +192,19 @@ class Search:
                     spectra[cell] = window.centre, cv2.dft(window.image)
                 centre, spectrum = spectra[cell]
                 template = small.drawn(factor / abs(factor), small.centre, size, at)
-                offset, score = _peak(scores_by_spectrum(spectrum, template))
-                leads.append(Guess(centre + at * offset, factor, score))
+                surface = scores_by_spectrum(spectrum, template)
+                for _ in range(2):
+                    offset, score = peak(surface)
+                    leads.append(Guess(centre + at * offset, factor, score))
+                    _erase_peak(surface)
         return leads
 
 
-def _vertex(less: float, here: float, more: float, most: float) -> float:
-    """Where the parabola through three even samples is highest, in steps and at ``most``."""
-    curve = 2.0 * here - less - more
-    if curve <= 0.0:
-        return math.copysign(most, more - less)
-    return min(max(0.5 * (more - less) / curve, -most), most)
-
-
-def _peak(surface: Array) -> tuple[complex, float]:
-    """Its place from the middle, to a part of a pixel; and its height."""
-    _, score, _, (x, y) = cv2.minMaxLoc(surface)
-    offset = complex(x, y) - 0.5 * (len(surface) - 1) * (1 + 1j)
-    if min(x, y) > 0 and max(x, y) < len(surface) - 1:
-        across, along = surface[y, x - 1 : x + 2].tolist(), surface[y - 1 : y + 2, x].tolist()
-        offset += complex(_vertex(*across, 0.5), _vertex(*along, 0.5))  # type: ignore[call-arg]
-    return offset, score
+def _erase_peak(surface: Array) -> tuple[int, int]:
+    """Leaves the other places to be compared. Returns its column and row."""
+    x, y = cv2.minMaxLoc(surface)[3]
+    surface[max(y - _PEAK, 0) : y + _PEAK + 1, max(x - _PEAK, 0) : x + _PEAK + 1] = 0.0
+    return x, y
 
 
 def _alike(question: Question, a: Guess, b: Guess) -> bool:

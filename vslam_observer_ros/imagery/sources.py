@@ -82,7 +82,7 @@ class Raster(Source):
                 raise InputError(
                     f"{path} has no coordinate system, so it has no place on the Earth"
                 )
-            self._crs, self._to_pixels = crs, ~dataset.transform
+            self._crs, self._to_pixels = crs, np.reshape(tuple(~dataset.transform), (3, 3))[:2]
             width, height = self._size = dataset.width, dataset.height
             x, y = dataset.transform * (
                 np.array([0, width, 0, width]),
@@ -104,7 +104,7 @@ class Raster(Source):
         from rasterio.warp import transform
 
         x, y = transform("EPSG:4326", self._crs, places[:, 1], places[:, 0])
-        return np.array(self._to_pixels * (np.array(x), np.array(y))).T
+        return np.column_stack([x, y, np.ones(len(x))]) @ self._to_pixels.T
 
     def read(self, low: Array, high: Array, size: Array, resolution: float) -> Array:
         """From its overviews, if it has them."""

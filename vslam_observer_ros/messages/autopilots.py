@@ -11,7 +11,7 @@ from vslam_observer_ros.autopilot.origin import ARDUPILOT_RADIUS, PX4_RADIUS, Or
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import State
+from vslam_observer_ros.health import Gps, State
 from vslam_observer_ros.measurements import FIX_3D, SECOND
 from vslam_observer_ros.messages import encode, px4
 
@@ -22,6 +22,7 @@ _SECOND_RECEIVER = _NO_FIX = 1
 _SOURCE_ID, _FROM_VISION = 1, 2  # of a global position
 _SATELLITES = 6  # the fewest that ArduPilot accepts; we have none
 _LEAST_SPEED_SIGMA = 0.1  # m/s
+_DECISIVE_SIGMA = 1.0  # metres, at which we outweigh PX4's own receiver four hundred times
 
 
 def odometry(sent: Sent, local: Array) -> encode.Fields:
@@ -60,14 +61,19 @@ def vehicle_odometry(sent: Sent, local: Array, now: int) -> encode.Fields:
 
 
 def global_position(sent: Sent, place: Array, now: int, kind: str) -> encode.Fields:
-    """A px4_msgs/AuxGlobalPosition, or the VehicleGlobalPosition that did its job before."""
+    """A px4_msgs/AuxGlobalPosition, or the VehicleGlobalPosition that did its job before.
+
+    PX4 weighs it against its own receiver by the stated error. We have weighed that receiver
+    already, so while there is one, a large σ must not hand the aircraft back to it.
+    """
     variances = sent.covariance.diagonal()
+    most = math.inf if sent.estimate.health.gps is Gps.ABSENT else _DECISIVE_SIGMA
     source = {"id": _SOURCE_ID, "source": _FROM_VISION} if kind == px4.GLOBAL_POSITIONS[0] else {}
     return source | {
         "timestamp": now // 1000,
         "timestamp_sample": sent.stamp // 1000,
         **dict(zip(("lat", "lon", "alt"), place.tolist(), strict=True)),
-        "eph": math.sqrt(max(variances[3:5])),
+        "eph": min(math.sqrt(max(variances[3:5])), most),
         "epv": math.sqrt(variances[5]),
         "lat_lon_reset_counter": sent.resets % 256,
     }

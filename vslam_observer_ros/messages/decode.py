@@ -23,7 +23,7 @@ from vslam_observer_ros.messages import px4
 
 _NO_FIX = -1
 _MAX_SPEED = 1000.0
-_PRESSURES = 25_000.0, 115_000.0  # Pa, from 10 km up to a deep valley
+_LEAST_PRESSURE, _MOST_PRESSURE = 25_000.0, 115_000.0  # Pa, from 10 km up to a deep valley
 
 
 def stamp(message: Any) -> int:
@@ -159,7 +159,7 @@ def pressure(message: Any) -> Pressure:
 def checked_pressure(time: int, value: float) -> Pressure:
     """Some drivers send hectopascals, which cannot be mistaken for pascals."""
     pascals = value * (100.0 if value < 2000.0 else 1.0)
-    if not _PRESSURES[0] < pascals < _PRESSURES[1]:
+    if not _LEAST_PRESSURE < pascals < _MOST_PRESSURE:
         raise InputError("not the pressure of air at any flying height")
     return Pressure(time, pascals)
 

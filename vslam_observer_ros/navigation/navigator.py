@@ -18,7 +18,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
+from vslam_observer_ros.geometry.gate import FAR_ORIGIN, SIGMAS, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health, State
 from vslam_observer_ros.measurements import SECOND, Guidance, Motion, Reference
 from vslam_observer_ros.navigation.bias import Bias
@@ -42,13 +42,13 @@ _SURE = 4.0  # times our doubt that an innovation must be, for σ to leave a ref
 _TIMING = 0.1  # seconds by which a fix's age may be wrong
 _LEAST_STEP = 3.0  # metres; a smaller one is within a receiver's own error
 _HEIGHT_TIME = 3.0  # seconds over which the height is averaged
-_FAR_ORIGIN = 20e3  # metres of a step, from which the origin was of another place
 _UNKNOWN_HEADING = 1.0  # rad²
 _RIVAL_GATE, _SIGHTING_GATE, _STRAYED_GATE = 3.0, 4.0, 3.0  # deviations
 _PLACE_SHARE = 0.3  # of a place's variance that its neighbours do not share
 _SIGHTING_HEADING = 0.03  # radians
 _MATCH_GATE = 4.5  # deviations
 _OVERRULING = 5  # matches in a row, that outweigh a receiver or our own σ
+_DRAG_SHOWS = 6.0  # seconds in which a brisk one parts GPS from the imagery
 _LONGEST_MATCH_GAP = 2.0  # seconds that one match stands for
 _LARGE_SIGMA = 10.0  # metres, from which a pose is not good
 _UNAIDED_SIGMA = 15.0  # metres, from which it is lost if nothing holds its speed
@@ -80,6 +80,7 @@ class Navigator:
     restarted: bool = False  # whether the estimator is a new one that is not sound yet
     bias: Bias = field(default_factory=Bias)  # of the imagery
     matched: int = 0  # the stamp of the last match with it
+    held_by_imagery: bool = False  # whether a match has ever stood in for GPS
     has_altitude: bool = True  # or else the origin's is arbitrary, until a fix has one
     rehearsal: Rehearsal | None = None
     height: float = 0.0  # above the ground, for the next estimator
@@ -97,7 +98,8 @@ class Navigator:
             self.receiver.standing = Gps.ABSENT
         self.receiver.unheard += dt
         shift = self.frame.advance(T_odom_body)
-        self.uncertainty.grow(motion, shift, dt, self.receiver.standing)
+        in_a_tie = any(rival.concern for rival in self.rivals)
+        self.uncertainty.grow(motion, shift, dt, self.receiver.standing, in_a_tie)
         self.bias.wander(math.hypot(*shift))
         self.rivals = [r for r in self.rivals if r.until is None or motion.stamp < r.until]
         for rival in self.rivals:
@@ -247,20 +249,24 @@ class Navigator:
             concern is Concern.GPS_JUMPED,
         )
         supported = receiver.agreed >= _SUPPORTED or not receiver.followed
-        far = receiver.distance > _FAR_ORIGIN
+        far = receiver.distance > FAR_ORIGIN
         left = Hypothesis(np.zeros(3), self.uncertainty.sigma, receiver.agreed, concern)
         if earlier or not (jumped and supported):
             left.until = motion.stamp + _LAPSE
         left.velocity = -receiver.pace
         surely_back = earlier is not None and math.hypot(earlier.sigma, left.sigma) < _LARGE_SIGMA
-        if receiver.accepted or surely_back:
+        if receiver.accepted:
             self.rivals = []
+        elif earlier and surely_back:  # which says nothing of a step before that one
+            self.rivals = self.rivals[: self.rivals.index(earlier)]
         elif supported or not far:
             kept = [rival for rival in self.rivals if rival is not earlier]
             self.rivals = [*kept[: _MOST_RIVALS - 1], left]
         for rival in self.rivals:
             rival.step(receiver.innovation, may_be_ours=rival is not left and not motion.confirmed)
 
+        if not self.bias.is_established:  # the fixes that showed it may have been the lie
+            self.bias = Bias()
         if far and receiver.fix and not self.origin_is_fixed:
             self.frame.move_origin_to(receiver.fix)
             receiver.innovation = np.zeros(3)
@@ -338,14 +344,13 @@ class Navigator:
             if tie := next((r for r in proved if r.concern is Concern.GPS_JUMPED), None):
                 self._return_to(tie)
             else:
-                off_map = Hypothesis(
-                    innovation, spread, 0.0, Concern.GPS_OFF_MAP, stamp + _OFF_MAP_LAPSE
-                )
-                self.rivals = [
-                    *(r for r in self.rivals if r.concern is not off_map.concern),
-                    off_map,
-                ]
+                self._doubt(Hypothesis(innovation, spread, 0.0, Concern.GPS_OFF_MAP), stamp)
         return False
+
+    def _doubt(self, seen: Hypothesis, stamp: int) -> None:
+        """For a while, σ covers where the ground was last seen to have us."""
+        seen.until = stamp + _OFF_MAP_LAPSE
+        self.rivals = [*(r for r in self.rivals if r.concern is not seen.concern), seen]
 
     def _return_to(self, rival: Hypothesis) -> None:
         receiver, u = self.receiver, self.uncertainty
@@ -405,23 +410,42 @@ class Navigator:
         own, residual = float(u.variance[:2].mean()), innovation - bias.offset
         spread = math.sqrt(own + sigma**2 + bias.variance)
         passes = math.hypot(*residual) < _MATCH_GATE * spread or not self.is_placed
-        if not passes and run < _OVERRULING:
+        disputes_gps = follows_gps and not passes and bias.measured > 0.0
+        is_a_tie = disputes_gps and not (self.refuses and bias.is_borne_out)
+        if is_a_tie or (not passes and run < _OVERRULING):
+            self._doubt_by_imagery(residual, spread, stamp, disputes_gps)
             return False
-        if follows_gps and not passes and bias.is_established and self.refuses:
+        bias.strain = 0.0
+        if disputes_gps:
             self._return_to(Hypothesis(residual, spread, _EARNED, Concern.GPS_OFF_MAP))
         elif follows_gps:
-            bias = self.bias = bias if passes else Bias()
             bias.learn(innovation, own + sigma**2, interval)
             if self.reference < Reference.GPS:
                 self._approach(residual, u.variance, u.variance, turn, turn_sigma)
         else:
             if not passes:  # it is our own σ that was wrong
                 u.fix(u.variance + residual**2, u.heading_variance + turn**2, tied=False)
+            elif self.is_placed and not (bias.measured or self.held_by_imagery):
+                bias.share(innovation, float(u.drift_variance[:2].mean()) + sigma**2)
+                residual = innovation - bias.offset
+            self.held_by_imagery = True
+            u.lag(0.5 * float(residual @ residual) - sigma**2)
             vertical = u.variance[2] if self.has_altitude else min(u.variance[2], bias.variance)
             variance = np.array([bias.variance, bias.variance, vertical])
             self._approach(residual, variance, np.full(3, sigma**2), turn, turn_sigma)
+        self.rivals = [r for r in self.rivals if r.concern is not Concern.OFF_IMAGERY]
         self._hold_against_imagery(spread)
+        if bias.is_disputed:
+            self._doubt_by_imagery(residual, spread, stamp, may_be_a_drag=True)
         return True
+
+    def _doubt_by_imagery(
+        self, residual: Array, spread: float, stamp: int, may_be_a_drag: bool
+    ) -> None:
+        seen = Hypothesis(residual, spread, 0.0, Concern.OFF_IMAGERY)
+        if may_be_a_drag:  # which goes on, and soon spoils the matches that would show it
+            seen.velocity, stamp = residual / _DRAG_SHOWS, stamp + _OFF_MAP_LAPSE
+        self._doubt(seen, stamp)
 
     def _hold_against_imagery(self, spread: float) -> None:
         """A match settles the ties. One that is too far from GPS for a bias is a tie itself."""

@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vslam_observer_ros.geometry.arrays import Array
-
 _WINDOW, _PERIOD = 30.0, 0.15  # seconds of fixes that are fitted, and at least between two
 _MEMORY, _WHITE = 30.0, 0.05  # of a receiver's error: seconds, and the share of it that is new
 _LEAST_CHORD = 4.0  # deviations of a fix
@@ -19,9 +17,7 @@ _STRAIGHT = 0.97  # the chord over the way, above which there has been no turn
 _TESTED, _LEAST_TESTED = 4.0, 1.5  # seconds over which the receiver must keep pace
 _LEAST_GAP = 2.5  # deviations of a fix by which it may fall behind in those
 _DRIFT = 0.06  # and a share of the way
-_SURE_TREND = 2.0  # deviations, within which a trend is taken for the receiver's wander
-_BEND_SHARE = 0.2  # of that wander, that has the shape of a trend
-_MOST_TREND = 0.05
+_MOST_MISFIT = 2.0  # deviations of the wander
 _STEP = 5.0  # deviations of a fix, from one to the next: no drag, but a jump
 
 
@@ -32,7 +28,6 @@ class Pair(NamedTuple):
     own: complex
     measured: complex
     sigma: float
-    flow: float  # radians by which the scene has passed, in all
 
 
 class Fit(NamedTuple):
@@ -40,12 +35,7 @@ class Fit(NamedTuple):
 
     factor: complex
     sigma: float  # as a share of it
-    flow: float  # at which it holds
-    trend: float  # its growth for each radian of flow, which an error of the lens causes
-
-    def at(self, flow: float) -> complex:
-        """The factor after so much flow."""
-        return self.factor * math.exp(self.trend * (flow - self.flow))
+    misfit: float  # in deviations of the receiver's wander
 
 
 class TrackFit:
@@ -54,6 +44,7 @@ class TrackFit:
     def __init__(self) -> None:
         self.dragged = False
         self.fit: Fit | None = None
+        self._loosened = 0.0
         self._followed: deque[Pair] = deque()
         self._watched: deque[Pair] = deque()  # fixes that were not followed
 
@@ -61,7 +52,13 @@ class TrackFit:
     def confirmed(self) -> bool:
         """Whether GPS and the landmarks have agreed for long enough to trust both."""
         pairs = self._followed
-        return self.fit is not None and bool(pairs) and pairs[-1].time - pairs[0].time > _CONFIRMED
+        lasts = bool(pairs) and pairs[-1].time - pairs[0].time > _CONFIRMED
+        return lasts and self.fit is not None and not self.is_bent
+
+    @property
+    def is_bent(self) -> bool:
+        """Whether no one heading and scale fits: the receiver or the landmarks are wrong."""
+        return self.fit is not None and bool(self.fit.misfit > _MOST_MISFIT)
 
     @property
     def proven(self) -> bool:
@@ -69,6 +66,13 @@ class TrackFit:
         own = np.array([pair.own for pair in self._followed])
         way = float(np.abs(np.diff(own)).sum())
         return self.confirmed and bool(abs(own[-1] - own[0]) < _STRAIGHT * way)
+
+    def loosen(self, share: float) -> None:
+        """Notes that the landmarks' scale may have changed by a share. Much ends the fit."""
+        self._loosened += share
+        if self._loosened > _DRIFT:
+            self.fit, self._loosened = None, 0.0
+            self._followed.clear()
 
     def test(self, pair: Pair) -> complex:
         """Takes a new fix before it is judged. Returns what a drag that shows now has done."""
@@ -94,8 +98,10 @@ class TrackFit:
         if not followed:
             self._watched.append(pair)
             return
+        # With no fit to say otherwise, a fix that was held out may have been a step.
+        stepped = _parts(pairs[-1], pair, self.fit) if pairs and self.fit else bool(self._watched)
         self._watched.clear()
-        if self.dragged or (pairs and self.fit and _parts(pairs[-1], pair, self.fit)):
+        if self.dragged or stepped:
             self.dragged, self.fit = False, None  # the fixes before were of another place
             pairs.clear()
         if not pairs or pair.time - pairs[-1].time >= _PERIOD:
@@ -117,36 +123,21 @@ class TrackFit:
 
 def _fit(pairs: list[Pair]) -> Fit | None:
     """By least squares, if the way is long enough."""
-    _, own, measured, _, flow = np.array(pairs).T
+    _, own, measured, _ = np.array(pairs).T
     last, span = pairs[-1], pairs[-1].time - pairs[0].time
     measured = measured - measured.mean()
     chord = math.sqrt(12.0 * np.vdot(measured, measured).real / len(pairs))  # if it were straight
     if chord < _LEAST_CHORD * last.sigma or own[0] == own[-1]:
         return None
     wander = last.sigma * math.sqrt(span / _MEMORY + _WHITE)
-    steps, back = np.diff(own, prepend=own[0]), flow.real - last.flow
-
-    def scaled(trend: float) -> tuple[Array, complex]:
-        way = np.cumsum(steps * np.exp(trend * back))
-        way -= way.mean()
-        return way, complex(np.vdot(way, measured) / np.vdot(way, way))
-
-    (way, factor), trend, doubt = scaled(0.0), 0.0, 0.0
-    bend = factor * np.cumsum(steps * back)  # what a trend of one would add
-    bend -= bend.mean() + way * np.vdot(way, bend) / np.vdot(way, way)
-    if (size := math.sqrt(np.vdot(bend, bend).real)) > 0.0:
-        found = np.vdot(bend, measured - factor * way).real / size**2
-        deviation = _BEND_SHARE * wander * math.sqrt(len(pairs)) / size
-        trend = found * max(1.0 - (_SURE_TREND * deviation / found) ** 2, 0.0) if found else 0.0
-        trend, doubt = min(max(trend, -_MOST_TREND), _MOST_TREND), deviation * back[0] * bool(trend)
-        way, factor = scaled(trend)
-    misfit = np.abs(measured - factor * way).mean()
-    return Fit(factor, math.hypot(wander / chord, 2.0 * misfit / chord, doubt), last.flow, trend)
+    way = own - own.mean()
+    factor = complex(np.vdot(way, measured) / np.vdot(way, way))
+    misfit = float(np.abs(measured - factor * way).mean())
+    return Fit(factor, math.hypot(wander, 2.0 * misfit) / chord, misfit / wander)
 
 
 def _gap(first: Pair, last: Pair, fit: Fit) -> complex:
-    factor = fit.at(0.5 * (first.flow + last.flow))
-    return last.measured - first.measured - factor * (last.own - first.own)
+    return last.measured - first.measured - fit.factor * (last.own - first.own)
 
 
 def _parts(first: Pair, last: Pair, fit: Fit, share: float = 1.0) -> bool:

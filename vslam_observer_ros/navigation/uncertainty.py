@@ -21,6 +21,7 @@ _SETTLED_SPEED = 0.3  # m/s of deviation
 _ANY_SPEED = 15.0  # m/s that an estimator which GPS has not borne out may be unaware of
 _DOUBTFUL_SPEED, _DOUBTFUL_SHARE = 1.0, 0.15  # likewise
 _UNCHECKED_RATE = 0.8  # m/s: a third of a brisk drag
+_LAG_SHARE = 0.5  # of a sighting's excess; the rest is taken to be its own long tail
 _LEAST_PULL = 5.0  # metres
 _MOST_UNCHECKED = 6.0  # metres
 _SUSPECT_RATE, _MOST_SUSPECT = 1.5, 40.0  # m/s and metres: the same, once a drag has been seen
@@ -44,6 +45,7 @@ class Uncertainty:
     pulled: Array = field(default_factory=lambda: np.zeros(3))  # beyond the error of our speed
     unchecked: float = 0.0  # metres by which GPS may have dragged it while nothing could tell
     suspect: bool = False  # it may have been dragged, and no manoeuvre has cleared it since
+    unproven: bool = False  # a new estimator took its velocity from GPS, and has not turned since
     # Bounds on the drift since the last fix, that do not trust the covariance:
     plausible: float = 0.0  # metres, as far as the estimator has been confirmed
     doubt: float = 0.0  # metres more, for the time that the images did not vouch for it
@@ -86,7 +88,7 @@ class Uncertainty:
         """In rad²."""
         return float(abs(self.estimator[2, 2]) + self.carried[_HEADING, _HEADING])
 
-    def grow(self, motion: Motion, shift: Array, dt: float, gps: Gps) -> None:
+    def grow(self, motion: Motion, shift: Array, dt: float, gps: Gps, in_a_tie: bool) -> None:
         """Takes an increment of the position."""
         F = np.eye(6)
         F[_POSITION, _HEADING] = -shift[1], shift[0], 0.0
@@ -111,13 +113,14 @@ class Uncertainty:
                 self.creep += dt * _DOUBTFUL_SHARE * motion.speed / SIGMAS
         self.suspect |= motion.dragged or Concern.GPS_DISAGREES in motion.concerns
         if gps is Gps.USED:
-            self._follow_unchecked(motion, dt)
+            self._follow_unchecked(motion, dt, in_a_tie)
 
-    def _follow_unchecked(self, motion: Motion, dt: float) -> None:
+    def _follow_unchecked(self, motion: Motion, dt: float, in_a_tie: bool) -> None:
         """Allows for a drag that the estimator could not feel, while GPS is followed."""
         vouches = motion.sound and Concern.NO_IMU not in motion.concerns
         self.suspect &= not (vouches and motion.proven)
-        checked = vouches and motion.confirmed and not self.suspect
+        self.unproven &= not (vouches and motion.proven)
+        checked = vouches and motion.confirmed and not (self.suspect or self.unproven or in_a_tie)
         if checked:
             self.unchecked = max(self.unchecked - dt * _UNCHECKED_RATE, 0.0)
         elif self.suspect:
@@ -153,7 +156,7 @@ class Uncertainty:
         self.untie()
         level = position_sigma**2 * np.array([1.0, 1.0, _HEIGHT_SHARE**2])
         self.carried[:_SCALE, :_SCALE] += np.diag([heading_sigma**2, *level])
-        self.tied = True
+        self.tied = self.unproven = True
 
     def fix(self, variance: Array, heading_variance: float, tied: bool) -> None:
         """Starts again from a fix. If ``tied``, it is the estimator's from the next take."""
@@ -178,6 +181,10 @@ class Uncertainty:
         self.fix(np.maximum(mended, np.minimum(own, place)), self.heading_variance, tied=False)
         self.creep = math.sqrt((gain * (noise + (not moves) * innovation**2))[:2].mean())
         return gain * moves
+
+    def lag(self, variance: float) -> None:
+        """Takes what a sighting is off by beyond its noise. Errors that last leave us behind."""
+        self.creep = max(self.creep, math.sqrt(_LAG_SHARE * max(variance, 0.0)))
 
     def sight_heading(self, variance: float, first: bool) -> float:
         """Takes a heading of some variance. Returns the gain."""

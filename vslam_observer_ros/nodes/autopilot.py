@@ -7,7 +7,6 @@ import numpy as np
 
 from vslam_observer_ros.autopilot.announcer import Announcer
 from vslam_observer_ros.autopilot.feed import Feed, Sent
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.health import Health, State
 from vslam_observer_ros.measurements import SECOND, Estimate
 from vslam_observer_ros.messages import autopilots, clouds, decode, encode, px4
@@ -17,6 +16,7 @@ from vslam_observer_ros.nodes.building import is_installed, px4_receiver, versio
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.timing.clocks import Clocks
 
 _GPS_INPUT_PERIOD = SECOND // 11
 _STATUS_TEXT, _GEO_POINT = "mavros_msgs/msg/StatusText", "geographic_msgs/msg/GeoPointStamped"

@@ -2,7 +2,6 @@
 
 import time
 
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.measurements import SECOND
@@ -12,6 +11,7 @@ from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.source import Source
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Arrival, Choices
+from vslam_observer_ros.timing.clocks import Clocks
 
 _CLOCK_PERIOD = SECOND // 50
 _SETTLE = 0.5  # seconds for the far side of each match, and for /tf_static to be taken

@@ -9,7 +9,8 @@ from vslam_observer_ros.measurements import Motion
 
 _FIRST_MEMORY, _MEMORY = 2.0, 12.0  # seconds
 _LONGEST_STEP = 0.1  # a share of the memory, beyond which a step would overshoot
-_GAINS = 9.0, 36.0, 60.0  # of a least-squares parabola, over powers of the memory
+# Of a least-squares parabola, over powers of the memory.
+_PLACE_GAIN, _VELOCITY_GAIN, _TILT_GAIN = 9.0, 36.0, 60.0
 
 
 class Levelling:
@@ -28,12 +29,12 @@ class Levelling:
         memory = self._memory = min(self._memory + dt, _MEMORY)
         if not given.force.any():
             up = R_odom_body @ given.T_world_body[2, :3]
-            return cross(up, so3.I3[2]) * min(dt * _GAINS[0] / memory, 1.0)
+            return cross(up, so3.I3[2]) * min(dt * _PLACE_GAIN / memory, 1.0)
         if self._velocity is None or dt > _LONGEST_STEP * memory:
             self._velocity, self._gap = R_odom_body @ given.body_twist[3:], np.zeros(3)
             return np.zeros(3)
         kick = dt * (R_odom_body @ given.force - GRAVITY * so3.I3[2])
         gap = self._gap + (self._velocity + 0.5 * kick) * dt - shift
-        self._gap = gap * (1.0 - dt * _GAINS[0] / memory)
-        self._velocity = self._velocity + kick - gap * (dt * _GAINS[1] / memory**2)
-        return cross(gap, so3.I3[2]) * (dt * _GAINS[2] / (GRAVITY * memory**3))
+        self._gap = gap * (1.0 - dt * _PLACE_GAIN / memory)
+        self._velocity = self._velocity + kick - gap * (dt * _VELOCITY_GAIN / memory**2)
+        return cross(gap, so3.I3[2]) * (dt * _TILT_GAIN / (GRAVITY * memory**3))

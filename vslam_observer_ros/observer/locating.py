@@ -18,6 +18,7 @@ from vslam_observer_ros.imagery.search import Guess, Question, Search, resolutio
 from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.measurements import SECOND, Motion, Patch, Reference
 from vslam_observer_ros.navigation.navigator import Navigator
+from vslam_observer_ros.observer.scaling import Scaling
 from vslam_observer_ros.parameters.definition import MapParameters
 
 _LEAST_HEIGHT = 12.0  # metres
@@ -25,8 +26,11 @@ _GATE = 4.0  # deviations
 _LOST_SHARE = 0.2  # of the way from the start, by which dead reckoning may be off
 _UNCHECKED_REACH = 70.0  # metres from GPS that imagery is looked for, until it has been found
 _TILT_ERROR, _TURN_SIGMA = 0.01, 0.015  # radians
-_AGREEMENT = 4.0, 0.08  # of two matches: pixels, and a share of the way between them
+_AGREEING_PIXELS = 4.0  # by which two matches may differ
+_AGREEING_SHARE = 0.08  # and of the way between them
 _LEAD_LASTS = 8 * SECOND
+_SETTLING = 0.22  # the logarithm of a factor, by which a young filter's scale may move meanwhile
+_LONGEST_GAP = 4.0  # seconds between views; old ones would vouch for the way made since
 # A wide search waits for new ground before it is tried again, and longer each time.
 _HYPOTHESES_A_SECOND, _LONGEST_REST = 500, 6.0
 
@@ -61,7 +65,8 @@ class Locator:
         self._settings, self._search, self._mosaic = settings, Search(self.imagery), Mosaic()
         self._pending: tuple[int, Question, float, Future[Guess | None]] | None = None
         self._lead: Match | None = None
-        self._epoch = self._rests_until = self._failures = 0
+        self._slip = 0.0  # m/s by which ``odom`` may stray, while a young filter finds its scale
+        self._epoch = self._viewed = self._rests_until = self._failures = 0
 
     def ask(
         self,
@@ -70,19 +75,24 @@ class Locator:
         pose: tuple[Motion, Array],
         ground: Array,
         height: float,
-        scales: tuple[float, float],
+        scaling: Scaling,
     ) -> None:
         """Takes a view with its pose, the landmarks under it and its height, all in ``odom``."""
         (motion, T), frame, start = pose, navigator.frame, self._settings.start
-        if motion.epoch != self._epoch:
-            self._epoch, self._lead = motion.epoch, None
+        interval = abs(patch.stamp - self._viewed) / SECOND
+        is_tied = motion.epoch == self._epoch and interval < _LONGEST_GAP
+        self._epoch, self._viewed = motion.epoch, patch.stamp
+        if not is_tied:
+            self._lead = None
             self._mosaic.clear()
         origin = frame.origin if navigator.is_placed or not start else navigator.origin_at(start)
         if origin is None or height < _LEAST_HEIGHT or not (navigator.is_placed or start):
             return
+        scales = scaling.range()
         finest = self.imagery.resolution * math.exp(-scales[1])
         view = laid(patch, T, motion.lens_error, ground, height, resolution_for(height, finest))
-        self._mosaic.add(view, height)
+        self._slip = motion.speed_sigma * scaling.is_settling
+        self._mosaic.add(view, height, interval * self._slip)
         if self._pending or 0 < self._rests_until - patch.stamp <= _LONGEST_REST * SECOND:
             return
         question = self._question(navigator, patch.stamp, origin, scales)
@@ -107,9 +117,11 @@ class Locator:
     ) -> Question:
         whole, lead, T = self._mosaic.whole(), self._lead, navigator.frame.T_level_odom
         fresh = lead is not None and 0 < stamp - lead.stamp < _LEAD_LASTS
-        if lead and fresh and not lead.used:
+        # What drags the position also spoils the heading and the scale, so they come from the lead.
+        if lead and fresh and (not lead.used or navigator.bias.is_strained):
             guess = Guess(lead.carried(whole.centre), lead.factor)
-            return Question(whole, origin, guess, 0j, lead.reach, 0.0, (0.0, 0.0))
+            settling = _SETTLING if self._slip else 0.0
+            return Question(whole, origin, guess, 0j, lead.reach, 0.0, (-settling, settling))
         here, factor = complex(*navigator.frame.T_odom_body[:2, 3]), complex(T[0, 0], T[1, 0])
         ahead = whole.centre - here
         if not navigator.is_placed:  # `odom` is zero at the start
@@ -142,7 +154,8 @@ class Locator:
         self._lead = match
         self._rests_until = self._failures = 0
         if lead and 0 < stamp - lead.stamp < _LEAD_LASTS:
-            allowed = _AGREEMENT[0] * pixel + _AGREEMENT[1] * abs(match.place - lead.place)
+            allowed = _AGREEING_PIXELS * pixel + _AGREEING_SHARE * abs(match.place - lead.place)
+            allowed += _GATE * self._slip * (stamp - lead.stamp) / SECOND
             match.run += lead.run * (abs(lead.carried(match.at) - match.place) < allowed)
         match.used = match.run > 1 and self._give(navigator, match, question)
         return match if match.used else None
@@ -156,6 +169,7 @@ class Locator:
         turn = cmath.phase(match.factor / cmath.rect(1.0, heading))
         # A heading by GPS carries the view back to the aircraft better than the view's own does.
         sure = navigator.reference is Reference.GPS and navigator.receiver.standing is Gps.USED
+        sure &= not navigator.bias.is_strained
         place = match.place + cmath.rect(1.0, heading) * (here - match.at) if sure else None
         gap = (place or match.carried(here)) - complex(*frame.position[:2])
         if not navigator.is_placed:

@@ -134,7 +134,7 @@ class Mapping:
             ground, (motion, T) = landmarks.in_view().positions, pose
             height = T[2, 3] - median(ground[:, 2]) if len(ground) >= _LEAST_LANDMARKS else 0.0
             height = height or _height(motion, T)
-            self.locator.ask(self.navigator, patch, pose, ground, height, self.scaling.range())
+            self.locator.ask(self.navigator, patch, pose, ground, height, self.scaling)
         first = not self.navigator.is_placed
         if match := self.locator.answer(self.navigator):
             self._matched = match.stamp
@@ -178,7 +178,9 @@ class Mapping:
                 self.points.add(points.moved(self._frame.T_map_odom @ T_odom_camera), self._way)
 
     def _pose_at(self, stamp: int) -> tuple[Motion, Array] | None:
-        return next((pose for pose in reversed(self._poses) if pose[0].stamp == stamp), None)
+        """None for a frozen picture, which shows where the aircraft was."""
+        pose = next((pose for pose in reversed(self._poses) if pose[0].stamp == stamp), None)
+        return None if pose and Concern.PICTURE_FROZEN in pose[0].concerns else pose
 
     @property
     def waiting(self) -> bool:

@@ -149,7 +149,10 @@ class Observer:
             self.mapping.take_patch(patch, self.landmarks)
 
     def step(self, motion: Motion | None, bearings: Bearings) -> Estimate | None:
-        """Advances to a frame, by the landmarks if they know better than egomotion.
+        """Advances to a frame, by the first of these sources that has an answer.
+
+        1. The landmarks, if egomotion is away or weak: the paper's second stage.
+        2. Egomotion, whose gaps :meth:`_increment` bridges.
 
         A motion that is not later than the last starts everything afresh.
         """
@@ -157,27 +160,18 @@ class Observer:
         motion = motion and self.mapping.scaling.apply(motion)
         if motion and last:
             motion = self.navigator.withhold(motion, (motion.stamp - last.stamp) / SECOND)
-        if (
-            Concern.PICTURE_FROZEN in motion.concerns
-            if motion
-            else self._freeze.update(bearings, last)
-        ):
+        if self._is_frozen(motion, bearings):
             bearings = bearings.emptied()
-        if motion is None or self._is_weak(motion):
-            estimate = self._reckon(last, motion, bearings) if last else None
-            if estimate or motion is None:
-                return estimate
-        if self._lacks_scale(motion):
-            bearings = bearings.emptied()
-        if last is None or motion.stamp <= last.stamp:
-            self._start(motion)
-            T = np.eye(4)
-        else:
-            T, *sigmas = self._increment(last, motion, bearings)
-            if motion.epoch != last.epoch:
-                self.navigator.restart(*sigmas)
-        self._measured = motion.stamp
-        return self._go_by_egomotion(motion, T, bearings)
+        landmarks_lead = motion is None or self._is_weak(motion)
+        if last and landmarks_lead and (estimate := self._go_by_landmarks(last, motion, bearings)):
+            return estimate
+        return self._go_by_egomotion(motion, bearings) if motion else None
+
+    def _is_frozen(self, motion: Motion | None, bearings: Bearings) -> bool:
+        """On egomotion's word, or by a test of our own while that is away."""
+        if motion:
+            return Concern.PICTURE_FROZEN in motion.concerns
+        return self._freeze.update(bearings, self._last)
 
     def _lacks_scale(self, motion: Motion) -> bool:
         """Whether landmarks must not go by it. Ground that is sought needs them, at any scale."""
@@ -202,18 +196,21 @@ class Observer:
     def _increment(self, last: Motion, motion: Motion, bearings: Bearings) -> reckoning.Increment:
         """From the best source there is: egomotion, the landmarks, or dead reckoning."""
         same_estimator = motion.epoch == last.epoch
+        unbroken = same_estimator and last.stamp == self._measured
         integrated = reckoning.Increment(se3.inverse(last.T_start_camera) @ motion.T_start_camera)
-        if same_estimator and last.stamp == self._measured:
+        if unbroken:
             return integrated
-        if (T := self._locate(last, last.undistorted(bearings))) is not None:
-            return reckoning.Increment(T)
+        if (resected := self._locate(last, last.undistorted(bearings))) is not None:
+            return reckoning.Increment(resected)
         if same_estimator:
             return integrated
         self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
         return reckoning.coast(last, motion)
 
-    def _reckon(self, last: Motion, given: Motion | None, bearings: Bearings) -> Estimate | None:
-        """Goes by the landmarks, if they can place the frame."""
+    def _go_by_landmarks(
+        self, last: Motion, given: Motion | None, bearings: Bearings
+    ) -> Estimate | None:
+        """None if they cannot place the frame."""
         # They tell where the camera is, which behind a gimbal is not where the body points.
         if (last.gimbal and given is None) or bearings.stamp <= last.stamp:
             return None
@@ -242,7 +239,17 @@ class Observer:
         move = reckoner.take_gps(navigator, self.landmarks, motion, shift)
         return self._finish(motion, T_level_odom, move, self._unfollowed_error())
 
-    def _go_by_egomotion(self, motion: Motion, T: Array, bearings: Bearings) -> Estimate:
+    def _go_by_egomotion(self, motion: Motion, bearings: Bearings) -> Estimate:
+        if self._lacks_scale(motion):
+            bearings = bearings.emptied()
+        if self._last is None or motion.stamp <= self._last.stamp:
+            self._start(motion)
+            T = np.eye(4)
+        else:
+            T, *sigmas = self._increment(self._last, motion, bearings)
+            if motion.epoch != self._last.epoch:
+                self.navigator.restart(*sigmas)
+        self._measured = motion.stamp
         last, navigator = self._last, self.navigator
         dt = (motion.stamp - last.stamp) / SECOND if last else 1.0
         self._move_landmarks(motion, T, motion.undistorted(bearings), dt, reckoned=False)

@@ -18,12 +18,14 @@ from vslam_observer_ros.observer.landmarks import LandmarkObserver
 from vslam_observer_ros.observer.levelling import Levelling
 
 _RATE_SIGMA, _SPEED_SIGMA = 0.01, 0.03  # rad/s and m/s, of one frame's U
-_SMOOTHING = 0.1  # seconds, over which the twist is: stamps jitter
+_SMOOTHING = 0.06  # seconds, over which the twist is: stamps jitter
 _LONGEST_BRIDGE = 0.5  # seconds for which the first stage may stand in for the landmarks
-_SLOW = 5.0  # m/s; a hover keeps the scale that it had
+_SLOW = 5.0  # m/s; in a hover a filter keeps the scale that it had
 _LEAST_ERROR = 0.008  # a share of the way, from the tilt
 _SCALE_DRIFT = 0.002  # a share of the scale, for each radian of flow
 _UNLEVELLED_DRIFT = 0.002  # and more, with nothing to hold the tilt
+# A turn that outruns the flow brings new ground into view before that has shown its range.
+_SPOT_TURN_DRIFT, _TURN_PER_FLOW = 0.1, 4.0  # a share of the scale for each radian; and a ratio
 _LONGEST_COAST = 10.0  # seconds, beyond which the last rates say nothing of the way
 # What goes unseen between two velocities and rates: a share of the speed, m/s² and rad/s.
 _COAST_SHARE, _COAST_ACCELERATION, _COAST_RATE = 0.1, 0.9, 0.1
@@ -49,9 +51,10 @@ class Reckoner:
     def __init__(self, last: Motion) -> None:
         self._first = last
         self._placed = last.stamp  # of the last frame that the landmarks placed
-        self._scale_error = last.speed_sigma / max(last.speed, _SLOW)
+        # The first stage's landmarks are as wrong as its speed, however slow that is.
+        slow = last.speed_sigma if Concern.NO_ACCELEROMETER in last.concerns else _SLOW
+        self._scale_error = last.speed_sigma / max(last.speed, slow)
         self._levelling, self._track = Levelling(), TrackFit()
-        self._flow = self._trend = 0.0  # radians in all, and the scale's growth for each
         self._way, self._scale = 0j, 1.0  # in the landmarks' first units, and metres for each
 
     def bridge(self, last: Motion, given: Motion | None, T: Array | None) -> Array | None:
@@ -71,7 +74,10 @@ class Reckoner:
         mount = (given if given and (is_first_stage or given.gimbal) else last).T_body_camera
         body_T = last.T_body_camera @ T @ se3.inverse(mount)
         drift = _SCALE_DRIFT + _UNLEVELLED_DRIFT * (given is None)
-        self._scale_error += drift * last.flow_rate * dt
+        yaw_rate = abs(float(last.T_world_body[2, :3] @ last.body_twist[:3]))
+        on_the_spot = _SPOT_TURN_DRIFT * max(yaw_rate - _TURN_PER_FLOW * last.flow_rate, 0.0) * dt
+        self._scale_error += drift * last.flow_rate * dt + on_the_spot
+        track.loosen(on_the_spot)
         twist = se3.adjoint(mount) @ se3.log(se3.inverse(mount) @ body_T @ mount) / dt
         twist += (last.body_twist - twist) * _SMOOTHING / (dt + _SMOOTHING)
         speed = math.hypot(*twist[3:])
@@ -81,6 +87,8 @@ class Reckoner:
         concerns = given.concerns & _REPORTED if given and is_first_stage else Concern.NO_EGOMOTION
         has_gps = given is not None and given.gps is not Gps.ABSENT
         confirmed = track.confirmed or (self._first.confirmed and not has_gps)
+        camera = given if given and is_first_stage else last
+        concerns |= Concern.GPS_DISAGREES * (has_gps and track.is_bent)
         continues = given is not None and given.epoch == last.epoch
         return replace(
             last,
@@ -91,6 +99,8 @@ class Reckoner:
             T_body_camera=mount,
             T_world_body=last.T_world_body @ body_T,
             body_twist=twist,
+            lens_error=camera.lens_error,
+            readout=camera.readout,
             speed_sigma=speed_sigma,
             scene_speed=speed_sigma,
             gps=Gps.REFUSED if has_gps else Gps.ABSENT,  # no filter takes it: the navigator does
@@ -113,17 +123,13 @@ class Reckoner:
     ) -> Move:
         """Takes the body's ``shift`` in ``odom``, and has the navigator judge any new fix."""
         self._way += complex(*shift[:2]) / self._scale
-        flow = math.hypot(*shift) * motion.inverse_range
-        self._flow += flow
-        if self._trend:
-            self._rescale(landmarks, self._scale * math.exp(self._trend * flow))
         frame, track, fix = navigator.frame, self._track, motion.fix
         if not navigator.is_placed or not (fix and navigator.is_news(motion)):
             return Move.DRIFT
         velocity = frame.T_odom_body[:2, :3] @ motion.body_twist[3:]
         own = self._way - motion.fix_age * complex(*velocity) / self._scale
         sigma = max(float(fix.sigma[0]), 1.0) if fix.sigma is not None else 1.0
-        pair = Pair(fix.stamp / SECOND, own, complex(*frame.place(fix)[:2]), sigma, self._flow)
+        pair = Pair(fix.stamp / SECOND, own, complex(*frame.place(fix)[:2]), sigma)
         if done := track.test(pair):
             frame.move(-np.array([done.real, done.imag, 0.0]))
         motion.dragged = track.dragged
@@ -133,16 +139,12 @@ class Reckoner:
         motion.proven = track.proven
         if (fit := track.fit) and (followed or done):
             if fit.sigma < self._scale_error or track.confirmed:
-                self._rescale(landmarks, abs(fit.at(self._flow)))
-                self._scale_error, self._trend = fit.sigma, fit.trend
+                landmarks.rescale(abs(fit.factor) / self._scale)
+                self._scale, self._scale_error = abs(fit.factor), fit.sigma
             variance = math.hypot(fit.sigma, _LEAST_ERROR) ** 2
             if variance < navigator.uncertainty.heading_variance or track.confirmed:
                 navigator.take_heading(cmath.phase(fit.factor), variance)
         return move
-
-    def _rescale(self, landmarks: LandmarkObserver, scale: float) -> None:
-        landmarks.rescale(scale / self._scale)
-        self._scale = scale
 
 
 def coast(last: Motion, motion: Motion) -> Increment:

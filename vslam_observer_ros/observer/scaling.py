@@ -16,7 +16,10 @@ from vslam_observer_ros.measurements import SECOND, Motion
 _GUESSED = math.log(0.6), math.log(4.5)  # where it took a height of 40 m for granted
 _UNCONFIRMED = math.log(0.6), math.log(1.6)  # and where an IMU has not shown it yet
 _MEASURED, _DRIFT = 0.02, 0.002  # a share of the way: just after a measurement, and more a second
-_SETTLING = 0.02  # a share a second, by which the scale of a young filter moves
+_SETTLING = 0.02  # a share a second, by which a young filter's scale moves beyond its deviation
+_SLOW = 5.0  # m/s, below which that deviation is not of the scale
+_UNSEEN_DRIFT = 0.1  # a share a second, across a gap in the frames
+_SLOWEST_FRAMES = 1.0  # seconds between two, from which that is a gap
 _GAIN = 0.5
 
 
@@ -27,6 +30,12 @@ class Scaling:
         self._factor, self._error = 1.0, math.inf
         self._lacking = 0.0  # the logarithm of a factor that was measured, and not applied
         self._last: tuple[Motion, Motion] | None = None  # as it came, and as it was passed on
+
+    @property
+    def is_settling(self) -> bool:
+        """Whether the estimator is still finding its own scale, which so moves under ``odom``."""
+        given = self._last[0] if self._last else None
+        return given is not None and not (_is_metric(given) or Concern.NO_SCALE in given.concerns)
 
     def range(self) -> tuple[float, float]:
         """The logarithms between which the factor that is still lacking lies."""
@@ -55,8 +64,10 @@ class Scaling:
             given = passed = motion
         if given is motion or motion.gps is Gps.USED:
             self._factor, self._error, self._lacking = 1.0, math.inf, 0.0
-        drift = _DRIFT if Concern.NO_SCALE in motion.concerns else _SETTLING
-        self._error += drift * (motion.stamp - given.stamp) / SECOND
+        settling = _SETTLING + motion.speed_sigma / max(motion.speed, _SLOW)
+        drift = _DRIFT if Concern.NO_SCALE in motion.concerns else settling
+        dt = (motion.stamp - given.stamp) / SECOND
+        self._error += drift * dt + _UNSEEN_DRIFT * max(dt - _SLOWEST_FRAMES, 0.0)
         k, result = self._factor, motion
         if k != 1.0 or passed is not given:
             start, world = (

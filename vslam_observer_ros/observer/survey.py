@@ -8,7 +8,8 @@ from vslam_observer_ros.measurements import Bearings, Motion
 from vslam_observer_ros.observer.landmarks import Points
 
 _LEAST_PARALLAX = 14.0  # pixels
-_OFF_PLANE = 0.5, 0.015  # by which two rays may miss: pixels, and a share of the parallax
+_OFF_PLANE = 0.5  # pixels by which two rays may miss
+_OFF_PLANE_SHARE = 0.015  # and of the parallax
 _MOST_OFF_PLANE = 0.05  # the same for what all share, which is an error of the motion
 _NEIGHBOURS, _ALIKE = 4, 0.08  # a match that slid along its epipolar line has a range unlike theirs
 _LEAST_POINTS, _LEAST_LANDMARKS = 12, 5
@@ -38,7 +39,7 @@ def triangulate(
     if seen.sum() < _LEAST_POINTS:
         return None
     miss = dot(y, unit(plane)) / after.pixel_angle
-    seen &= np.abs(miss - median(miss[seen])) < _OFF_PLANE[0] + _OFF_PLANE[1] * parallax
+    seen &= np.abs(miss - median(miss[seen])) < _OFF_PLANE + _OFF_PLANE_SHARE * parallax
     seen &= np.abs(miss) < _MOST_OFF_PLANE * parallax
     if seen.sum() < _LEAST_POINTS:
         return None

@@ -5,7 +5,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import rgb
 from vslam_observer_ros.geometry.arrays import Array, norm
@@ -13,7 +12,8 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline.run import ImageryUse, Run
 from vslam_observer_ros.offline.verdict import STATES
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 _OBSERVER, _REFERENCE = "#1559c4", "#d62728"
 _NO_GPS = "#f6edd2"

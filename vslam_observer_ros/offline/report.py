@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from vslam_observer_ros.offline import figures
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.parameters.values import DEFAULTS
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto;

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from vslam_observer_ros import __version__, metrics
+from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import in_seconds, write_tum
 from vslam_observer_ros.files.writing import replacing, whole, write_ply, write_text
@@ -24,7 +24,8 @@ from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.parameters.files import FILE_NAMES
 from vslam_observer_ros.parameters.values import DEFAULTS, flatten
 from vslam_observer_ros.recognition.stored import FILE_NAME, write_map
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 FORMAT_VERSION = 2
 _FILES = (

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.inspection import Inspection
 from vslam_observer_ros.geometry import geodesy
@@ -29,7 +28,8 @@ from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.stored import StoredMap
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.recordings.recording import Datum, Recording
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 Outage = tuple[float, float]
 _FOREVER = 1e9  # seconds
@@ -166,6 +166,7 @@ def run_recording(
             recording.note("time runs backward in the recording; only the last stretch is kept")
             poses = _Poses()
         poses.add(stamp, estimate, pipeline.tracker.camera)
+        inspection.zooms.add(estimate)
         origin = estimate.origin
         if len(poses.stamps) in (1, (recording.frames or 200) // 2):
             overlay = pipeline.tracker.overlay()
@@ -190,8 +191,10 @@ def run_recording(
     if origin is not None and not pipeline.observer.navigator.has_altitude:
         recording.datum = Datum.TAKE_OFF
     # A fault of the rig explains whatever the estimate then suffers, so it is named alone.
-    findings = inspection.findings(pipeline.tracker.drops, refused_spans(record))
-    rig_is_sound, findings = not findings, findings or record.findings()
+    suffered = record.findings()  # without which it was a hard manoeuvre, and no zoom
+    findings = inspection.zooms.findings(start - clocks.camera) if suffered else []
+    findings = findings or inspection.findings(pipeline.tracker.drops, refused_spans(record))
+    rig_is_sound, findings = not findings, findings or suffered
     seconds = pipeline.seconds | {
         "reading": time.perf_counter() - began - sum(pipeline.seconds.values())
     }

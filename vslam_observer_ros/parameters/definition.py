@@ -175,6 +175,11 @@ class EgomotionParameters:
     max_wait: float = _p(
         0.3, "Longest that a frame waits for IMU or odometry to reach it.", "s", (0.0, 2.0)
     )
+    ablation: str = _p(
+        "none",
+        "A part of the `inertial` mode to leave out, to measure what it buys. Not for flight.",
+        choices=("none", "readout", "lens", "imu_axes", "regular_stamps", "current"),
+    )
 
 
 @dataclass(frozen=True)

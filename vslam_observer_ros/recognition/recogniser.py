@@ -16,16 +16,17 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.recognition.matching import Sighting, match
 from vslam_observer_ros.recognition.places import Places
 
-_TRIED = 4, 20  # places for each view: with the pose known, and in a search
+_TRIED_NEAR, _TRIED_IN_A_SEARCH = 4, 20  # places for each view
 _OVERLAP = 0.9  # heights between centres, within which two views share ground
 _RECENT = 4.0  # heights of travel, within which a place is this same pass and tells nothing
 _GATE = 4.0  # deviations
 _SCALE_GATE, _ANY_SCALE = 0.12, 1.3  # logarithms: with the view's scale known, and without
 _TURN_GATE = 0.06  # radians, beyond the heading's own uncertainty
-_AGREEMENT = 0.05, 0.08  # of two sightings: heights, and a share of the way between them
+_AGREEING_HEIGHTS = 0.05  # by which two sightings may differ
+_AGREEING_SHARE = 0.08  # and of the way between them
 _UNSCALED = 3.0  # times that share, if the way is not in metres
 _MEMORY = 8 * SECOND
-_CONFIRMATIONS = 1, 2  # earlier sightings that must agree: for a small move, and for a large one
+_TO_CONFIRM_SMALL, _TO_CONFIRM_LARGE = 1, 2  # earlier sightings that must agree with a move
 _SMALL_MOVE = 0.15  # heights
 
 
@@ -88,7 +89,8 @@ class Recogniser:
         agreeing = sum(self._agree(earlier, best, query) for earlier in self._recent)
         self._recent.append(best)
         large = math.dist(best.sighting.position, query.position) > _SMALL_MOVE * query.height
-        sure = agreeing >= _CONFIRMATIONS[large] and 2 * agreeing >= len(self._recent) - 1
+        needed = _TO_CONFIRM_LARGE if large else _TO_CONFIRM_SMALL
+        sure = agreeing >= needed and 2 * agreeing >= len(self._recent) - 1
         return best if sure else None
 
     def _candidates(self, query: Query) -> Array:
@@ -100,17 +102,17 @@ class Recogniser:
         within = np.flatnonzero(old & (distances < overlap + reach))
         if _GATE * query.sigma < _OVERLAP * query.height:
             unlike = np.abs(np.log(summary["height"][within] / query.height))
-            return within[np.argsort(distances[within] / overlap[within] + unlike)[: _TRIED[0]]]
+            return within[np.argsort(distances[within] / overlap[within] + unlike)[:_TRIED_NEAR]]
         # Too uncertain to say where to look: sweep them all in turn, and follow up the last lead.
-        if len(within) <= _TRIED[1]:
+        if len(within) <= _TRIED_IN_A_SEARCH:
             return within
-        swept = np.roll(within, -self._sweep % len(within))[: _TRIED[1]]
-        self._sweep += _TRIED[1]
+        swept = np.roll(within, -self._sweep % len(within))[:_TRIED_IN_A_SEARCH]
+        self._sweep += _TRIED_IN_A_SEARCH
         if not self._recent:
             return swept
         T = self._recent[-1].T_map_odom @ se3.inverse(query.T_map_odom)
         lead = within[np.argsort(self._places.distances(se3.transform(T, query.centre))[within])]
-        return np.union1d(swept, lead[: _TRIED[0]])
+        return np.union1d(swept, lead[:_TRIED_NEAR])
 
     def _try(self, query: Query, index: int) -> Recognition | None:
         places = self._places
@@ -138,6 +140,6 @@ class Recogniser:
         scale = 1.0 if query.scaled else 0.5 * (a.sighting.scale + b.sighting.scale)
         miss = a.sighting.position + scale * (a.T_map_odom[:3, :3] @ way) - b.sighting.position
         height = float(self._places.summary["height"][min(b.place, len(self._places) - 1)])
-        drift = _AGREEMENT[1] * scale * math.hypot(*way) * (1.0 if query.scaled else _UNSCALED)
+        drift = _AGREEING_SHARE * scale * math.hypot(*way) * (1.0 if query.scaled else _UNSCALED)
         sigma = math.hypot(a.sighting.sigma, b.sighting.sigma)
-        return math.hypot(*miss) < slack * (_AGREEMENT[0] * height + drift) + 2.0 * sigma
+        return math.hypot(*miss) < slack * (_AGREEING_HEIGHTS * height + drift) + 2.0 * sigma

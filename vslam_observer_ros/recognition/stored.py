@@ -19,7 +19,7 @@ MAX_BYTES = 512 << 20  # unpacked
 _SMALL, _MOST_PACKED = 32 << 20, 4  # bytes, and a ratio: descriptors and points hardly compress
 _DESCRIPTOR_BYTES = 32
 _FURTHEST = 1e7  # metres; no coordinate or variance of a real map comes near it
-_KEYPOINTS = 2, 5000  # of one place
+_LEAST_KEYPOINTS, _MOST_KEYPOINTS = 2, 5000  # of one place
 
 
 @dataclass
@@ -109,10 +109,10 @@ def _checked(arrays: dict[str, Array], capacity: int) -> StoredMap:
         return array
 
     n, points = len(arrays["counts"]), len(arrays["colours"])
-    counts = get("counts", n, least=_KEYPOINTS[0]).astype(int)
+    counts = get("counts", n, least=_LEAST_KEYPOINTS).astype(int)
     total = int(counts.sum())
     descriptors = arrays["descriptors"]
-    if descriptors.shape != (total, _DESCRIPTOR_BYTES) or counts.max(initial=0) > _KEYPOINTS[1]:
+    if descriptors.shape != (total, _DESCRIPTOR_BYTES) or counts.max(initial=0) > _MOST_KEYPOINTS:
         raise ValueError("the keypoints do not add up")
     places = Places(capacity)
     places.summary = np.zeros(n, SUMMARY)

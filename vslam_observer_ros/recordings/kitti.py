@@ -13,7 +13,7 @@ from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import Calibration, Fix, GpsVelocity, Imu, Measurement, Mount
 from vslam_observer_ros.recordings.image_files import read_frames
 from vslam_observer_ros.recordings.recording import Arrival, Choices, Datum, Recording, merged
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 _CAMERAS = ("image_02", "image_03", "image_00", "image_01")  # colour first
 

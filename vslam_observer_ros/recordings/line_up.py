@@ -1,50 +1,122 @@
-"""Finds where in a log a video starts."""
+"""Finds where in a log a video starts, and whether it runs at the rate that its file states."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.egomotion.camera.turns import (
+    AGREEING,
+    FRAME_PERIOD,
+    MIN_PAIRS,
+    BodyTurns,
+    FlowTurns,
+    Match,
+    correlate_steps,
+)
+from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Imu, Measurement, Odometry
-from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Frame, Imu, Measurement, Odometry
+from vslam_observer_ros.parameters.definition import MapParameters, Parameters
+from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.tracker.tracker import Tracker
-from vslam_observer_ros.turns import FRAME_PERIOD, MIN_PAIRS, BodyTurns, FlowTurns, correlate
 
-_LINE_UP_SECONDS = 90
+LINE_UP_SECONDS = 90
 _COARSE, _FINE = 0.05, 0.001  # seconds between the offsets that are tried
 _LEAST_OFFSETS = 50  # so that the best has a rival
-_CLEAR = 0.5, 0.6  # the least correlation, and the most misfit as a share of the rival's
+_LEAST_SCORE = 0.5  # a correlation
+_MISFIT_SHARE = 0.6  # of the rival's misfit, that the best may leave
+_USUAL_RATES = 24, 25, 30, 50, 60  # frames a second; a file may state one for another
+_STRETCHES = sorted({a / b for a in _USUAL_RATES for b in _USUAL_RATES}, key=lambda r: abs(r - 1))
+_CHORD, _LEAST_CHORDS = 2.0, 8  # seconds between the places that are compared, and how many
+_AS_STATED = 0.005  # of correlation, by which another rate must beat the file's
 
 
-def line_up(frames: Iterable[Frame], log: Iterable[Measurement], parameters: Parameters) -> int:
-    """The stamp in a log at which a video starts, from the video's first minute and a half."""
-    tracker = Tracker(parameters)
+class Timing(NamedTuple):
+    """Takes the video's own time to the log's."""
+
+    zero: int  # the stamp of the first frame
+    stretch: float = 1.0  # true seconds for each that the file states
+
+    def stamp(self, time: int) -> int:
+        """Of a frame that the file puts at ``time``."""
+        return self.zero + round(self.stretch * time)
+
+
+def opening(frames: Iterable[Frame], tracker: Tracker) -> list[Bearings]:
+    """Some five frames a second of the first minute and a half. Their stamps are a second late."""
     kept: list[Bearings] = []
     for frame in frames:
         frame.stamp += SECOND  # zero is not a stamp
-        if frame.stamp > _LINE_UP_SECONDS * SECOND:
+        if frame.stamp > LINE_UP_SECONDS * SECOND:
             break
         bearings = tracker.track(frame)
         if bearings and (not kept or bearings.stamp - kept[-1].stamp >= FRAME_PERIOD):
             kept.append(bearings)
-    flow = FlowTurns(kept, SECOND)
-    zero, body = _log_turns(log)
-    if len(flow) >= MIN_PAIRS and body:
-        overlap = 0.5 * (flow.end[-1] - flow.start[0])
-        offsets = np.arange(
-            -flow.start[0] - overlap, body.times[-1] - flow.start[0] - overlap, _COARSE
-        )
-        if len(offsets) > _LEAST_OFFSETS:
-            best, rival = correlate(flow, body, offsets)
-            if best.score > _CLEAR[0] and 1.0 - best.score < _CLEAR[1] * (1.0 - rival.score):
-                fine = correlate(flow, body, best.offset + np.arange(-_COARSE, _COARSE, _FINE))[0]
-                return zero + round(fine.offset * SECOND)
-    raise InputError(
-        "cannot line up the video with the log: they must be of one flight, with some turning in "
-        f"the video's first {_LINE_UP_SECONDS} s. Give the time of the first frame with "
-        "--video-start"
-    )
+    return kept
+
+
+def by_turns(frames: Sequence[Bearings], log: Iterable[Measurement]) -> Timing | None:
+    """From the flow against a gyro or an attitude, if one timing clearly fits."""
+    seen, (zero, body) = FlowTurns(frames, SECOND), _log_turns(log)
+    if len(seen) < MIN_PAIRS or not body:
+        return None
+    steps = _Steps(seen.apparent(), seen.start, seen.end)
+    for stretch in _STRETCHES:  # a gyro is sharp enough for the first that fits to be right
+        if found := _search(steps, body, stretch):
+            return Timing(zero + round(found.offset * SECOND), stretch)
+    return None
+
+
+def by_travel(
+    frames: Sequence[Bearings], fixes: Sequence[Fix], filling: float, parameters: Parameters
+) -> Timing | None:
+    """From the track that the images alone give against GPS's, if one timing clearly fits.
+
+    ``filling`` is the stretch with which the video would be as long as the log.
+    """
+    alone = replace(parameters, map=MapParameters(dense=False, recognise=False))
+    poses = {e.stamp: e.T_odom_body[:3, 3] for e in Pipeline(alone).run(frames)}
+    if len(poses) < MIN_PAIRS or len(fixes) < MIN_PAIRS:
+        return None
+    seen = BodyTurns.from_sums(np.array([*poses]) / SECOND - 1.0, np.array([*poses.values()]))
+    ends = np.arange(seen.times[0], seen.times[-1], _CHORD)
+    if len(ends) < _LEAST_CHORDS:
+        return None
+    steps = _Steps(np.diff(seen.summed(ends), axis=0), ends[:-1], ends[1:])
+    times = np.array([fix.stamp - fixes[0].stamp for fix in fixes]) / SECOND
+    places = np.nan_to_num(np.array([fix.geodetic for fix in fixes]))
+    path = BodyTurns.from_sums(times, geodesy.to_enu(places, places[0]))
+    fits = [(found, s) for s in [*_STRETCHES, filling] if (found := _search(steps, path, s))]
+    if not fits:
+        return None
+    found, stretch = max(fits, key=lambda fit: fit[0].score + _AS_STATED * (fit[1] == 1.0))
+    if found.score < AGREEING:
+        return None
+    return Timing(fixes[0].stamp + round(found.offset * SECOND), stretch)
+
+
+class _Steps(NamedTuple):
+    """Vectors that the video shows, each between two of its times."""
+
+    vectors: Array
+    start: Array
+    end: Array
+
+
+def _search(steps: _Steps, log: BodyTurns, stretch: float) -> Match | None:
+    """Among the offsets with which half of the video lies in the log."""
+    vectors, start, end = steps.vectors, stretch * steps.start, stretch * steps.end
+    middle = 0.5 * (start[0] + end[-1])
+    offsets = np.arange(-middle, log.times[-1] - middle, _COARSE)
+    if len(offsets) <= _LEAST_OFFSETS:
+        return None
+    best, rival = correlate_steps(vectors, start, end, log, offsets)
+    if best.score < _LEAST_SCORE or 1.0 - best.score >= _MISFIT_SHARE * (1.0 - rival.score):
+        return None
+    near = best.offset + np.arange(-_COARSE, _COARSE, _FINE)
+    return correlate_steps(vectors, start, end, log, near)[0]
 
 
 def _log_turns(log: Iterable[Measurement]) -> tuple[int, BodyTurns | None]:

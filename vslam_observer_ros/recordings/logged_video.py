@@ -3,22 +3,34 @@
 import heapq
 import math
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.camera import Camera
-from vslam_observer_ros.measurements import SECOND, Calibration, Imu, Measurement, Odometry
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Bearings,
+    Calibration,
+    Fix,
+    Imu,
+    Measurement,
+    Odometry,
+)
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.recordings import line_up
 from vslam_observer_ros.recordings.autopilot_logs import ArduPilotLog, Px4Log
-from vslam_observer_ros.recordings.line_up import line_up
+from vslam_observer_ros.recordings.line_up import Timing
 from vslam_observer_ros.recordings.log import Log
 from vslam_observer_ros.recordings.recording import Arrival, Choices, Recording
 from vslam_observer_ros.recordings.subtitles import Subtitles
 from vslam_observer_ros.recordings.telemetry_csv import TelemetryCsv
 from vslam_observer_ros.recordings.video import Clips, Video
+from vslam_observer_ros.timing.clocks import Clocks
+from vslam_observer_ros.tracker.tracker import Tracker
 
 LOG_KINDS: dict[str, Callable[[Path], Log]] = {
     ".csv": TelemetryCsv,
@@ -31,7 +43,8 @@ LOG_KINDS: dict[str, Callable[[Path], Log]] = {
 }
 _TYPICAL_FOCAL_LENGTH = 24.0  # mm on 35 mm film, as most camera drones have
 _FILM_WIDTH = 34.6  # mm, of a 4:3 sensor with that film's diagonal; video keeps the whole width
-_SAME_LENGTH = 3 * SECOND
+_SAME_LENGTH, _SAME_CUES = 3 * SECOND, 3 * SECOND // 2  # a cue may last a second
+_RECEIVER_DELAY = SECOND * 4 // 10  # by which fixes may trail the frames that they were logged with
 _CUE_SLACK = SECOND // 100  # cues are timed to the millisecond, or more coarsely
 _MARGIN = 10 * SECOND  # stamps are moved up so that all are later than this; zero is no stamp
 
@@ -83,13 +96,13 @@ class LoggedVideo(Recording):
                 f"{path} is zoomed in flight, which no one calibration fits; give none, and the "
                 "lens will follow the subtitles"
             )
-        if self._log.in_video_time:
-            self._zero = round((video_start or 0.0) * SECOND)
-        elif video_start is not None:
-            self._zero = first + round(video_start * SECOND)
+        self._parameters, self._first = parameters, 0 if self._log.in_video_time else first
+        if video_start is not None:
+            self._timing = Timing(self._first + round(video_start * SECOND))
         else:
-            self._zero = self._find_start(log, first, turning is not None, parameters)
-        self.shift = _MARGIN - self._zero if self._zero < 2 * SECOND else 0
+            self._timing = self._by_fixes(log) if turning is None else self._by_turns()
+        zero = self._timing.zero
+        self.shift = _MARGIN - zero if zero < 2 * SECOND else 0
 
     def _guess_calibration(self, parameters: Parameters) -> Camera:
         full = self._video.videos[0].size[0]
@@ -116,7 +129,7 @@ class LoggedVideo(Recording):
         """With a calibration before each frame that has another zoom."""
         last = self._camera and self._zoomed(self._camera, 0)
         for frame in self._video.frames():
-            stamp = frame.stamp + self._zero
+            stamp = self._timing.stamp(frame.stamp)
             if (
                 self._camera
                 and self._zooms
@@ -125,25 +138,60 @@ class LoggedVideo(Recording):
                 yield Calibration(stamp, last := camera)
             yield replace(frame, stamp=stamp)
 
-    def _find_start(self, log: Path, first: int, turning: bool, parameters: Parameters) -> int:
-        if turning:
-            zero = line_up(self._video.frames(), self._log, parameters)
-            how = "by flow against gyro"
-            zero -= self._clocks.camera  # or the declared offset would count twice
-        else:
-            clips = self._log.filming() or [(first, max(item.stamp for item in self._log))]
-            fitting = [a for a, b in clips if abs(b - a - self._video.duration) < _SAME_LENGTH]
-            if len(fitting) != 1:
-                raise InputError(
-                    f"cannot tell where the video's {self._video.duration / SECOND:.0f} s lie in "
-                    f"{log}; give the time of the first frame with --video-start"
-                )
-            zero, how = fitting[0], "by its length"
-        self.note(f"{how}, the video starts {(zero - first) / SECOND:.3f} s into the log")
-        return zero
+    def _opening(self) -> list[Bearings]:
+        tracker = Tracker(self._parameters)
+        if self._camera:
+            tracker.calibrate(self._camera)
+        return line_up.opening(self._video.frames(), tracker)
+
+    def _by_turns(self) -> Timing:
+        if (timing := line_up.by_turns(self._opening(), self._log)) is None:
+            raise InputError(
+                "cannot line up the video with the log: they must be of one flight, with some "
+                f"turning in the video's first {line_up.LINE_UP_SECONDS} s. Give the time of the "
+                "first frame with --video-start"
+            )
+        # Or the declared offset would count twice.
+        return self._told("by flow against gyro", timing.zero - self._clocks.camera, timing.stretch)
+
+    def _by_fixes(self, log: Path) -> Timing:
+        """A log of positions starts with the video if it is as long. If not, the flow must tell."""
+        duration, has_cues = self._video.duration, self._log.in_video_time
+        clips = self._log.filming() or [(self._first, self._end())]
+        slack = _SAME_CUES if has_cues else _SAME_LENGTH
+        if len(fitting := [a for a, b in clips if abs(b - a - duration) < slack]) == 1:
+            return Timing(0) if has_cues else self._told("by its length", fitting[0])
+        fixes, length = [m for m in self._log if isinstance(m, Fix)], clips[-1][1] - clips[0][0]
+        filling = length / max(duration, 1)
+        if timing := line_up.by_travel(self._opening(), fixes, filling, self._parameters):
+            together = abs(timing.zero - self._first) < _RECEIVER_DELAY
+            zero = self._first if together else timing.zero - self._clocks.camera
+            return self._told("by flow against GPS", zero, timing.stretch)
+        remedy = "give the time of the first frame with --video-start"
+        if not has_cues:
+            raise InputError(
+                f"cannot tell where the video's {duration / SECOND:.0f} s lie in {log}; {remedy}"
+            )
+        self.note(
+            f"the video lasts {duration / SECOND:.0f} s and its subtitles {length / SECOND:.0f} s, "
+            "and the flight is too steady or too short to show why. They are taken to start "
+            f"together; if the video was trimmed, {remedy}"
+        )
+        return Timing(0)
+
+    def _end(self) -> int:
+        """Where the log's next row would be. A camera writes as many cues as frames."""
+        last = deque((stamp for stamp, _ in groupby(item.stamp for item in self._log)), maxlen=2)
+        return 2 * last[-1] - last[0]
+
+    def _told(self, how: str, zero: int, stretch: float = 1.0) -> Timing:
+        self.note(f"{how}, the video starts {(zero - self._first) / SECOND:.3f} s into the log")
+        if stretch != 1.0:
+            self.note(f"the file's frame rate is {stretch:.3f} times the true one, which is used")
+        return Timing(zero, stretch)
 
     def _stream(self) -> Iterator[Arrival]:
-        time, begins = self._clocks.time, self._zero + self._clocks.camera - SECOND
+        time, begins = self._clocks.time, self._timing.zero + self._clocks.camera - SECOND
         streams = [self._on_clock(offset, begins) for offset in self._clocks.offsets]
         for item in heapq.merge(*streams, self._frames(), key=time):
             yield time(item) + self.shift, replace(item, stamp=item.stamp + self.shift)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Measurement, Odometry
+from vslam_observer_ros.timing.clocks import Clocks
 
 
 def withhold_gps(

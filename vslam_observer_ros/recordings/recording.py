@@ -9,9 +9,9 @@ from enum import Enum
 from itertools import islice
 from pathlib import Path
 
-from vslam_observer_ros.clocks import Clocks
 from vslam_observer_ros.measurements import Calibration, Measurement, Mount
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.timing.clocks import Clocks
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 Arrival = tuple[int, Measurement]
 

@@ -1,8 +1,11 @@
 """Random flights in which several things go wrong at once; see docs/health.md."""
 
+import cmath
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -17,12 +20,14 @@ from vslam_observer_ros.measurements import (
     Pressure,
 )
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.simulation import bad_gps, bad_sensors
 from vslam_observer_ros.simulation.bad_sensors import PICTURES, edited, without
-from vslam_observer_ros.simulation.flying import Outcome, fly, tracked
+from vslam_observer_ros.simulation.flying import Outcome, describing, fly, tracked
+from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.restarts import Restart
 from vslam_observer_ros.simulation.scenario import Faults, Scenario, faults
-from vslam_observer_ros.simulation.sensors import Simulation, seconds
+from vslam_observer_ros.simulation.sensors import START, Simulation, seconds
 
 DURATION = 60.0  # seconds
 GPS = Fix, GpsVelocity
@@ -39,6 +44,7 @@ _RECOVERY = 10.0  # seconds of sound sensors at the end, after which the pose mu
 _LEAST_ERROR = 2.0  # metres, that σ is held against
 _ODOMETRY_NOISE = 0.1  # m/s
 _ODOMETRY_RATE = 25.0  # Hz
+_IMAGERY_OFFSET = 5.0  # metres, in any direction
 # The least and the most seconds that each lasts.
 _FAULTS = {
     "GPS absent": (5.0, 60.0),
@@ -142,8 +148,8 @@ def draw(seed: int) -> Trial:
     return Trial(scenario, mode, rng.random() < _RENDERED_SHARE, tuple(drawn))
 
 
-def fly_trial(trial: Trial) -> tuple[Outcome, Score]:
-    """Flies it with the defaults."""
+def fly_trial(trial: Trial, imagery: Path | None = None) -> tuple[Outcome, Score]:
+    """Flies it with the defaults. Any ``imagery`` is written there first."""
     simulation = Simulation(trial.scenario)
     rng = simulation.rng(30)
     honest = _in_mode(list(simulation.measurements(trial.rendered)), simulation, trial.mode)
@@ -155,9 +161,27 @@ def fly_trial(trial: Trial) -> tuple[Outcome, Score]:
             restarts.append(Restart("observer", fault.start, fault.end))
         else:
             items = _spoilt(items, fault, trial, rng)
-    items = tracked(items, Parameters())
-    outcome = fly(simulation, items, Parameters(), restarts=restarts)
+    items, parameters, pipeline = tracked(items, Parameters()), Parameters(), None
+    if imagery:
+        offset = cmath.rect(_IMAGERY_OFFSET, rng.uniform(0.0, math.tau))
+        write_orthophoto(simulation, imagery, (offset.real, offset.imag))
+        parameters = updated(parameters, {"map.imagery": str(imagery)})
+        pipeline = describing(simulation, parameters, _faulty_camera(simulation, trial))
+    outcome = fly(simulation, items, parameters, pipeline=pipeline, restarts=restarts)
     return outcome, _score(outcome, trial, honest, items)
+
+
+def _faulty_camera(simulation: Simulation, trial: Trial) -> Callable[[int], Array]:
+    """Its pictures are black or frozen whenever the bearings are."""
+    photograph, stamps = simulation.photographer(), simulation.frame_stamps()
+
+    def picture(stamp: int) -> Array:
+        now = {f.name: f for f in trial.faults if f.start <= (stamp - START) / SECOND < f.end}
+        if frozen := now.get("frames frozen"):
+            stamp = next(s for s in stamps if s - START >= frozen.start * SECOND)
+        return photograph(stamp) * np.uint8("frames black" not in now)
+
+    return picture
 
 
 def _in_mode(items: list[Measurement], simulation: Simulation, mode: str) -> list[Measurement]:

@@ -14,7 +14,7 @@ from vslam_observer_ros.simulation.h264 import Encoder
 from vslam_observer_ros.simulation.mp4 import write_mp4
 from vslam_observer_ros.simulation.renderer import Renderer
 from vslam_observer_ros.simulation.sensors import ORIGIN, START, Simulation
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 _HORIZONTAL_FOV = 78.0
 _LIVE = {"intra-refresh": "1", "slices": "5"}  # no key frames: a band of each picture is renewed

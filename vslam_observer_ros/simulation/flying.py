@@ -1,13 +1,12 @@
 """One simulated flight: tracked once, then estimated in as many ways as wanted."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import cv2
 import numpy as np
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import State
@@ -30,7 +29,8 @@ from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.follower import Image
 from vslam_observer_ros.tracker.keypoints import Describer
 from vslam_observer_ros.tracker.tracker import Tracker
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 SETTLED = 10.0  # seconds
 _HARMLESS = 5.0  # metres
@@ -56,9 +56,14 @@ def tracked_flight(scenario: Scenario) -> tuple[Simulation, list[Measurement]]:
     return simulation, tracked(simulation.measurements(), Parameters())
 
 
-def describing(simulation: Simulation, parameters: Parameters) -> Pipeline:
-    """A pipeline for simulated bearings, which has the frames drawn that it wants to describe."""
-    pipeline, photograph = Pipeline(parameters), simulation.photographer()
+def describing(
+    simulation: Simulation, parameters: Parameters, camera: Callable[[int], Array] | None = None
+) -> Pipeline:
+    """A pipeline for simulated bearings, which has the frames drawn that it wants to describe.
+
+    A faulty ``camera`` gives its own picture for each stamp.
+    """
+    pipeline, photograph = Pipeline(parameters), camera or simulation.photographer()
     describer = Describer(parameters.map.recognise, bool(parameters.map.imagery))
 
     def describe(motion: Motion) -> Keypoints | None:

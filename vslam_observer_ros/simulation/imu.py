@@ -8,8 +8,8 @@ from vslam_observer_ros.simulation.flights import Flight
 from vslam_observer_ros.simulation.scenario import Faults
 
 RATE = 200.0  # Hz; a slower IMU picks from these samples, unfiltered
-_GYRO = 3e-4, 3e-3, 2e-5  # noise density, bias and its random walk
-_ACCEL = 4e-3, 0.06, 5e-4
+_GYRO = {"density": 3e-4, "bias": 3e-3, "walk": 2e-5}  # rad/s/√Hz, rad/s and rad/s/√s
+_ACCEL = {"density": 4e-3, "bias": 0.06, "walk": 5e-4}  # the same in m/s²
 _GYRO_WARMING, _ACCEL_WARMING, _WARMING_TIME = 4e-3, 0.12, 150.0
 _MOTOR_RATE, _MOTOR_SWING, _THROTTLE_PERIOD = 85.0, 2.0, 7.0  # Hz, Hz, s
 _SHAKE_ARM = 0.01  # metres, which makes 0.8 mrad of shake about 2 m/s²
@@ -49,7 +49,7 @@ def samples(
         return true @ axes.T + np.outer(warmth, warming * rng.choice([-1.0, 1.0], 3))
 
     R, (_, shake_rate, shake_force) = flight.rotation(t), shake.at(t)
-    gyro_noise, accel_noise = noise(*_GYRO), noise(*_ACCEL)
+    gyro_noise, accel_noise = noise(**_GYRO), noise(**_ACCEL)
     reported = so3.exp(np.radians([*rng.normal(0.0, 1.0, 2), rng.choice([-6.0, 6.0])])) @ R
     force = apply(transpose(R), flight.position(t, 2) + [0.0, 0.0, geodesy.GRAVITY])
     gyro = cheap(flight.angular_rate(t) + shake_rate, _GYRO_WARMING) + gyro_noise

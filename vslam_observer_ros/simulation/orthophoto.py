@@ -6,8 +6,6 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-import rasterio
-from rasterio.warp import transform
 
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
@@ -23,12 +21,24 @@ _FADE, _SHADOW = 0.4, 5  # the shadows' share of the picture, and their length i
 
 
 def write_orthophoto(
-    simulation: Simulation, path: Path, offset: tuple[float, float], ground: Ground | None = None
+    simulation: Simulation,
+    path: Path,
+    offset: tuple[float, float],
+    ground: Ground | None = None,
+    route: Array | None = None,
 ) -> None:
-    """In UTM, lying an ``offset`` east and north of the truth. It may be of another ``ground``."""
+    """In UTM, lying an ``offset`` east and north of the truth.
+
+    It may be of another ``ground``, or along another ``route`` than the simulation's own.
+    """
+    import rasterio  # all but imagery runs without it
+    from rasterio.transform import xy
+    from rasterio.warp import transform
+
     origin, ground = simulation.origin, ground or simulation.ground
     crs = geodesy.utm_zone(origin)
-    places = geodesy.from_level(simulation.flight.position(simulation.times(1.0)[0]), origin)
+    route = simulation.flight.position(simulation.times(1.0)[0]) if route is None else route
+    places = geodesy.from_level(route, origin)
     track = np.transpose(transform("EPSG:4326", crs, places[:, 1], places[:, 0]))
     (west, south), (east, north) = track.min(axis=0) - _CORRIDOR, track.max(axis=0) + _CORRIDOR
     across, down = (math.ceil(span / _PIXEL / _BLOCK) for span in (east - west, north - south))
@@ -40,8 +50,8 @@ def write_orthophoto(
         path, "w", "GTiff", across * _BLOCK, down * _BLOCK, 1, crs, to_crs, "uint8", **layout
     ) as file:
         for left, top in product(range(0, file.width, _BLOCK), range(0, file.height, _BLOCK)):
-            x, y = to_crs * (corners.astype(float) + (left + 0.5, top + 0.5)).T
-            if np.hypot(*(track - (x[1:].mean(), y[1:].mean())).T).min() > _CORRIDOR:
+            x, y = xy(to_crs, *(corners[:, ::-1].astype(float) + (top, left)).T)
+            if np.hypot(*(track - (np.mean(x[1:]), np.mean(y[1:]))).T).min() > _CORRIDOR:
                 continue
             longitude, latitude = transform(crs, "EPSG:4326", x, y)
             at = geodesy.to_level(np.column_stack([latitude, longitude, [origin[2]] * 3]), origin)
@@ -50,6 +60,21 @@ def write_orthophoto(
             M = cv2.getAffineTransform(texels.astype(np.float32), corners)
             block = cv2.warpAffine(texture, M, (_BLOCK, _BLOCK), borderMode=cv2.BORDER_WRAP)
             file.write(block, 1, window=((top, top + _BLOCK), (left, left + _BLOCK)))
+
+
+def widen(small: Path, path: Path, side: float, tiled: bool) -> None:
+    """Copies an orthophoto into the middle of a square of so many metres, which is else empty."""
+    import rasterio
+
+    with rasterio.open(small) as file:
+        pixels, crs, to_crs = file.read(1), file.crs, file.transform
+    count = round(side / _PIXEL)
+    top, left = ((count - size) // 2 for size in pixels.shape)
+    to_crs *= rasterio.Affine.translation(-left, -top)
+    with rasterio.open(
+        path, "w", "GTiff", count, count, 1, crs, to_crs, "uint8", tiled=tiled, sparse_ok=True
+    ) as file:
+        file.write(pixels, 1, window=((top, top + len(pixels)), (left, left + pixels.shape[1])))
 
 
 def _other_season(ground: Ground, rng: np.random.Generator) -> Array:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from vslam_observer_ros import metrics
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import Fix, Measurement
@@ -16,7 +15,8 @@ from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.disco import DiscoFlight
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 
 def flight(seed: int, duration: float) -> DiscoFlight:

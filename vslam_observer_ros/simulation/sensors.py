@@ -29,7 +29,7 @@ from vslam_observer_ros.simulation.flights import Flight
 from vslam_observer_ros.simulation.ground import Ground
 from vslam_observer_ros.simulation.renderer import Poses, Renderer
 from vslam_observer_ros.simulation.scenario import Scenario
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 START = 1_700_000_000 * SECOND
 ORIGIN = np.array(Scenario.origin)
@@ -218,6 +218,10 @@ class Simulation:
         poses = self._camera_poses(rng)
         for t, arrival, stamp in self._exposures():
             yield arrival, features.see(poses, t, self.scenario.faults.readout, stamp)
+
+    def frame_stamps(self) -> list[int]:
+        """In order, with any error of the camera's clock."""
+        return [stamp for _, _, stamp in self._exposures()]
 
     def photographer(self) -> Callable[[int], Array]:
         """A function that renders the frame of any stamp, to go with simulated bearings."""

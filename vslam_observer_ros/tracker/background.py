@@ -11,7 +11,8 @@ from vslam_observer_ros.tracker import features, homography
 from vslam_observer_ros.tracker.features import Grey
 
 _PROBES = 8, 6
-_TOLERANCE = 0.5, 0.2  # pixels, and a share of the typical flow for relief
+_TOLERANCE = 0.5  # pixels
+_RELIEF = 0.2  # and a share of the typical flow
 _LEAST_SHARE = 0.4  # of the probes that must move as one plane
 
 
@@ -29,7 +30,7 @@ class Background:
         earlier, found = features.glance(after, before, probes, probes, levels=2)
         if found.sum() >= homography.LEAST_PAIRS:
             flow = median(np.hypot(*(earlier - probes)[found].T))
-            self._tolerance = _TOLERANCE[0] + _TOLERANCE[1] * flow
+            self._tolerance = _TOLERANCE + _RELIEF * flow
             fitted = homography.fit(probes[found], earlier[found], self._tolerance)
             if fitted and fitted[1] * found.mean() >= _LEAST_SHARE:
                 self._H = fitted[0]

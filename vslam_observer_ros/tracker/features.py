@@ -16,8 +16,9 @@ _QUALITY = 0.004  # of the strongest corner, which may be a white car on dull gr
 _MOSTLY_STILL = 0.9  # of the chosen corners, or else all the candidates are looked at
 _GLANCE_WINDOW = 8  # pixels at half size; no window is smaller
 _SAME_EXPOSURE, _ROW_STRIDE = 0.04, 8  # a share of the brightness, measured on so few rows
-_UNLIKE = 3.0, 2.0, 30.0  # times the usual difference of a patch, plus grey levels; and at most
-_ROUND_TRIP = 0.7  # pixels by which LK may miss its start when it is run backward
+_UNLIKE_RATIO = 3.0  # times the usual difference of a patch
+_UNLIKE_MARGIN, _MOST_UNLIKE = 2.0, 30.0  # grey levels: on top of that, and in all
+_ROUND_TRIP = 0.6  # pixels by which LK may miss its start when it is run backward
 DEEP = 4  # levels of a pyramid that needs no good guess
 _LEAST_COSINE = 0.25  # of a bearing to the axis, as the image plane ends before 90°
 _LEAST_PAIRS = 16  # twice what fixes an epipolar geometry
@@ -121,7 +122,8 @@ def follow(
     good = status.ravel() == 1
     if good.any():
         difference = difference.ravel()
-        good &= difference < min(_UNLIKE[0] * median(difference[good]) + _UNLIKE[1], _UNLIKE[2])
+        unlike = _UNLIKE_RATIO * median(difference[good]) + _UNLIKE_MARGIN
+        good &= difference < min(unlike, _MOST_UNLIKE)
     return moved * shrink, good
 
 
@@ -137,9 +139,15 @@ def glance(
 
 
 def warped(grey: Grey, H: Array, like: Grey) -> Grey:
-    """An image under a homography, at the size of another."""
+    """An image under a homography, as bright as another, which fills what it does not cover.
+
+    Only the ground that they share tells the exposure: the rest may be sand where it was trees.
+    """
     size = like.full.shape[::-1]
-    return Grey(cv2.warpPerspective(grey.full, H, size, borderMode=cv2.BORDER_REPLICATE))
+    image = cv2.warpPerspective(grey.full, H, size, borderMode=cv2.BORDER_REPLICATE)
+    shared = cv2.warpPerspective(np.ones_like(grey.full), H, size, flags=cv2.INTER_NEAREST)
+    old, new = (cv2.mean(pixels, shared)[0] + 1.0 for pixels in (image, like.full))
+    return Grey(np.where(shared, cv2.convertScaleAbs(image, alpha=new / old), like.full))
 
 
 def follow_warped(

@@ -16,17 +16,18 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import PATCH_SIDE, SECOND, Keypoints, Motion, Patch
 from vslam_observer_ros.tracker.follower import Image
 
-_PERIODS = 0.95, 1.95  # seconds: while the pose may need the map, and at most while GPS holds it
+_SHORTEST_PERIOD = 0.95  # seconds, while the pose may need the map
+_LONGEST_PERIOD = 1.95  # while GPS holds it
 _NEW_GROUND = 0.42  # ranges of travel, after which a view is worth keeping as a place
 _FRAMES = 12  # that wait for their motion
 _SIDE, _CELL = 448, 16  # pixels of the warp, and between the points that are projected exactly
 _SPAN = 1.35  # the warp's side, in ranges to its centre
 _LEAST_DESCENT, _AIM_DESCENT = 0.25, 0.65  # of the optical axis; of the ray at the warp's centre
-_KEYPOINTS = 500, 1300  # in quick video, and in video slow enough to leave time for more
+_QUICK_KEYPOINTS, _SLOW_KEYPOINTS = 500, 1300  # slow video leaves time for more
 _SLOW = SECOND // 3
 _LEVELS, _LEVEL_STEP = 5, 1.3  # so heights may differ by up to about three times
 _COARSE_SIDE = 336  # about a level less, for a camera that has no detail for the finest
-_CORNER_CONTRASTS = 35, 8  # grey levels, once equalised: on most ground, and on dull
+_USUAL_CONTRAST, _DULL_CONTRAST = 35, 8  # grey levels of a corner, once equalised
 _EDGE = 16  # pixels
 
 
@@ -37,8 +38,8 @@ class Describer:
         self._keypoints, self._patches = keypoints, patches
         self._frames: deque[Image] = deque(maxlen=_FRAMES)
         self._stamp = self._interval = 0
-        self._period = _PERIODS[0]
-        self._orb = cv2.ORB_create(_KEYPOINTS[0], _LEVEL_STEP, _LEVELS, _EDGE)  # type: ignore[attr-defined]
+        self._period = _SHORTEST_PERIOD
+        self._orb = cv2.ORB_create(_QUICK_KEYPOINTS, _LEVEL_STEP, _LEVELS, _EDGE)  # type: ignore[attr-defined]
         self._equaliser = cv2.createCLAHE(3.0, (8, 8))  # light and shadow then give alike
 
     def is_due(self, stamp: int) -> bool:
@@ -57,7 +58,7 @@ class Describer:
         if frame is None:
             return None
         slow = self._interval > _SLOW
-        self._stamp, self._period = motion.stamp, _PERIODS[0] if slow else _period(motion)
+        self._stamp, self._period = motion.stamp, _SHORTEST_PERIOD if slow else _period(motion)
         self._frames.clear()
         R_world_camera = motion.T_world_body[:3, :3] @ motion.T_body_camera[:3, :3]
         if -R_world_camera[2, 2] < _LEAST_DESCENT:
@@ -72,11 +73,12 @@ class Describer:
             return nothing
         self._orb.setNLevels(_LEVELS - coarse)
         warp = self._equaliser.apply(warp)
-        self._orb.setMaxFeatures(_KEYPOINTS[slow])
-        for contrast in _CORNER_CONTRASTS[slow:]:
+        wanted = _SLOW_KEYPOINTS if slow else _QUICK_KEYPOINTS
+        self._orb.setMaxFeatures(wanted)
+        for contrast in [_DULL_CONTRAST] if slow else [_USUAL_CONTRAST, _DULL_CONTRAST]:
             self._orb.setFastThreshold(contrast)
             found, descriptors = self._orb.detectAndCompute(warp, valid)
-            if len(found) >= _KEYPOINTS[slow]:
+            if len(found) >= wanted:
                 break
         if descriptors is None:
             return nothing if patch else None
@@ -96,8 +98,8 @@ def _patch(stamp: int, warp: Array, valid: Array, rays: Array) -> Patch:
 def _period(motion: Motion) -> float:
     """Seconds to the next description. With good GPS, it need only keep up with the ground."""
     if motion.gps is not Gps.USED or motion.concerns:
-        return _PERIODS[0]
-    return max(_PERIODS[0], _NEW_GROUND / max(_NEW_GROUND / _PERIODS[1], motion.flow_rate))
+        return _SHORTEST_PERIOD
+    return max(_SHORTEST_PERIOD, _NEW_GROUND / max(_NEW_GROUND / _LONGEST_PERIOD, motion.flow_rate))
 
 
 def _rays_of_warp(R_world_camera: Array, side: int) -> Array:

@@ -16,7 +16,8 @@ _SIDE = 2 * _HALF + 1
 _SAMPLES = _SIDE**2
 _DAMPING = np.diag([1.0, 1.0, *[300.0] * 4, 1.0, 1e-3])  # where a patch says little
 _MAX_SHIFT = 1.0  # pixels by which the fit may disagree with LK
-_CROSSED = 3.0, 3.0  # times the usual misfit, plus grey levels: a shadow or a car has come over it
+_CROSSED_RATIO = 3.0  # times the usual misfit: a shadow or a car has come over it
+_CROSSED_MARGIN = 3.0  # grey levels on top of that
 _CHANGED, _UNLIKE = 0.5, 0.9  # misfits over the contrast: to capture it again, and to give it up
 _LEAST_GAIN = 0.3  # of the exposure, against that of the capture
 _MAX_GROWTH = 1.5
@@ -80,7 +81,7 @@ class Templates:
 
         misfit, contrast = _deviation(error)[self._slots], _deviation(seen)
         usual = np.partition(misfit, len(misfit) // 3)[len(misfit) // 3]
-        crossed = misfit > _CROSSED[0] * usual + _CROSSED[1]
+        crossed = misfit > _CROSSED_RATIO * usual + _CROSSED_MARGIN
         stale = (_larger(np.abs(shift)) > _MAX_SHIFT) | (misfit > _CHANGED * contrast)
         alike = (misfit < _UNLIKE * contrast) & ~crossed
         growth = np.log(np.hypot(warps[:, 0, :2], warps[:, 1, :2]) + 1e-9)

@@ -15,7 +15,7 @@ from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Keypoints, Motion
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.stamps import Order, StampGuard
+from vslam_observer_ros.timing.stamps import Order, StampGuard
 from vslam_observer_ros.tracker import features
 from vslam_observer_ros.tracker.background import Background
 from vslam_observer_ros.tracker.features import Grey

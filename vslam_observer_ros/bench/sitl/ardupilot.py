@@ -43,6 +43,8 @@ PARAMETERS = {
         "SERVO3_MIN": 1000, "SERVO3_MAX": 2000,
     },
 }  # fmt: skip
+# Every check before arming but that of GPS's lock, which wants a fix of each receiver.
+JAMMED = {"ARMING_CHECK": 0x1FFFF6}
 _LINK = "tcp:127.0.0.1:5762"  # the simulator's second serial port; MAVROS has the first
 _SIM_STATE, _RAW_IMU, _EKF_STATUS_REPORT, _TAKE_OFF = 108, 27, 193, 22
 _HAS_POSITION, _ABOVE_HOME, _SATELLITES = 16, 6, 12

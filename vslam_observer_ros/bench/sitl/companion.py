@@ -35,7 +35,7 @@ class Companion(Probe):
         self._lags: deque[int] = deque(maxlen=_LAGS)
         self.listen("imu", *imu, 1, self._on_imu, queued=True)
         rig = faults("shutter,calibration")
-        world = Simulation(
+        self.world = world = Simulation(
             Scenario(seed=seed, height=height, duration=1.0, faults=rig, size=_SIZE, texels=4096)
         )
         self._renderer = Renderer(

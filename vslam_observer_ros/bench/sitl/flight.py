@@ -21,9 +21,13 @@ from vslam_observer_ros.bench.sitl import ardupilot, missions, px4
 from vslam_observer_ros.bench.sitl.companion import MOUNT, Companion
 from vslam_observer_ros.bench.sitl.receiver import Receiver
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.parameters import files
+from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
+_MISPLACED = 5.0  # metres, by which the imagery and the operator's start are each off
 _IMU_TYPES = {"px4": "px4_msgs/msg/SensorCombined", "mavros": "sensor_msgs/msg/Imu"}
 _PLUGINS = [
     "sys_*",
@@ -76,9 +80,21 @@ def _wanted(kind: str) -> dict[str, float]:
     return {name.split("|")[0]: value for name, value in {**route.wanted, **route.optional}.items()}
 
 
-def _start_ardupilot(stack: ExitStack, binary: Path, kind: str, seed: int, folder: Path) -> None:
+def _without_gps(companion: Companion, goal: Array, seed: int, folder: Path) -> dict[str, Any]:
+    """Our parameters for imagery along the way, and for a start that is only about right."""
+    ways = np.exp(1j * np.random.default_rng([seed, 32]).uniform(0.0, math.tau, 2)) * _MISPLACED
+    route, path = np.linspace(0.0, goal, 20), folder / "imagery.tif"
+    write_orthophoto(companion.world, path, (ways[0].real, ways[0].imag), route=route)
+    start = geodesy.from_level(np.array([ways[1].real, ways[1].imag, 0.0]), ORIGIN)
+    return {"map.imagery": str(path), "map.start": start.tolist(), "map.start_error": _MISPLACED}
+
+
+def _start_ardupilot(
+    stack: ExitStack, binary: Path, kind: str, seed: int, folder: Path, jammed: bool
+) -> None:
     heading, wind = np.random.default_rng([seed, 31]).uniform(0.0, 360.0, 2).tolist()
     settings = ardupilot.PARAMETERS[kind] | _wanted(kind) | {"SIM_WIND_DIR": wind}
+    settings |= ardupilot.JAMMED if jammed else {}
     (folder / "ardupilot.parm").write_text("".join(f"{k} {v}\n" for k, v in settings.items()))
     home = ",".join(map(str, (*ORIGIN.tolist(), heading)))
     options = ["--model", ardupilot.MODELS[kind], "--home", home, "--defaults", "ardupilot.parm"]
@@ -97,13 +113,13 @@ def _start_px4(stack: ExitStack, binary: Path, folder: Path) -> None:
 
 def fly(binary: Path, kind: str, event: str, seed: int, folder: Path) -> list[float]:
     """The mission's figures. The seed gives the ground, the wind, the course and the receiver."""
-    (distance, height), rng = missions.WAYS[kind], np.random.default_rng([seed, 30])
+    jammed, rng = event == "jammed", np.random.default_rng([seed, 30])
+    distance, height = missions.FAR_WAY if jammed else missions.WAYS[kind]
     way = distance * np.exp(1j * rng.uniform(0.0, 2.0 * math.pi))
     goal, receiver = np.array([way.real, way.imag, height]), Receiver(rng)
     preset, route = ("px4", "global_position") if kind == "px4" else ("mavros", "gps_input")
     ours = files.read_values(files.preset_file(preset)) | {"camera.mount": MOUNT}
     ours |= {"output.autopilot": True, "output.route": route, "output.log_period": 2.0}
-    arguments = _ros_arguments(folder / "nodes.yaml", {"/**": ours})
 
     keep_on_this_machine(domain=0)
     cv2.setNumThreads(1)
@@ -111,6 +127,10 @@ def fly(binary: Path, kind: str, event: str, seed: int, folder: Path) -> list[fl
         start = stack.enter_context
         start(ros_context())
         companion = Companion(seed, height, (str(ours["topics.imu"]), _IMU_TYPES[preset]))
+        if jammed:
+            receiver.fail(event)
+            ours |= _without_gps(companion, goal, seed, folder)
+        arguments = _ros_arguments(folder / "nodes.yaml", {"/**": ours})
         nodes = [start(_running(name, folder, *NODE, name, *arguments)) for name in STAGES]
         say = partial(print, file=start((folder / "pilot.log").open("w", buffering=1)))
 
@@ -121,7 +141,7 @@ def fly(binary: Path, kind: str, event: str, seed: int, folder: Path) -> list[fl
         if kind == "px4":
             _start_px4(stack, binary, folder)
             return missions.multirotor(px4.Px4(receiver, companion, say), goal, event, kill)
-        _start_ardupilot(stack, binary, kind, seed, folder)
+        _start_ardupilot(stack, binary, kind, seed, folder, jammed)
         vehicle = ardupilot.ArduPilot(kind == "copter", receiver, companion.photograph, say)
         if kind == "plane":
             return missions.plane(vehicle, goal, event)

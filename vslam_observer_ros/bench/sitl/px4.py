@@ -16,8 +16,10 @@ from vslam_observer_ros.measurements import FIX_3D, SECOND
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
 PARAMETERS = {
-    "SENS_EN_GPSSIM": 0, "MAV_USEHILGPS": 1, "COM_RC_IN_MODE": 4, "SDLOG_MODE": -1,
+    "SENS_EN_GPSSIM": 0, "MAV_USEHILGPS": 1, "COM_RC_IN_MODE": 4, "SDLOG_BACKEND": 0,
     "UXRCE_DDS_SYNCT": 0,
+    # On arming, this module sets its timer anew. On a busy machine that stops all the simulator's.
+    "IMU_GYRO_CAL_EN": 0,
     "MPC_XY_CRUISE": 10, "RTL_RETURN_ALT": 30, "RTL_DESCEND_ALT": 10, "RTL_LAND_DELAY": 0,
 }  # fmt: skip
 ENVIRONMENT = {

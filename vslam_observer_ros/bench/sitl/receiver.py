@@ -29,7 +29,7 @@ class Receiver:
     @property
     def has_fix(self) -> bool:
         """Or else it says that it has none."""
-        return self._fault != "stops"
+        return self._fault not in ("stops", "jammed")
 
     def report(self, time: float, position: Array, velocity: Array) -> tuple[Array, Array] | None:
         """The position and the velocity that it gives, if one is due."""

@@ -12,7 +12,8 @@ from vslam_observer_ros.bench.sitl.receiver import FAULTS
 from vslam_observer_ros.errors import InputError
 
 _NAMES = {"copter": "Copter", "px4": "PX4", "plane": "Plane"}
-_ONCE = "returns", "killed", "hover"
+_BOTH = "copter", "px4"
+_ONCE = {"returns": _BOTH, "killed": _BOTH, "hover": _BOTH, "jammed": ("copter",)}
 _NEEDS = "ROS 2 and iproute2; mavros and mavros_extras, or px4_msgs and MicroXRCEAgent"
 # The simulator listens on every interface, so it is given none but loopback. The flight also has
 # shared memory of its own, and none of its programs outlives it.
@@ -61,7 +62,7 @@ def sitl(setup: Setup) -> str:
         row = [event]
         for kind, binary in binaries.items():
             seeds = setup.seeds if event in FAULTS and kind != "plane" else setup.seeds[:1]
-            flown = [] if kind == "plane" and event in _ONCE else seeds
+            flown = seeds if kind in _ONCE.get(event, _NAMES) else []
             row.append(", ".join(fly(binary, kind, event, seed, setup.out) for seed in flown))
         rows.append(row)
     return table(["", *(_NAMES[kind] for kind in binaries)], rows)

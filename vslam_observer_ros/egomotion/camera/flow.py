@@ -9,12 +9,24 @@ from vslam_observer_ros.measurements import Bearings
 _CAUCHY = 4.0  # median squared misfits, at which a pair counts half
 _EPIPOLE = 0.05  # radians about the direction of travel, within which a pair's plane is unknown
 MIN_PAIRS = 10
+_STILL, _MOST_WANDER = 0.15, 2.0  # pixels: of motion that the features share, and of their own
+_CHANCE = 2.5  # times the shared motion that features which only wander show on average
 
 
 def pairs(before: Bearings, after: Bearings) -> tuple[Array, Array]:
     """The directions, in each of two frames, of the features that both hold."""
     i, j = match(before.ids, after.ids)
     return before.directions[i], after.directions[j]
+
+
+def is_still(before: Array, after: Array, pixel_angle: float) -> bool:
+    """Whether the camera has not moved. Faint features wander, but each in a way of its own."""
+    movement = (after - before) / pixel_angle
+    if len(movement) < MIN_PAIRS or (size := median(norm(movement))) > _MOST_WANDER:
+        return False
+    shared = before @ np.linalg.lstsq(before, movement, rcond=None)[0]  # of three terms an axis
+    by_chance = ((movement - shared) ** 2).sum() * 3 / (len(movement) - 3)
+    return size < _STILL or (shared**2).sum() < len(movement) * _STILL**2 + _CHANCE * by_chance
 
 
 def travel_direction(before: Array, after: Array, R_before_after: Array) -> tuple[Array, float]:

@@ -23,7 +23,16 @@ class Freeze:
         self.still_for = 0.0  # seconds
         self.frozen = False
         self._moved: Bearings | None = None
+        self._before: Bearings | None = None  # the one that moved before that
         self._was_moving = False
+
+    @property
+    def moves(self) -> bool:
+        """Whether the last frame shows that the camera moved."""
+        if self.still_for or not (self._before and self._moved):
+            return False
+        then, now = flow.pairs(self._before, self._moved)
+        return len(now) >= flow.MIN_PAIRS and not flow.is_still(then, now, self._moved.pixel_angle)
 
     def update(self, bearings: Bearings, last: Motion | None, longest: float = math.inf) -> bool:
         """Whether a frame is frozen, given the last motion and the ``longest`` true stillness."""
@@ -37,7 +46,8 @@ class Freeze:
             # A young estimate may be wrong about the motion, and needs still frames to learn that.
             self._was_moving = _EXPECTED < movement < math.inf and not self.still_for
             self._was_moving |= last is not None and last.sound
-            self._moved, self.still_for, self.frozen = bearings, 0.0, False
+            self._before, self._moved = self._moved, bearings
+            self.still_for, self.frozen = 0.0, False
             return False
         rate = max(self._view_rate(last) - _AT_REST, 0.0) if last else 0.0
         repeats = rate > 0.0 and movement == 0.0

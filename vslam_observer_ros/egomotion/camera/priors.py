@@ -7,14 +7,15 @@ from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, SKEW
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.parameters.definition import CameraParameters
 
-_MOUNT_SIGMA = 0.02  # radians: set with a protractor
-_CLOCK_SIGMA = 0.03  # seconds: stamped on arrival
+MOUNT_SIGMA = 0.02  # radians: set with a protractor
+CLOCK_SIGMA = 0.03  # seconds: stamped on arrival
 _DECENTRING_SIGMAS = [0.002] * 6
 # Of a lens that was calibrated quickly, and of one that is only as advertised.
-_LENS_SIGMAS = np.array([0.008, 0.015, 0.005, 0.006, 0.006, *_DECENTRING_SIGMAS, 0.0, 0.0])
+LENS_SIGMAS = np.array([0.008, 0.015, 0.005, 0.006, 0.006, *_DECENTRING_SIGMAS, 0.0, 0.0])
 _UNCALIBRATED_SIGMAS = np.array([0.06, 0.12, 0.25, 0.01, 0.01, *_DECENTRING_SIGMAS, 0.005, 0.005])
-_PITCH_SIGMAS = 0.03, 0.15  # radians: as a gimbal states it, and as sloping ground suggests it
-_READOUT_SIGMA = 0.02  # seconds: anything from a global shutter to a frame's whole period
+_STATED_PITCH_SIGMA = 0.03  # radians, as a gimbal states it
+_GUESSED_PITCH_SIGMA = 0.15  # radians, as sloping ground suggests it
+READOUT_SIGMA = 0.02  # seconds: anything from a global shutter to a frame's whole period
 # By how much the rate may differ from its mean over a second: rad/s, and a share of that mean.
 _LEAST_UNSTEADY, _UNSTEADY = np.array([0.01, 0.01, 0.05]), 0.75
 
@@ -22,10 +23,10 @@ _LEAST_UNSTEADY, _UNSTEADY = np.array([0.01, 0.01, 0.05]), 0.75
 def open_camera_states(f: Filter, camera: CameraParameters) -> None:
     """Starts the mount, the clock, the lens and the shutter from what the parameters say."""
     f.x[LENS], f.x[READOUT] = camera.lens_correction or 0.0, camera.readout
-    f.reset(MOUNT, _MOUNT_SIGMA)
-    f.reset(TIME_OFFSET, _CLOCK_SIGMA)
-    f.reset(LENS, _LENS_SIGMAS)
-    f.reset(READOUT, _READOUT_SIGMA)
+    f.reset(MOUNT, MOUNT_SIGMA)
+    f.reset(TIME_OFFSET, CLOCK_SIGMA)
+    f.reset(LENS, LENS_SIGMAS)
+    f.reset(READOUT, READOUT_SIGMA)
 
 
 def open_skew(f: Filter, rates: Array, interval: float) -> None:
@@ -34,7 +35,7 @@ def open_skew(f: Filter, rates: Array, interval: float) -> None:
     ``rates`` are the last few such means, in world axes.
     """
     unsteady = _LEAST_UNSTEADY + _UNSTEADY * np.abs(rates).max(axis=0)
-    f.reset(SKEW, _READOUT_SIGMA * unsteady * min(interval, 1.0))
+    f.reset(SKEW, READOUT_SIGMA * unsteady * min(interval, 1.0))
 
 
 def open_uncalibrated(f: Filter, camera: CameraParameters, mount_is_guessed: bool) -> None:
@@ -43,5 +44,6 @@ def open_uncalibrated(f: Filter, camera: CameraParameters, mount_is_guessed: boo
     f.reset(TIME_OFFSET, 0.0)  # there is no other clock but GPS's, which has its own state
     f.reset(LENS, _UNCALIBRATED_SIGMAS)
     f.lens_is_guessed = True
+    pitch_sigma = _GUESSED_PITCH_SIGMA if mount_is_guessed else _STATED_PITCH_SIGMA
     # Nothing shows the mount's yaw, which only says where the body's nose is.
-    f.reset(MOUNT, np.array([_MOUNT_SIGMA, _PITCH_SIGMAS[mount_is_guessed], 0.0]))
+    f.reset(MOUNT, np.array([MOUNT_SIGMA, pitch_sigma, 0.0]))

@@ -84,7 +84,7 @@ def linearise(
     )
 
 
-def linearise_adrift(
+def linearise_with_current(
     tracks: Tracks, keyframes: Keyframes, x: Array, scene: Scene, noise: float
 ) -> Constraints:
     """The same for features that all move with the CURRENT, as on water."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.camera.flow import MIN_PAIRS
+from vslam_observer_ros.egomotion.camera.flow import is_still
 from vslam_observer_ros.egomotion.camera.landmarks import Landmarks
 from vslam_observer_ros.egomotion.camera.screening import GATE, MEASURED, Screening, screen
 from vslam_observer_ros.egomotion.camera.tracks import (
@@ -12,7 +12,7 @@ from vslam_observer_ros.egomotion.camera.tracks import (
     Scene,
     Tracks,
     linearise,
-    linearise_adrift,
+    linearise_with_current,
 )
 from vslam_observer_ros.egomotion.camera.window import Window
 from vslam_observer_ros.egomotion.filter.filter import Evidence, Filter, chi2_limit
@@ -22,9 +22,9 @@ from vslam_observer_ros.measurements import Bearings
 
 _KEYFRAME_ANGLE = 0.08  # radians that the features move between keyframes, at least
 _WINDOW_ANGLE = 0.8  # the same across the window, so that fewer keyframes lie further apart
-_KEYFRAME_PERIODS = (0.09, 0.4)
+_SHORTEST_PERIOD, _LONGEST_PERIOD = 0.09, 0.4  # seconds between keyframes
 _SHORTEST = 4  # keyframes that a living track must span before it is marginalised
-_NOISE_PIXELS = (0.05, 3.0)  # limits of the tracking noise, which is measured in flight
+_LEAST_NOISE, _MOST_NOISE = 0.05, 3.0  # pixels of tracking noise, which is measured in flight
 _WORST_TRACKER = 1.0  # pixels; real recordings show up to 0.6
 _USUAL_MISFIT = 0.5  # the median χ² a degree of freedom to aim for; real errors have long tails
 _GROSS = 5.0  # χ² a degree of freedom, from which a feature is taken to move
@@ -32,7 +32,8 @@ _STILL_SCENE = 0.85  # the agreement of a scene in which nothing moves
 _FEW = 0.15  # a share of the features
 _ESTABLISHED = 500  # tracks
 _MEMORY = 150.0  # tracks over which the noise and the agreement are averaged
-_STRAINED = 1.5, 0.35  # a noise of so many times the usual, and of so many pixels, is not noise
+_STRAINED_RATIO = 1.5  # times the usual noise, from which it is not noise
+_STRAINED_PIXELS = 0.35  # if it is also so much
 _USUAL_MEMORY = 5000.0  # tracks over which a higher noise becomes the usual one
 _ENOUGH = 5  # features that fit, for a keyframe to count as having held the pose
 
@@ -47,13 +48,14 @@ _CURRENT_SIGMA, _CURRENT_WALK = 1.5, 0.01  # m/s, and m/s for each update
 _MANY_FAIL = 0.7  # the share of still tracks below which a current is tried
 _COHERENT = 0.25  # the share of all tracks that it must add to those
 _STILL_AGAIN = 0.8  # the share of what a still scene explains, below which a current is given up
-_ADRIFT_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are on the shore
-_ADRIFT_MEMORY = 3.0  # seconds
+_WATER_WEIGHT = 0.02  # of its tracks: water is not rigid, and some of them are on the shore
+_CURRENT_MEMORY = 3.0  # seconds
 _HOVERING = 0.06  # ranges a second across; so slow, it cannot have come over water just now
 
 _NONLINEAR_ITERATIONS = 3
-_NOISE_STEP = 0.25, 16.0  # the least and the most by which one batch may scale the variance
-_PARKED_PIXELS, _PARKED_KEYFRAMES, _PARKED_SIGMA = 0.15, 3, 0.01  # the last in m/s
+_LEAST_EXCESS, _MOST_EXCESS = 0.25, 16.0  # by which one batch may scale the variance
+_PARKED_KEYFRAMES = 3
+_PARKED_SIGMA = 0.01  # m/s
 
 
 class Vision:
@@ -68,9 +70,9 @@ class Vision:
         self.capacity = landmarks
         self._keyframes = keyframes
         self._window = Window()
-        self._time = self._adrift = -math.inf
+        self._time = self._current_seen = -math.inf
         self._fitted = 0.0
-        self.has_imu = False  # which alone can tell a current
+        self.seeks_current = False  # only an IMU can tell one
         self._count = self._parked = 0
 
     @property
@@ -86,7 +88,8 @@ class Vision:
     @property
     def strained(self) -> bool:
         """Whether the features fit so much worse than they did that the motion may be wrong."""
-        return self.established and self.noise > max(_STRAINED[0] * self._usual_noise, _STRAINED[1])
+        most = max(_STRAINED_RATIO * self._usual_noise, _STRAINED_PIXELS)
+        return self.established and self.noise > most
 
     @property
     def established(self) -> bool:
@@ -94,19 +97,18 @@ class Vision:
         return self._fitted > _ESTABLISHED
 
     @property
-    def adrift(self) -> bool:
+    def sees_current(self) -> bool:
         """Whether the scene is taken to move as one."""
-        return self._time - self._adrift < _ADRIFT_MEMORY
+        return self._time - self._current_seen < _CURRENT_MEMORY
 
     def is_keyframe(self, time: float, bearings: Bearings) -> bool:
         """Whether enough time has passed, or the view has changed enough."""
         if not len(bearings.ids):  # the landmarks wait, as the picture may come back
             return False
-        soonest, latest = _KEYFRAME_PERIODS
-        if not soonest <= time - self._time < latest:
-            return time - self._time >= latest
-        movement = self._window.movement(bearings)
-        return not len(movement) or median(norm(movement)) > max(
+        if not _SHORTEST_PERIOD <= time - self._time < _LONGEST_PERIOD:
+            return time - self._time >= _LONGEST_PERIOD
+        then, now = self._window.pairs(bearings)
+        return not len(now) or median(norm(now - then)) > max(
             _KEYFRAME_ANGLE, _WINDOW_ANGLE / self._keyframes
         )
 
@@ -156,23 +158,23 @@ class Vision:
     def _update(self, f: Filter, rows: Array, iterations: int) -> None:
         tracks = self._window.tracks(rows)
         f.P[SCENE, SCENE] += (_SCENE_WALK * f.x[SCENE]) ** 2
-        c, verdict = self._screen(f, tracks, adrift=False)
-        adrift = self._screen_for_current(f, tracks, verdict) if iterations == 1 else None
-        if adrift:
-            c, verdict = adrift
+        c, verdict = self._screen(f, tracks, current=False)
+        flowing = self._screen_for_current(f, tracks, verdict) if iterations == 1 else None
+        if flowing:
+            c, verdict = flowing
         self._learn(f, verdict.still, verdict.misfit, len(rows))
-        if self.adrift and not adrift:  # one batch of water, taken as still, would carry us along
-            return
+        if self.sees_current and not flowing:
+            return  # one batch of water, taken as still, would carry us along
         f.has_parallax = c.parallax > _MEASURED_PIXELS
         length = math.dist(f.keyframes.p[0], f.keyframes.p[-1])
         if c.parallax > 1.0 and f.path_sigma() > _NONLINEAR * length:
             iterations = max(iterations, _NONLINEAR_ITERATIONS)
-        if iterations == 1 and f.has_parallax and not adrift:
+        if iterations == 1 and f.has_parallax and not flowing:
             self._promote(f, rows, c, verdict.usable & tracks.seen[:, -1])
         moved, which = np.zeros(len(f.P)), slice(LENS.start, f.first_landmark)
         for remaining in reversed(range(iterations)):
             information, pull = c.normal_equations(
-                verdict.usable * (_ADRIFT_WEIGHT if self.adrift else 1.0)
+                verdict.usable * (_WATER_WEIGHT if self.sees_current else 1.0)
             )
             # Hᵀ S⁻¹ from HᵀH, so that the work does not grow with the number of tracks.
             system = np.eye(len(pull)) + information @ f.P[which, which]
@@ -180,40 +182,42 @@ class Vision:
             evidence = Evidence(which, None, solved[:, :-1], solved[:, -1])
             moved = f.iterate(evidence, moved, not remaining)
             if remaining:
-                c = self._linearise(f, tracks, bool(adrift))
+                c = self._linearise(f, tracks, bool(flowing))
         measured = verdict.usable & (c.range_significance > MEASURED)
         self._measure_scene(f, c.inverse_range[measured])
         if f.has_parallax and measured.sum() >= _ENOUGH:
             descent = -c.bearing[measured] @ f.keyframes.R[-1, 2]
             self.height = max(median(descent / c.inverse_range[measured]), 0.0)
 
-    def _linearise(self, f: Filter, tracks: Tracks, adrift: bool) -> Constraints:
+    def _linearise(self, f: Filter, tracks: Tracks, current: bool) -> Constraints:
         rho = max(f.x[SCENE], 1.0 / _FURTHEST_SCENE)
         scene = Scene(rho, _SPREAD * math.hypot(rho, math.sqrt(abs(f.P[SCENE, SCENE]))))
-        model = linearise_adrift if adrift else linearise
+        model = linearise_with_current if current else linearise
         return model(tracks, f.keyframes, f.x, scene, self.noise)
 
-    def _screen(self, f: Filter, tracks: Tracks, adrift: bool) -> tuple[Constraints, Screening]:
-        c, which = self._linearise(f, tracks, adrift), slice(LENS.start, f.first_landmark)
+    def _screen(self, f: Filter, tracks: Tracks, current: bool) -> tuple[Constraints, Screening]:
+        c, which = self._linearise(f, tracks, current), slice(LENS.start, f.first_landmark)
         return c, screen(c, f.P[which, which], -c.bearing @ f.keyframes.R[-1, 2])
 
     def _screen_for_current(
         self, f: Filter, tracks: Tracks, still: Screening
     ) -> tuple[Constraints, Screening] | None:
         """The tracks as those of a scene that moves as one, if that explains them better."""
-        was_adrift = self.adrift
+        saw_current = self.sees_current
         count, fitting = len(still.still), still.still.sum()
-        if not (self.has_imu and (was_adrift or fitting < _MANY_FAIL * count)):
+        if not (self.seeks_current and (saw_current or fitting < _MANY_FAIL * count)):
             return None
-        if not was_adrift:
+        if not saw_current:
+            across, climb = math.hypot(*f.x[VELOCITY][:2]), abs(f.x[VELOCITY][2])
+            over_new_ground = across > climb and across * abs(f.x[SCENE]) >= _HOVERING
             # A young filter's own errors would pass for a current, and then never be mended.
-            if math.hypot(*f.x[VELOCITY][:2]) * abs(f.x[SCENE]) < _HOVERING or not self.established:
+            if not (over_new_ground and self.established):
                 return None
             f.x[CURRENT] = 0.0
             f.reset(CURRENT, _CURRENT_SIGMA)
         f.P[CURRENT, CURRENT] += _CURRENT_WALK**2 * np.eye(2)
-        c, moving = self._screen(f, tracks, adrift=True)
-        if was_adrift:
+        c, moving = self._screen(f, tracks, current=True)
+        if saw_current:
             better = moving.still.sum() >= _STILL_AGAIN * fitting
         else:
             gained = (moving.still & ~still.still).sum()
@@ -221,8 +225,8 @@ class Vision:
         if not better:
             return None
         # While the velocity is uncertain, a still scene fits as well as the current that is known.
-        if moving.still.sum() > fitting or math.hypot(*f.x[CURRENT]) > GATE * f.sigma(CURRENT):
-            self._adrift = f.time
+        if moving.still.sum() > fitting or _knows_current(f):
+            self._current_seen = f.time
         self.landmarks.clear(f)  # they were taken to be still
         return c, moving
 
@@ -243,10 +247,7 @@ class Vision:
 
     def _zero_velocity_update(self, f: Filter, bearings: Bearings) -> None:
         """No aircraft in the air keeps its image this still."""
-        movement = norm(self._window.movement(bearings)) if len(self._window) else np.zeros(0)
-        still = (
-            len(movement) >= MIN_PAIRS and median(movement) < _PARKED_PIXELS * bearings.pixel_angle
-        )
+        still = len(self._window) and is_still(*self._window.pairs(bearings), bearings.pixel_angle)
         self._parked = self._parked + 1 if still else 0
         if self._parked >= _PARKED_KEYFRAMES:
             H = np.zeros((3, CORE))
@@ -262,10 +263,17 @@ class Vision:
         if len(usual) <= _FEW * len(misfits) and not self.established:
             usual = misfits
         if len(usual) > _FEW * len(misfits):
-            excess = np.clip(median(usual) / _USUAL_MISFIT, *_NOISE_STEP)
-            self.noise = float(np.clip(self.noise * excess ** (0.5 * weight), *_NOISE_PIXELS))
+            excess = np.clip(median(usual) / _USUAL_MISFIT, _LEAST_EXCESS, _MOST_EXCESS)
+            noise = self.noise * excess ** (0.5 * weight)
+            self.noise = float(np.clip(noise, _LEAST_NOISE, _MOST_NOISE))
         rise = tracks / _USUAL_MEMORY if self.established else 1.0
         self._usual_noise = min(self.noise, self._usual_noise * (1.0 - rise) + self.noise * rise)
         self._worst_noise = max(self.noise, self._worst_noise * (1.0 - rise))
         if fits.sum() >= min(_ENOUGH, 0.5 * len(fits)):
             self.held = f.time
+
+
+def _knows_current(f: Filter) -> bool:
+    """Whether it differs from none. It is known far better across the track than along it."""
+    current = f.x[CURRENT]
+    return bool(current @ np.linalg.solve(f.P[CURRENT, CURRENT], current) > chi2_limit(2, GATE))

@@ -54,7 +54,7 @@ class Window:
         """Forgets where some features were seen before the newest keyframe."""
         self.seen[which, :-1] = False
 
-    def movement(self, bearings: Bearings) -> Array:
-        """The chord by which each feature still in view has moved since the last keyframe."""
+    def pairs(self, bearings: Bearings) -> tuple[Array, Array]:
+        """The direction of each feature still in view: at the last keyframe, and now."""
         now, then = match(bearings.ids, self.ids)
-        return bearings.directions[now] - self._directions[then, -1, :3]
+        return self._directions[then, -1, :3], bearings.directions[now]

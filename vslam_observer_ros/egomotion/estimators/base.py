@@ -10,6 +10,7 @@ from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.camera.vision import Vision
 from vslam_observer_ros.egomotion.filter.filter import Filter
 from vslam_observer_ros.egomotion.filter.state import (
+    CURRENT,
     GPS_DELAY,
     GYRO_BIAS,
     LENS,
@@ -24,6 +25,7 @@ from vslam_observer_ros.egomotion.sensors.gps import GpsFusion
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.gate import SIGMAS
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.parameters.definition import Parameters
@@ -32,7 +34,7 @@ _LEAST_AGREEMENT = 0.15  # of the features, below which the estimate has left th
 _SOUND_AGREEMENT = 0.45  # and from which they vouch for it
 _BLIND_AFTER = 1.5  # seconds, beyond the time between frames, without features that fit
 _COAST_SIGMA = 1.0  # m/s
-_ADRIFT_SHARE = 0.5  # of a scene of water that counts as moving, as its current is estimated
+_WATER_SHARE = 0.5  # of a scene of water that counts as moving, as its current is estimated
 _SCALE_ERROR = 0.002  # a share of the way, from a tracker's biases and what remains of the lens
 _MOVING_SCENE = 0.3  # m/s, if none of the features were still
 _MOSTLY_MISFIT = 0.7  # a share of the features, from which it may be the IMU that runs away
@@ -108,18 +110,20 @@ class FilterEstimator(ABC):
         interval = view.time - previous.time if previous else 0.0
         sighted = view.time - self.vision.held < _BLIND_AFTER + interval
         f, vision = self.filter, self.vision
-        moving = max(vision.moving, _ADRIFT_SHARE * vision.adrift)
+        moving = max(vision.moving, _WATER_SHARE * vision.sees_current)
         runs_away = moving > _MOSTLY_MISFIT
         self._runaway = max(self._runaway + interval * (_RUNAWAY if runs_away else -_RUNAWAY), 0.0)
         self._scene_speed = (
             _MOVING_SCENE * moving + self._runaway + _MISFIT_SHARE * vision.misfit * f.speed
         )
-        self.gps.drag_test.unmodelled = self._unmodelled_speed(f)
+        self.gps.drag_test.unmodelled = self._unmodelled_speed(f) + self.gps.turned_speed / SIGMAS
         self.gps.drag_test.tracking_noise = vision.noise
         sound = (
-            sighted and vision.agreement > _SOUND_AGREEMENT and not (vision.adrift or vision.misfit)
+            sighted
+            and vision.agreement > _SOUND_AGREEMENT
+            and not (vision.sees_current or vision.misfit)
         )
-        if vision.adrift:  # the estimate without GPS would be the IMU's alone, or the water's
+        if vision.sees_current:  # the estimate without GPS would be the IMU's alone, or the water's
             self.gps.drag_test.forget_checkpoints(f.time)
         if vision.misfit:
             self.gps.drag_test.start_again()
@@ -127,6 +131,8 @@ class FilterEstimator(ABC):
         held = sighted or self.gps.standing is Gps.USED or self._inputs.odometry.is_metric(f.time)
         self._alone = 0.0 if held else self._alone + interval
         self._scene_speed += 0.5 * self.gps.speed_gap + _IMU_ALONE * self._alone
+        if vision.sees_current:  # or else the scene is still, and the velocity wrong by as much
+            self._scene_speed += math.hypot(*f.x[CURRENT]) / SIGMAS
         self._previous = view
         step = self._result(f, view, motion, sigma, sighted)
         step.sound = step.sound and sound and (vision.established or self.gps.drag_test.confirmed)

@@ -6,18 +6,20 @@ from collections import deque
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.camera.self_calibration import SelfCalibration
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory, newest
 from vslam_observer_ros.egomotion.sensors.imu import ImuHistory
 from vslam_observer_ros.egomotion.sensors.odometry import OdometryHistory
 from vslam_observer_ros.egomotion.view import Step, View
-from vslam_observer_ros.geometry import lens, se3, so3
+from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, cross, unit
 from vslam_observer_ros.geometry.geodesy import GRAVITY
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.parameters.definition import CameraParameters
 
-_BASELINE = 0.2  # seconds between the two frames that give the direction
+_PERIOD = 0.09  # seconds between the frames whose flow is looked at; the rest show nothing new
+_BASELINE = 0.18  # seconds between the two of them that give the direction
 _ATTITUDE_TIME = 2.0  # seconds in which the gyro's drift is taken out
 _ACCELERATION = 1.0  # m/s², that goes unseen while the last speed is kept
 _HEADING_GAIN = 0.3  # share of each course that is taken, once there is a heading
@@ -32,6 +34,7 @@ _CLEAR_FLOW = 0.03  # rad/s, well above a gyro's bias
 _LEAST_GAP, _GAP_SHARE = 1.5, 0.7  # m/s and a share, by which the two speeds may differ
 _STALLED = 0.5  # seconds by which the samples trail a frame
 _LEAST_CHORD = 4.0  # deviations of GPS that must be travelled for a course
+_MOST_LEAD = 2.0  # times our own chord; GPS's is longer if the flow shows no one direction
 _SPEED_ERROR = 0.1  # share of the speed
 
 
@@ -43,12 +46,14 @@ class FlowEstimator:
     def __init__(
         self, camera: CameraParameters, gps: GpsHistory, imu: ImuHistory | OdometryHistory
     ) -> None:
-        self._lens = np.array(camera.lens_correction or [0.0] * lens.COEFFICIENTS)
-        self._readout = camera.readout
+        self._calibration, self._T_start_camera = SelfCalibration(camera), np.eye(4)
         self.reference = Reference.NONE
         self.fixes = 0
         self._gps, self._imu = gps, imu
-        self._views: deque[View] = deque(maxlen=60)
+        self._previous: View | None = None
+        self._views: deque[View] = deque()  # those that were looked at, over the baseline
+        self._flow_rate: float | None = None  # at the last of those
+        self._measured: float | None = None  # GPS's speed, likewise
         self._T_world_body: Array | None = None
         self._direction = so3.I3[0]  # of travel, in the body
         self._speed = self._sigma = self._kept_for = 0.0
@@ -57,35 +62,38 @@ class FlowEstimator:
         self._fix_time = -math.inf
         self._course_from: tuple[Array, Array] | None = None  # by GPS, and by our own count
         self._travelled = np.zeros(3)
+        self._is_outrun = False  # whether GPS makes a way that the camera does not see
 
     def step(self, view: View) -> Step | None:
         """Advances to a view. None until GPS has given a speed."""
-        self._views.append(view)
-        while len(self._views) > 2 and self._views[1].time <= view.time - _BASELINE:
-            self._views.popleft()
-        speed = self._gps.speed(view.time - _SPEED_SPAN, view.time)
-        if len(self._views) < 2 or (self._T_world_body is None and speed is None):
+        previous, self._previous, T = self._previous, view, self._T_world_body
+        unseen = self._look_at(view, at_once=T is None)
+        if unseen:
+            self._measured = self._measured_speed(view.time)
+        speed = self._measured
+        if previous is None or (T is None and speed is None):
             return None
-        previous = self._views[-2]
         dt = view.time - previous.time
-        flow_rate = self._find_direction(self._views[0], view)
-        T = self._T_world_body
         if T is None:
-            self._speed = speed.value if speed else 0.0
+            self._speed = speed or 0.0
             T = se3.pose(self._tilt(view.time, so3.I3, 1.0))
-        level = max(math.hypot(*(T[:2, :3] @ self._direction)), _LEAST_LEVEL)
-        speed_sigma = self._find_speed(speed and speed.value / level, flow_rate, dt)
+        speed_sigma = self._find_speed(speed, dt)
 
         turn = self._imu.rotation(previous.time, view.time)
         twist = np.concatenate([so3.log(turn) / dt, self._speed * self._direction])
         increment = se3.exp(twist * dt)
         self._travelled = self._travelled + T[:3, :3] @ increment[:3, 3]
         T = T @ increment
-        T[:3, :3] = self._tilt(view.time, T[:3, :3], min(dt / _ATTITUDE_TIME, 1.0))
+        if unseen:
+            T[:3, :3] = self._tilt(view.time, T[:3, :3], min(unseen / _ATTITUDE_TIME, 1.0))
         self._sigma += speed_sigma * dt
         self._T_world_body = self._use_fix(view.time, T)
 
         motion = se3.inverse(previous.T_body_camera) @ increment @ view.T_body_camera
+        self._T_start_camera = self._T_start_camera @ motion
+        inverse_range = 1.0 / self._range if self._range else 0.0
+        if unseen:
+            self._calibration.add(view, self._T_start_camera, inverse_range)
         sigma = dt * np.repeat([_RATE_SIGMA, _SPEED_ERROR * self._speed + _LEAST_SPEED_SIGMA], 3)
         covariance = np.diag(np.repeat([_ATTITUDE_SIGMA, self._sigma], 3) ** 2)
         gps = Gps.REFUSED if self._gps.left_out else Gps.USED
@@ -93,14 +101,30 @@ class FlowEstimator:
         concerns = Concern.NO_ACCELEROMETER
         if self.reference is Reference.GPS_POSITION:
             concerns |= Concern.NO_HEADING
+        if self._is_outrun and gps is Gps.USED:
+            concerns |= Concern.GPS_DISAGREES
         if view.time - self._imu.newest > _STALLED:
             concerns |= Concern.NO_IMU
         return Step(
             motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist,
-            speed_sigma, gps, concerns, inverse_range=1.0 / self._range if self._range else 0.0,
-            force=self._force(previous.time, view.time, T), lens_error=self._lens,
-            readout=self._readout,
+            speed_sigma, gps, concerns, inverse_range=inverse_range,
+            force=self._force(previous.time, view.time, T), lens_error=self._calibration.lens_error,
+            readout=self._calibration.readout,
         )  # fmt: skip
+
+    def _look_at(self, view: View, at_once: bool) -> float:
+        """Takes the flow up to a view, if one is due. Returns the seconds since the last, or 0."""
+        views = self._views
+        unseen = view.time - views[-1].time if views else 0.0
+        if views and unseen < _PERIOD and not at_once:
+            return 0.0
+        if views and isinstance(self._imu, ImuHistory) and self._imu.resumed > views[-1].time:
+            views.clear()  # the turn across a break in the samples is not known
+        views.append(view)
+        while len(views) > 2 and views[1].time <= view.time - _BASELINE:
+            views.popleft()
+        self._flow_rate = self._find_direction(views[0], view) if len(views) > 1 else None
+        return unseen
 
     def _force(self, start: float, end: float, T: Array) -> Array:
         """The specific force, for the second stage to level itself by; zero if the attitude serves.
@@ -119,8 +143,20 @@ class FlowEstimator:
             return imu.mean(start, end)
         return None
 
-    def _find_speed(self, measured: float | None, flow_rate: float | None, dt: float) -> float:
+    def _measured_speed(self, time: float) -> float | None:
+        """GPS's, along the way. The flow tells how steep that is; if very, the climb counts."""
+        gps, T = self._gps, self._T_world_body
+        if (speed := gps.speed(time - _SPEED_SPAN, time)) is None or (self._range and gps.repeats):
+            return None
+        level = 1.0 if T is None else math.hypot(*(T[:2, :3] @ self._direction))
+        climb = gps.climb(time - _SPEED_SPAN, time) if level < _LEAST_LEVEL else None
+        if climb and abs(climb.value) > climb.sigma:
+            return math.hypot(speed.value, climb.value)
+        return speed.value / max(level, _LEAST_LEVEL)
+
+    def _find_speed(self, measured: float | None, dt: float) -> float:
         """GPS's; or if there is none or it is far from the flow's, that. Returns the deviation."""
+        flow_rate = self._flow_rate
         seen = flow_rate * self._range if flow_rate is not None and self._range else None
         agrees = measured is not None and (
             seen is None
@@ -167,7 +203,7 @@ class FlowEstimator:
                 return so3.level(up)
         else:
             share *= _UNREPORTED_PULL
-        return so3.exp(share * np.cross(unit(R @ up), so3.I3[2])) @ R
+        return so3.exp(share * cross(unit(R @ up), so3.I3[2])) @ R
 
     def _use_fix(self, time: float, T: Array) -> Array:
         """Takes the position from a new fix, and the heading from the course between fixes."""
@@ -188,6 +224,7 @@ class FlowEstimator:
             gps_start, own_start = self._course_from
             gps = complex(*(position - gps_start)[:2])
             own = complex(*(self._travelled - own_start)[:2])
+            self._is_outrun = abs(gps) > _MOST_LEAD * abs(own) + _LEAST_CHORD * self._sigma
             if min(abs(gps), abs(own)) < _LEAST_CHORD * self._sigma:
                 return se3.pose(R, position)
             share = _HEADING_GAIN if self.reference is Reference.GPS else 1.0

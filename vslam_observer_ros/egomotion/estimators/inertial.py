@@ -7,7 +7,16 @@ import numpy as np
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.estimators.placing import ENOUGH, PlacingEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import ATTITUDE, TIME_OFFSET, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import (
+    ACCEL_AXES,
+    ATTITUDE,
+    GYRO_AXES,
+    LENS,
+    READOUT,
+    TIME_OFFSET,
+    VELOCITY,
+    WARM_UP,
+)
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.sensors import kinematics
 from vslam_observer_ros.egomotion.start import inertial as start
@@ -17,14 +26,23 @@ from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.health import Concern
 from vslam_observer_ros.parameters.definition import Parameters
 
-_START_SPANS = (0.6, 3.0)  # seconds of frames: the least to start from, and the most to wait for
-_RETRY_PERIODS = (0.4, 2.0)  # at first, and later: a rig that cannot start must not spend a core
+_SOONEST, _LATEST = 0.6, 3.0  # seconds of frames: the least to start from, and the most to wait for
+_RETRY_PERIOD = 0.4  # seconds between tries to start
+_LATE_RETRY_PERIOD = 2.0  # seconds: a rig that cannot start must not spend a core
 _START_KEYFRAMES = 7
 _BLIND_AFTER = 0.6  # share of the longest wait, after which a start with no features goes by GPS
 _NOISE_MARGIN = 1.5  # a fit to a few frames understates the tracking noise
 _SHORT_SILENCE, _LONG_SILENCE = 0.25, 1.5  # seconds without a sample
 _LIFT_SPAN = 1.0  # seconds of samples that give the direction of the lift
-_ALIASED = 0.003, 0.15  # rad/√s and m/s/√s
+_ALIASED_TURN = 0.003  # rad/√s
+_ALIASED_FORCE = 0.15  # m/s/√s
+# An ablation makes the filter sure that these states have nothing to find.
+_ABLATED: dict[str, list[slice | int]] = {
+    "readout": [READOUT],
+    "lens": [LENS],
+    "imu_axes": [GYRO_AXES, ACCEL_AXES, WARM_UP],
+}
+_SURE = 1e-7
 
 
 class InertialEstimator(PlacingEstimator):
@@ -51,7 +69,7 @@ class InertialEstimator(PlacingEstimator):
         The IMU's own attitude is not used after the start: it repeats the same samples.
         """
         if self.vision.strained:
-            for states, density in zip((ATTITUDE, VELOCITY), _ALIASED, strict=True):
+            for states, density in (ATTITUDE, _ALIASED_TURN), (VELOCITY, _ALIASED_FORCE):
                 f.P[states, states] += density**2 * interval * np.eye(3)
 
     def _lookahead(self) -> float:
@@ -88,28 +106,28 @@ class InertialEstimator(PlacingEstimator):
         return step
 
     def _start(self, view: View) -> Filter | None:
-        (soonest, latest), imu, gps = _START_SPANS, self._inputs.imu, self._inputs.gps
-        since = max(view.time - latest - 0.5, imu.resumed)
+        imu, gps = self._inputs.imu, self._inputs.gps
+        since = max(view.time - _LATEST - 0.5, imu.resumed)
         self._waiting = [v for v in self._waiting if v.time >= since] + [view]
         span = view.time - self._waiting[0].time
-        period = _RETRY_PERIODS[span >= latest + _RETRY_PERIODS[0]]
-        if span < soonest or view.time - self._tried < period:
+        period = _LATE_RETRY_PERIOD if span >= _LATEST + _RETRY_PERIOD else _RETRY_PERIOD
+        if span < _SOONEST or view.time - self._tried < period:
             return None
         self._tried = view.time
         imu.inspect(self._waiting[0].time, view.time)
         # All the frames if tracks last that long, or else only the latest.
-        for length in (span, soonest) if span > 1.5 * soonest else (span,):
+        for length in (span, _SOONEST) if span > 1.5 * _SOONEST else (span,):
             views = self._spread(length)
             speed, climb = gps.speed(views[0].time, view.time), gps.climb(views[0].time, view.time)
             found = start.from_bearings(views, imu, speed, climb, self._inputs.height)
             if found and found.plausible:
                 (first, earlier), self._found = self._found, (views[0], found)
                 again = first is views[0] and earlier and found.confirms(earlier)
-                ready = found.sure or (again and start.shows_scale(speed)) or span >= latest
+                ready = found.sure or (again and start.shows_scale(speed)) or span >= _LATEST
                 return self._replay(found, views) if ready else None
         if found:
             self._inputs.drops["egomotion: a start did not fit the images"] += 1
-        if speed and span >= (latest if found else _BLIND_AFTER * latest):
+        if speed and span >= (_LATEST if found else _BLIND_AFTER * _LATEST):
             blind = start.blind(views[0].time, view.time, imu, speed)
             return self._replay(blind, views[:1] + [view])
         return None
@@ -121,6 +139,8 @@ class InertialEstimator(PlacingEstimator):
 
     def _replay(self, found: start.Start, views: list[View]) -> Filter:
         f, imu = found.filter(views[0].time, self._parameters.camera), self._inputs.imu
+        for states in _ABLATED.get(self._parameters.egomotion.ablation, []):
+            f.reset(states, _SURE)
         start.set_first_rate(f, imu)
         self.vision.noise = _NOISE_MARGIN * found.noise
         for view in views:

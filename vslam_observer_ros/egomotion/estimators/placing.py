@@ -22,16 +22,17 @@ from vslam_observer_ros.parameters.definition import Parameters
 SLOW_VIDEO = 0.15  # seconds between frames
 ENOUGH = 8  # landmarks to place a frame by
 SCALE_ERROR = 0.006  # a share of the way, with no IMU
-_LANDMARK_SHARES = 2.5, 8.0  # times egomotion.landmarks: in quick video, and in slow
-_ITERATIONS = 2, 4  # of an update, likewise
-_RESECTIONS = 3, 8  # steps that place a frame, likewise
+# The slower the frames, the more each may cost.
+_QUICK_SHARE, _SLOW_SHARE = 2.5, 8.0  # times egomotion.landmarks
+_QUICK_ITERATIONS, _SLOW_ITERATIONS = 2, 4  # of an update
+_QUICK_RESECTIONS, _SLOW_RESECTIONS = 3, 8  # steps that place a frame
 _LEAST_NOISE = 0.25  # pixels; a hover shows less, and so do frames too close to err apart
 _WALK = 0.005  # ranges that the path may stray in a range of travel, for what is not modelled
 _NO_TRACKS = 0.4  # seconds between frames, from which few features last long enough for a track
 _GUESSED_SHARE = 0.7  # of the landmarks' places, where tracks can fill the rest
 _LONG_GAP = 4.0  # times the last interval between keyframes
 _DISORIENTED = 0.5  # a share of the way, by which a filter that has lost its attitude may err
-_MOST_TILT = 0.35  # radians of deviation, beyond which an update is no longer linear
+_MOST_TILT = 0.28  # radians of deviation, as after a blind second: no update is linear beyond it
 
 
 class PlacingEstimator(FilterEstimator):
@@ -66,7 +67,8 @@ class PlacingEstimator(FilterEstimator):
 
     def _move(self, f: Filter, previous: View, view: View) -> tuple[Array, Array]:
         was_predicted, self._predicted = self._predicted, self._is_predicted(f, previous, view)
-        self.vision.has_imu = self._predicted and self.has_imu
+        ablated = self._parameters.egomotion.ablation == "current"
+        self.vision.seeks_current = self._predicted and self.has_imu and not ablated
         if self._predicted:
             self._placed, self.vision.capacity = False, self._parameters.egomotion.landmarks
             if not was_predicted:
@@ -129,7 +131,8 @@ class PlacingEstimator(FilterEstimator):
             rays = f.bearings[known] - f.inverse_ranges[known, None] * guess[:3, 3]
             guess[:3, :3] = so3.nearest(rays.T @ y)
         landmarks = f.bearings[known], f.inverse_ranges[known]
-        return anchor @ resect(*landmarks, y, guess, bearings.pixel_angle, _RESECTIONS[slow])[0]
+        steps = _SLOW_RESECTIONS if slow else _QUICK_RESECTIONS
+        return anchor @ resect(*landmarks, y, guess, bearings.pixel_angle, steps)[0]
 
     def _make_keyframe(self, f: Filter, view: View, dt: float) -> None:
         """Uses a frame at once, and makes landmarks of new features if tracks have made too few."""
@@ -142,7 +145,7 @@ class PlacingEstimator(FilterEstimator):
         vision.add_keyframe(f, view.bearings, view.T_body_camera)
         self._rates.append(f.R @ f.rate)
         open_skew(f, np.array(self._rates), dt * (dt > SLOW_VIDEO))
-        vision.observe(f, view.bearings, _ITERATIONS[slow])
+        vision.observe(f, view.bearings, _SLOW_ITERATIONS if slow else _QUICK_ITERATIONS)
         if len(f.keyframes) > 1:
             step = math.dist(*f.keyframes.p[-2:])
             f.shift_world(np.zeros(3), _WALK * math.sqrt(step / max(f.x[SCENE], 1e-3)))
@@ -158,8 +161,8 @@ class PlacingEstimator(FilterEstimator):
         self._T_keyframe_camera, self._keyframe_time, self._placed = np.eye(4), f.time, True
 
     def _capacity(self, dt: float) -> int:
-        least, most = _LANDMARK_SHARES  # the slower the frames, the more each may cost
-        share = min(max(most * dt, least), most) if math.isfinite(dt) else least
+        paced = _SLOW_SHARE * dt if math.isfinite(dt) else 0.0
+        share = min(max(paced, _QUICK_SHARE), _SLOW_SHARE)
         return round(self._parameters.egomotion.landmarks * share)
 
     def _aid(self, f: Filter, sound: bool) -> None:

@@ -44,7 +44,10 @@ _OUTGROWN = 2.0  # times the guessed range, from which it is guessed anew
 _GUESSED_ERROR = 1.5  # times the way: the height may be four times that
 _REMEMBERED_ERROR = 0.2  # a share of the way, if an earlier estimator had measured the scene
 _UNSCALED_LAG = 2.0  # metres: a quarter of a second at a usual speed
-_START_SIGMAS = 0.15, 0.25, 3.0  # heading, a share of the height, and m/s, from the ground's fit
+# The deviations of a start from the ground's fit.
+_HEADING_SIGMA = 0.15  # radians
+_HEIGHT_SHARE = 0.25
+_VELOCITY_SIGMA = 3.0  # m/s
 _GAUGE_SIGMA = 0.01  # a guessed scale is held, or the filter would let it slide
 _START_TRAVEL = 3.0  # stated deviations of GPS that the aircraft must have moved
 _FASTEST = 45.0  # m/s
@@ -66,7 +69,7 @@ class VisualEstimator(PlacingEstimator):
         self._past: deque[tuple[View, Array]] = deque()  # keyframes and GPS, until there is scale
         self.scale_error = SCALE_ERROR
         if not odometry:
-            self.gps.delay_sigma = _GPS_DELAY_SIGMA
+            self.gps.delay_sigma, self.gps.drag_test.needs_flow = _GPS_DELAY_SIGMA, True
 
     @property
     def reference(self) -> Reference:
@@ -106,7 +109,7 @@ class VisualEstimator(PlacingEstimator):
         descent = -view.bearings.directions @ f.mounted(view.T_body_camera)[2, :3]
         f.x[SCENE] = np.maximum(descent, LEAST_DESCENT).mean() / found.height
         self._first_scene = float(f.x[SCENE])
-        f.reset(SCENE, (_START_SIGMAS[1] if self._scaled else _GAUGE_SIGMA) * f.x[SCENE])
+        f.reset(SCENE, (_HEIGHT_SHARE if self._scaled else _GAUGE_SIGMA) * f.x[SCENE])
         self.vision = Vision(self._parameters.egomotion.keyframes, 0, self.vision.noise)
         self._make_keyframe(f, view, math.inf)
         return f
@@ -185,8 +188,8 @@ class VisualEstimator(PlacingEstimator):
         self._scaled, self._keyframe_time = True, -math.inf
         self.filter = new = self._level_filter(view, found)
         new.x[VELOCITY] = travel / (view.time - first.time)
-        new.reset(VELOCITY, _START_SIGMAS[2])
-        new.turn_world(0.0, _START_SIGMAS[0])
+        new.reset(VELOCITY, _VELOCITY_SIGMA)
+        new.turn_world(0.0, _HEADING_SIGMA)
         new.shift_world(here)
         self.gps.adopt(new)
         past.clear()

@@ -28,7 +28,7 @@ from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, tangents, transpose, unit
 
 CHECKPOINTS = 16  # columns of Filter.gps_influence
-_SCENE_PRIOR = 0.02, 0.3  # 1/m and its deviation: anything from a metre to the horizon
+_SCENE_MEAN, _SCENE_SIGMA = 0.02, 0.3  # 1/m: anything from a metre to the horizon
 _GATE = 4.5  # deviations
 
 
@@ -58,8 +58,8 @@ class Filter(Nominal):
         self.coasts = False  # no sensor predicts, so the velocity is known only from the poses
         self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
         self._steady_rate = self.rate
-        self.x[SCENE] = _SCENE_PRIOR[0]
-        self.reset(SCENE, _SCENE_PRIOR[1])
+        self.x[SCENE] = _SCENE_MEAN
+        self.reset(SCENE, _SCENE_SIGMA)
 
     def core_copy(self) -> "Filter":
         """A filter with the core states alone, to predict with and throw away."""

@@ -20,7 +20,8 @@ _EARLY, _LATE = 2.0, 7.0  # jitters by which a stamp may miss its place; delays 
 class Cadence:
     """A phase-locked loop on a stream's times. One that is exact or has no rate is left alone."""
 
-    def __init__(self) -> None:
+    def __init__(self, locks: bool = True) -> None:
+        self._locks = locks
         self._times: deque[float] = deque(maxlen=_MEMORY)
         self._period, self._jitter, self._gain = 0.0, 0.0, 1.0
         self._measured = self._place = -math.inf
@@ -31,7 +32,7 @@ class Cadence:
         if time - self._measured > _REFIT and len(self._times) >= _LEAST_SAMPLES:
             self._measured = time
             self._measure(np.fromiter(self._times, float))
-        if self._jitter > _LEAST_JITTER:
+        if self._locks and self._jitter > _LEAST_JITTER:
             early, late = _EARLY * self._jitter, _LATE * self._jitter
             periods = max((time - self._place + early) // self._period, 1.0)
             due = self._place + periods * self._period

@@ -18,9 +18,12 @@ from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
 
 _CHECKPOINT_PERIOD = 2.0  # seconds
 _CONFIRMED = 5.0  # seconds of agreement before the estimate is fit to test a receiver
+_LEAST_FLOW = 0.01  # rad/s
 _LEAST_VELOCITY_GAP = 1.5  # metres that a receiver's velocity must add up to, if its fixes follow
-_DRIFT = 0.08, 0.004  # the least that the estimate is allowed: m/s, and a share of the speed
-_SHAKEN_DRIFT = 130.0, 0.75  # and more with an aliased IMU: m/s for each radian of wobble, at most
+_LEAST_DRIFT = 0.08  # m/s that the estimate is always allowed
+_DRIFT_SHARE = 0.004  # and of the speed
+_SHAKEN_DRIFT = 130.0  # m/s more with an aliased IMU, for each radian of wobble
+_MOST_SHAKEN_DRIFT = 0.75  # m/s
 # Deviations by which GPS may move a sound estimate. The filter overrates noisy tracks and far
 # ground, so there are more: for each pixel of noise, and for each metre of range up to a limit.
 _SEPARATION_SIGMAS, _FOR_NOISE, _FOR_RANGE, _FAR_SCENE = 3.0, 12.0, 0.05, 300.0
@@ -49,7 +52,6 @@ class Innovation:
     gap: Array  # the fix less its prediction; zero on an axis that it lacks
     H: Array
     sigma: Array  # as the receiver states it
-    slack: float = 0.0  # metres of the gap that an unknown heading could explain
 
 
 class DragTest:
@@ -59,6 +61,7 @@ class DragTest:
         self.dragged = False
         self.unmodelled = 0.0  # m/s of drift that the filter does not know of
         self.tracking_noise = 0.0  # pixels
+        self.needs_flow = False  # with images alone, a hover agrees with GPS at any scale
         self._agreed = 0.0  # seconds
         self._first_velocity, self._manoeuvred = np.zeros(3), False
         self._fastest = 0.0  # the pace of a drag, at most
@@ -134,7 +137,8 @@ class DragTest:
         relearns = f.speed_sigma > _UNSURE_SPEED + _UNSURE_SHARE * f.speed
         if not (self._agreed and interval) or relearns:
             self._first_velocity, self._manoeuvred = f.x[VELOCITY].copy(), False
-        self._agreed += interval
+        if self.confirmed or not self.needs_flow or f.speed * f.x[SCENE] > _LEAST_FLOW:
+            self._agreed += interval
         change = math.dist(f.x[VELOCITY], self._first_velocity)
         self._manoeuvred |= self.confirmed and max(change, _HOVERING) > _MANOEUVRE * f.speed
         if fix.time - self._opened < _CHECKPOINT_PERIOD:
@@ -152,8 +156,8 @@ class DragTest:
 
     def _drift(self, f: Filter) -> float:
         """The fastest that the estimate is believed to drift without GPS, in m/s."""
-        least = _DRIFT[0] + _DRIFT[1] * f.speed
-        shaken = min(_SHAKEN_DRIFT[0] * math.sqrt(f.keyframe_noise.sum()), _SHAKEN_DRIFT[1])
+        least = _LEAST_DRIFT + _DRIFT_SHARE * f.speed
+        shaken = min(_SHAKEN_DRIFT * math.sqrt(f.keyframe_noise.sum()), _MOST_SHAKEN_DRIFT)
         lately = 2.0 * f.speed_sigma, 2.0 * math.sqrt(self._need)
         return math.hypot(least, shaken, *lately, SIGMAS * self.unmodelled)
 
@@ -170,7 +174,7 @@ class DragTest:
         for_noise = max(_SEPARATION_SIGMAS, _FOR_NOISE * self.tracking_noise)
         sigmas = math.hypot(for_noise, _FOR_RANGE / max(f.x[SCENE], 1.0 / _FAR_SCENE))
         drifts = np.hypot(self._drifts * (fix.time - self._times), sigmas * self._separations)
-        drifts = drifts[valid] + fix.slack
+        drifts = drifts[valid]
         far = exceeds(gaps, fix.sigma, drifts)
         summed = self._velocity_gaps[valid]
         dragged = (norm(summed) > np.hypot(_LEAST_VELOCITY_GAP, drifts)) & (

@@ -26,35 +26,35 @@ from vslam_observer_ros.egomotion.sensors.drag_test import DragTest, Innovation
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory, newest
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
-from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
+from vslam_observer_ros.geometry.gate import FAR_ORIGIN, SIGMAS, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Reference
 
 _MEMORY = 60.0  # seconds over which a receiver's position error wanders
 _DELAY_SIGMA = 0.07  # seconds by which a receiver's stamps may be late
 _GATE = 4.0  # deviations, beyond which the filter is put at a fix and not drawn toward it
-_WHITE_SHARES = 0.1, 0.5  # of the stated error that changes from fix to fix: least, and at first
+_LEAST_WHITE, _FIRST_WHITE = 0.1, 0.5  # shares of the stated error that change from fix to fix
 _WHITE_FIXES = 20  # over which that is measured
 _NEW_SOLUTION = 3.0  # times that the stated error must change by, from one fix to the next
 _UNPLACED = 10.0  # stated deviations: a position that the next fix decides alone
 _LEAST_VELOCITY_SIGMA = 0.05  # m/s, whatever a receiver states: its errors last
 _TURN_ERROR = 0.2  # share of the body's turn since a sample that is not known
-_VELOCITY_WAITS = 1.5, 4.5  # seconds of refused velocities until a new start: young, and confirmed
+_YOUNG_WAIT, _CONFIRMED_WAIT = 1.5, 4.5  # seconds of refused velocities until a new start
 _RUNAWAY = 5.0  # seconds, within which a sound filter is never beyond the gate twice
 _HEADING_SIGMA = 0.2  # radians; a heading known this well is within the filter's reach
 _CHORD_TIME = 20.0  # seconds of travel that are searched for the heading
-_PULLS = 0.002, 0.3  # shares of the gap closed by each fix without a heading: near it, and far
+_NEAR_PULL, _FAR_PULL = 0.002, 0.3  # shares of the gap closed by each fix without a heading
 _NEAR_GAP, _FAR_GAP = 2.0, 10.0  # deviations: beyond which it is far, and is closed at once
+_UNSCALED_SPEED = 0.3  # m/s that a drifting hover may be unaware of, as it shows no scale
 _CLEAR = 3.0  # deviations by which a speed must differ from zero
 _NEXT_FIX = 1.5  # seconds within which two fixes differ by their white noise alone
 _LEAST_OUTAGE = 10.0  # seconds over which a gap is taken to have grown
 _MOST_WIDENING = 1.0  # m/s after an outage
 _MOST_TURN = 0.1  # radians by which the heading is widened
-_CHORD_SPANS = 1.0, 3.0  # seconds over which fixes bound the speed: least, and most
+_SHORTEST_CHORD, _LONGEST_CHORD = 1.0, 3.0  # seconds over which fixes bound the speed
 _NO_VELOCITY = 2.0  # seconds without one, after which they do
 _FASTEST_DRAG = 5.0  # m/s; a receiver that leaves the estimate faster has jumped
 _LONGEST_BLIND = 15.0  # seconds for which a real IMU alone is fit to test a receiver
-_FAR_ORIGIN = 20e3  # metres; a first fix beyond this makes a new origin
 _LEVEL = np.array([1.0, 1.0, 0.0])
 
 
@@ -117,6 +117,12 @@ class GpsFusion:
         young = self.standing is Gps.USED and not self.drag_test.confirmed
         return concerns | (Concern.GPS_UNCONFIRMED if young else NO_CONCERN)
 
+    @property
+    def turned_speed(self) -> float:
+        """How fast a sound receiver may leave a filter that could be facing any way."""
+        speed = math.hypot(*self._velocity[:2]) * (self.reference is Reference.GPS_POSITION)
+        return 2.0 * speed + min(2.0 * speed, _UNSCALED_SPEED)
+
     def apply(self, f: Filter, sound: bool) -> None:
         """Uses the newest fix and velocity that the filter has reached.
 
@@ -171,7 +177,7 @@ class GpsFusion:
         """Puts a filter that has no tie to the Earth at a fix, for which it predicts ``here``."""
         history = self._history
         if (
-            math.dist(history.position(fix, here), here) > _FAR_ORIGIN
+            math.dist(history.position(fix, here), here) > FAR_ORIGIN
             and not history.settings.origin
         ):
             history.origin = None
@@ -195,12 +201,10 @@ class GpsFusion:
         measured = self._history.position(fix, predicted)
         residual = measured - predicted
         innovation = Innovation(time, residual, H, self._sigma)
-        if self.reference is Reference.GPS_POSITION and self._chord:
-            innovation.slack = 2.0 * math.hypot(*(predicted - self._chord[2])[:2])
-        if not self._admits(f, fix, innovation, resumes):
+        if not self._admits(f, fix, innovation, resumes, predicted):
             self._drops["gps: fix disagrees with the estimate"] += 1
             return
-        if math.hypot(*residual) > _FAR_ORIGIN:  # a new start chooses a new origin
+        if math.hypot(*residual) > FAR_ORIGIN:  # a new start chooses a new origin
             self._held_out, self.diverged = fix.stamp, True
             return
         self._measured = time, measured
@@ -217,12 +221,16 @@ class GpsFusion:
                 self._follow_without_heading(f, time, measured, predicted)
         self._used, self._last_gap = time, np.zeros(3)
 
-    def _admits(self, f: Filter, fix: Fix, innovation: Innovation, resumes: bool) -> bool:
+    def _admits(
+        self, f: Filter, fix: Fix, innovation: Innovation, resumes: bool, predicted: Array
+    ) -> bool:
         """Whether to use a fix, or to hold it out."""
         test, time = self.drag_test, innovation.time
         interval = 0.0 if resumes else time - self._fix_time
         own = SIGMAS * math.sqrt(abs((innovation.H @ f.P[:CORE, :CORE] @ innovation.H.T).trace()))
-        explained = not exceeds(innovation.gap, self._sigma, own + innovation.slack)
+        if self.reference is Reference.GPS_POSITION and self._chord:
+            own += 2.0 * math.hypot(*(predicted - self._chord[2])[:2])
+        explained = not exceeds(innovation.gap, self._sigma, own)
         stepped = exceeds(innovation.gap - self._last_gap, self._sigma, _FASTEST_DRAG * interval)
         if resumes or time - self._vouched > _LONGEST_BLIND:
             test.forget_checkpoints(time)
@@ -251,7 +259,7 @@ class GpsFusion:
             jitter = np.minimum(0.5 * (residual - self._residual) ** 2, 4.0 * self._sigma**2)
             self._white += (jitter - self._white) / _WHITE_FIXES
         self._residual = residual
-        variance = 2.0 * self._white + (_WHITE_SHARES[0] * self._sigma) ** 2
+        variance = 2.0 * self._white + (_LEAST_WHITE * self._sigma) ** 2
         if axes.any():
             f.update(H[axes], residual[axes], variance[axes], gate=None, from_gps=True)
         # Across the ground, we disagree with the receiver by no more than its stated error.
@@ -290,7 +298,7 @@ class GpsFusion:
         """For when the receiver's error is a new one, as when it gains or loses RTK."""
         f.x[GPS_BIAS] = 0.0
         f.reset(GPS_BIAS, self._sigma)
-        self._white, self._residual = (_WHITE_SHARES[1] * self._sigma) ** 2, None
+        self._white, self._residual = (_FIRST_WHITE * self._sigma) ** 2, None
         self.drag_test.forget_checkpoints(f.time)
 
     def _age_bias(self, f: Filter, interval: float) -> None:
@@ -330,7 +338,7 @@ class GpsFusion:
         if not used:
             self._drops["gps: velocity disagrees with the estimate"] += 1
             trusted = self.drag_test.confirmed and self._vouched == f.time and settings.refuse
-            wait = _VELOCITY_WAITS[int(self.drag_test.confirmed)]
+            wait = _CONFIRMED_WAIT if self.drag_test.confirmed else _YOUNG_WAIT
             self.diverged |= not trusted and time - self._velocity_refused > wait
 
     def _use_speed(self, f: Filter, speed: float, sigma: float, v: Array) -> bool:
@@ -376,12 +384,15 @@ class GpsFusion:
         own_covariance = duration**2 * f.P[VELOCITY, VELOCITY]
         if self._try_heading(f, gps_chord, variance, own_chord, own_covariance):
             return
-        if duration > _CHORD_SPANS[0] and time - self._velocity_time > _NO_VELOCITY:
+        if duration > _SHORTEST_CHORD and time - self._velocity_time > _NO_VELOCITY:
             reach = math.sqrt(variance) + math.hypot(*gps_chord[:2])
-            bound = _CLEAR * reach / min(duration, _CHORD_SPANS[1])
+            bound = _CLEAR * reach / min(duration, _LONGEST_CHORD)
             self._use_speed(f, 0.0, bound, f.x[VELOCITY])
         # Gently within the receiver's own error, so that a parked aircraft stays still.
-        far = miss @ miss > _NEAR_GAP**2 * variance
-        shift = miss * (1.0 if miss @ miss > _FAR_GAP**2 * variance else _PULLS[int(far)])
+        pull = _FAR_PULL if miss @ miss > _NEAR_GAP**2 * variance else _NEAR_PULL
+        # What it has just flown may have been the wrong way round, so that much is made up at once.
+        flown = self.turned_speed * min(time - self._used, _NEXT_FIX)
+        pull = min(pull + flown / (math.hypot(*miss) + 1e-9), 1.0)
+        shift = miss * (1.0 if miss @ miss > _FAR_GAP**2 * variance else pull)
         self._shift(f, shift)
         self._chord = then, gps_start, own_start + shift

@@ -19,7 +19,7 @@ _LAG = 0.15
 _MIN_PERIOD, _HELD_PERIOD = 0.09, 1.0  # seconds between fixes that are used: new, and repeated
 _FIX_TIMEOUT = 1.3  # seconds after a fix for which a velocity is still GPS's own
 _LEAST_SIGMA = 0.02  # metres; with RTK, the stamps and the lever are no better
-_LEAST_CHORD = 0.3, 0.5  # seconds between two fixes: to extrapolate from, and to give a speed
+_PLACING_CHORD, _SPEED_CHORD = 0.3, 0.5  # seconds between two fixes, at least, to give each
 _OVERDUE = 1.2  # times the span between two fixes, beyond which they are not extrapolated
 _T = TypeVar("_T")
 
@@ -54,6 +54,12 @@ class GpsHistory:
     def left_out(self) -> bool:
         """Whether the navigator refuses the receiver."""
         return self.guidance is not None and self.guidance.gps is Gps.REFUSED
+
+    @property
+    def repeats(self) -> bool:
+        """Whether the last two fixes are of the very same place: parked, or frozen."""
+        last = [self.fixes[-k][1].geodetic[:2] for k in (1, 2) if len(self.fixes) >= k]
+        return len(last) == 2 and bool((last[0] == last[1]).all())
 
     def is_accepted(self, stamp: int) -> bool:
         """Whether the navigator, if there is one, has sided with a fix of this stamp or later."""
@@ -96,7 +102,7 @@ class GpsHistory:
     def position_at(self, time: float) -> tuple[Array, float] | None:
         """The position by the fixes that are due at ``time``, and its stated deviation."""
         last = newest(self.fixes, -math.inf, time)
-        earlier = last and newest(self.fixes, -math.inf, last[0] - _LEAST_CHORD[0])
+        earlier = last and newest(self.fixes, -math.inf, last[0] - _PLACING_CHORD)
         if self.left_out or not (last and earlier):
             return None
         if time - last[0] > 2.0 * _LAG + _OVERDUE * (last[0] - earlier[0]):
@@ -140,7 +146,7 @@ class GpsHistory:
 
     def _velocities(self, start: float, end: float) -> list[Array]:
         span = () if self.left_out else self.velocities
-        return [m.velocity for t, m in span if start - _LEAST_CHORD[0] <= t <= end - _LAG]
+        return [m.velocity for t, m in span if start - _PLACING_CHORD <= t <= end - _LAG]
 
     def _mean(self, values: list[float]) -> Rate:
         spread = (max(values) - min(values)) / 4  # about a deviation
@@ -148,8 +154,8 @@ class GpsHistory:
 
     def _chord(self, start: float, end: float) -> tuple[Array, Array] | None:
         """The velocity from the first fix of an interval to the last, and its deviations."""
-        fixes = [(t, fix) for t, fix in self.fixes if start - _LEAST_CHORD[1] <= t <= end - _LAG]
-        if self.left_out or len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < _LEAST_CHORD[1]:
+        fixes = [(t, fix) for t, fix in self.fixes if start - _SPEED_CHORD <= t <= end - _LAG]
+        if self.left_out or len(fixes) < 2 or fixes[-1][0] - fixes[0][0] < _SPEED_CHORD:
             return None
         (t0, a), (t1, b) = fixes[0], fixes[-1]
         chord = geodesy.to_enu(np.nan_to_num(b.geodetic), np.nan_to_num(a.geodetic))

@@ -28,11 +28,13 @@ from vslam_observer_ros.parameters.definition import ImuParameters
 _CAPACITY = 8192  # samples; the older half goes when it is full
 _MAX_STEP = 0.11  # seconds over which one step of the coning series is accurate
 _NOISE_SPAN, _NOISE_PERIOD = 1.5, 0.5  # seconds of samples, and between measurements
-_RATE_SPANS = 0.04, 0.16  # seconds over which the rate is averaged: without vibration, and with it
+_CALM_SPAN, _SHAKEN_SPAN = 0.04, 0.16  # seconds over which the rate is averaged
 _SHAKEN = 0.03  # rad/s in one sample, from which the longer span is used
-_RATE_CHANGE = 10.0, 0.05  # that is surely no noise: deviations, and rad/s at most
+_CHANGE_SIGMAS = 10.0  # deviations, from which a change of the rate is no noise
+_SURE_CHANGE = 0.05  # rad/s, from which it is none anyway
 _UNEVEN, _SILENT = 2.5, 5.5  # periods between samples: to add noise for, and to count as a gap
-_GAP_RATES = 0.04, 2.0  # what a straight line across a gap misses, in variance for each s³
+_GAP_TURN = 0.04  # rad² that a straight line across a gap misses, for each s³
+_GAP_KICK = 2.0  # (m/s)², likewise
 _WIDEST_GAP = 1.0  # seconds; with the noise of a longer one, the updates would not be linear
 _RAIL_SAMPLES = 24  # that are searched for saturation
 _BREAK = 0.5  # seconds without samples, across which no start can be fitted
@@ -196,7 +198,7 @@ class ImuHistory:
     @property
     def rate_span(self) -> float:
         """Seconds over which samples must be averaged to give the angular rate."""
-        return _RATE_SPANS[self._noise.jitter > _SHAKEN**2]
+        return _SHAKEN_SPAN if self._noise.jitter > _SHAKEN**2 else _CALM_SPAN
 
     def rate_around(self, f: Filter, time: float) -> Array:
         """The body's angular rate at a past time, without lag."""
@@ -215,13 +217,13 @@ class ImuHistory:
     def _rate_noise(self) -> float:
         """A change of the smoothed rate that noise alone will not make."""
         sigma = math.sqrt(self._noise.density[:3].sum() / 3 / self.rate_span)
-        return min(_RATE_CHANGE[0] * sigma, _RATE_CHANGE[1])
+        return min(_CHANGE_SIGMAS * sigma, _SURE_CHANGE)
 
     def _process_noise(self, dt: float, R: Array, gap: float) -> Array:
         gyro, accel = ((R * density) @ R.T for density in self._noise.density.reshape(2, 3))
         if gap > _UNEVEN * self._period:
             missed = min(gap, _WIDEST_GAP) ** 3 * so3.I3
-            gyro, accel = gyro + _GAP_RATES[0] * missed, accel + _GAP_RATES[1] * missed
+            gyro, accel = gyro + _GAP_TURN * missed, accel + _GAP_KICK * missed
         if self.accel_saturated:
             accel = accel + FREE_ACCELERATION**2 * so3.I3
         if self.gyro_saturated:

@@ -11,6 +11,7 @@ _VIBRATION = 6.0  # Hz; above this a turn in the gyro is not one that the camera
 _RAIL_HITS = 5  # samples with the very same extreme
 _LOWEST_RAILS = np.repeat([0.08, 3.0], 3)  # rad/s and m/s²
 _NOISY = 12.0  # least steps of the sensor, from which rounding does not make samples alike
+_RESIDUE = 1e-6  # a smaller step is not the sensor's: turning its axes, as MAVROS does, leaves such
 
 
 @dataclass
@@ -54,7 +55,8 @@ def saturated(samples: Array) -> tuple[bool, bool]:
         return False, False
 
     def is_noisy(axes: slice) -> bool:
-        quantum = np.abs(steps[:, axes]).min(where=steps[:, axes] != 0.0, initial=np.inf)
+        sizes = np.abs(steps[:, axes])
+        quantum = sizes.min(where=sizes > _RESIDUE, initial=np.inf)
         return bool(np.abs(np.diff(steps[:, axes], axis=0)).mean() > _NOISY * quantum)
 
     gyro, accel = (bool(at_rail[s].any()) and is_noisy(s) for s in (slice(0, 3), slice(3, 6)))

@@ -22,19 +22,17 @@ from vslam_observer_ros.measurements import Odometry
 _ANGULAR_ACCELERATION = 1.5  # rad/s², which interpolating between attitudes misses
 _ATTITUDE_WALK = 4e-3  # rad/√s, of the reported attitude against the true one
 _ATTITUDE_SIGMA = 0.015
-# Each pair is a floor and a share of the speed. The sigmas serve where a message gives none.
-_ACCELERATION = 0.3, 0.05  # m/s²/√Hz
-_VELOCITY_SIGMA = 0.03, 0.01
-_POSITION_SIGMA = 0.03
+_ACCELERATION = 0.3  # m/s²/√Hz, at rest
+_ACCELERATION_GROWTH = 0.05  # the same, for each m/s of speed
+# These serve where a message states no uncertainty.
+_VELOCITY_SIGMA = 0.03  # m/s, at rest
+_VELOCITY_SHARE = 0.01  # of the speed
+_POSITION_SIGMA = 0.03  # metres
 _UNKNOWN_SPEED = 30.0  # m/s
 _ERROR_MEMORY = 0.2  # seconds for which a reported attitude or velocity errs the same way
 _LINEAR_ACCELERATION = 5.0  # m/s², which interpolating between positions misses
 _MAX_SHARE = 2.0  # of the period; samples are extrapolated by one more at most
 _STALE = 0.5  # seconds
-
-
-def _at_speed(pair: tuple[float, float], velocity: Array) -> float:
-    return pair[0] + pair[1] * math.hypot(*velocity)
 
 
 @dataclass
@@ -124,7 +122,7 @@ class OdometryHistory:
         variance = _ATTITUDE_WALK**2 * dt + missed**2 * min(1.0, 4.0 * dt / now.period)
         acceleration = kinematics.FREE_ACCELERATION
         if self.is_metric(time):
-            acceleration = _at_speed(_ACCELERATION, f.x[VELOCITY])
+            acceleration = _ACCELERATION + _ACCELERATION_GROWTH * math.hypot(*f.x[VELOCITY])
         f.set_rate(so3.log(turn) / dt, kinematics.RATE_NOISE)
         kinematics.predict(f, time, turn, variance, acceleration)
         return variance
@@ -145,9 +143,8 @@ class OdometryHistory:
             measured = so3.about_z(f.x[ODOMETRY_YAW]) @ (v0 + now.share * (v1 - v0))
             H[3:, VELOCITY], H[3:, ODOMETRY_YAW] = so3.I3, -cross(so3.I3[2], measured)
             residual = np.concatenate([residual, measured - f.x[VELOCITY]])
-            variance = np.append(
-                variance, [(after.velocity_sigma or _at_speed(_VELOCITY_SIGMA, measured)) ** 2] * 3
-            )
+            usual = _VELOCITY_SIGMA + _VELOCITY_SHARE * math.hypot(*measured)
+            variance = np.append(variance, [(after.velocity_sigma or usual) ** 2] * 3)
         f.update(H[: len(residual)], residual, dilution * variance, gate=None)
 
     def locate(self, f: Filter) -> bool:

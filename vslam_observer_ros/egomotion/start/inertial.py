@@ -35,15 +35,19 @@ from vslam_observer_ros.parameters.definition import CameraParameters
 
 _MIN_TRACKS, _MAX_TRACKS = 10, 80
 _LEAST_NOISE = 0.25  # pixels
-_RANGE_GUESSES = (30.0, 3.0)
+_USUAL_RANGE, _SHORT_RANGE = 30.0, 3.0  # metres to the scene, for a first guess
 _SPREAD = unit(np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
 _STILL_SCENE = Scene(0.1, 0.05)  # assumed of a camera that barely moves, so its speed is about zero
 _SLOW = 0.3  # m/s, below which speeds are not told apart by their ratio
-_FASTEST = 100.0  # m/s, that are believed without GPS
-# From which a fit is a false one: pixels left, the share of the features behind the camera, the χ²
-# of its priors, and the squared logarithm of its range over a usual one.
-_IMPLAUSIBLE = 2.0, 0.25, 60.0, 16.0
-_SURE_SPEED, _SURE_PARALLAX = (0.15, 0.1), 15.0  # a share of the speed and m/s; pixels, if it moves
+_FASTEST = 100.0  # m/s, that are believed beyond GPS's speed
+# Beyond any of these a fit is a false one.
+_MOST_NOISE = 2.0  # pixels that it leaves
+_MOST_BEHIND = 0.25  # the share of the features behind the camera
+_MOST_SURPRISE = 60.0  # χ² of its priors
+_MOST_FAR = 16.0  # the squared logarithm of its range over a usual one
+_SURE_SHARE = 0.15  # of the speed
+_SURE_SPEED = 0.1  # m/s
+_SURE_PARALLAX = 15.0  # pixels, if it moves
 # Radians of tilt: once fitted, as an IMU reports it, with no images, and by a steady turn alone.
 _FITTED_TILT, _REPORTED_TILT, _BLIND_TILT, _GUESSED_TILT = 0.05, 0.06, 0.15, 0.25
 _FIXED = 1e-4  # the deviation of what is only a choice of frame
@@ -54,10 +58,12 @@ _PRIOR_SIGMAS = np.repeat([_FIXED, 50.0, 0.03, 0.12], 3)
 _GUESS_SIGMA = 1.2  # of the logarithm of the guessed speed
 _REMEMBERED_SIGMA = 0.12  # of the logarithm of a remembered height: the ground has hills
 _FIRST_NOISE = 5.0  # pixels, so that no track is an outlier to a poor guess
-_TRUST_REGION = 0.5, 0.2  # the longest step: a share of the speed, and radians
-_CONVERGED = 0.1, 0.8  # a step's gain in χ², and the misfit from which the noise has settled
-_PARALLAX = 1.0, 3.0  # pixels that show a range, and its sign
-_COSTS = 4.0, 10.0  # for each track: of the noise's logarithm, and of lying behind the camera
+_LONGEST_STEP = 0.5  # a share of the speed
+_LONGEST_TURN = 0.2  # radians in one step
+_LEAST_GAIN = 0.1  # of a step, in χ²
+_SETTLED_MISFIT = 0.8  # from which the noise has settled
+_RANGE_PARALLAX, _SIGN_PARALLAX = 1.0, 3.0  # pixels that show a range, and its sign
+_NOISE_COST, _BEHIND_COST = 4.0, 10.0  # for each track: of the noise's logarithm, and of ρ < 0
 _RATE_SPAN = 0.04  # seconds
 _MAX_STEPS = 15
 _STATE = ACCEL_BIAS.stop
@@ -83,7 +89,7 @@ class Start:
         """Whether both the speed and, if there is any, its direction are known well enough."""
         speed = float(np.linalg.norm(self.velocity))
         has_direction = speed < 1.0 or self.parallax > _SURE_PARALLAX
-        return has_direction and self.speed_sigma < _SURE_SPEED[0] * speed + _SURE_SPEED[1]
+        return has_direction and self.speed_sigma < _SURE_SHARE * speed + _SURE_SPEED
 
     def confirms(self, earlier: "Start") -> bool:
         """Whether a fit to fewer frames from the same first one came to much the same.
@@ -144,7 +150,7 @@ def from_bearings(
     elif height:
         guesses = [flow_rate * height * heading]
     else:
-        guesses = [flow_rate * scene * heading for scene in _RANGE_GUESSES]
+        guesses = [flow_rate * scene * heading for scene in (_USUAL_RANGE, _SHORT_RANGE)]
     tracks = window.tracks(rows)
     fits = [_fit(views, tracks, imu, speed, climb, height, guess) for guess in guesses]
     if not any(fit.plausible and fit.noise < 3.0 * _LEAST_NOISE for fit in fits):
@@ -225,7 +231,7 @@ def _fit(
         along = np.zeros(len(x))
         along[VELOCITY] = unit(x[VELOCITY])
         extras = [(along / size, log_guess - np.log(size), _GUESS_SIGMA)]
-        if height and c.parallax > _PARALLAX[1] and not shows_scale(speed):
+        if height and c.parallax > _SIGN_PARALLAX and not shows_scale(speed):
             descent = np.maximum(-c.bearing @ R[-1, 2], LEAST_DESCENT)
             if (ratio := height * median(c.inverse_range / descent)) > 0.0:
                 extras.append((along / size, np.log(ratio), _REMEMBERED_SIGMA))
@@ -240,16 +246,18 @@ def _fit(
             A, b = A + np.outer(row, row) / deviation**2, b + row * residual / deviation**2
             surprise += (residual / deviation) ** 2
         step = np.linalg.solve(A, b)
-        sizes = np.linalg.norm(step[VELOCITY]) / size, np.abs(step[ATTITUDE]).max()
-        x += step / max(1.0, *np.divide(sizes, _TRUST_REGION))
-        if step @ b < _CONVERGED[0] and typical > _CONVERGED[1]:
+        share, turn = np.linalg.norm(step[VELOCITY]) / size, np.abs(step[ATTITUDE]).max()
+        x += step / max(1.0, share / _LONGEST_STEP, turn / _LONGEST_TURN)
+        if step @ b < _LEAST_GAIN and typical > _SETTLED_MISFIT:
             break
 
-    behind = (c.range_significance < BEHIND).mean() if c.parallax > _PARALLAX[1] else 0.0
+    behind = (c.range_significance < BEHIND).mean() if c.parallax > _SIGN_PARALLAX else 0.0
     # Of two fits that are equally good, the one with the scene at infinity is the wrong one.
-    far = np.log(max(median(c.inverse_range), 1e-4) * _RANGE_GUESSES[0]) ** 2
+    far = np.log(max(median(c.inverse_range), 1e-4) * _USUAL_RANGE) ** 2
     # But where GPS gives the scale, it may well be clouds or a horizon that fill the view.
-    doubts = noise, behind, surprise, 0.0 if shows_scale(speed) else far
+    near = shows_scale(speed) or far < _MOST_FAR
+    fits = noise < _MOST_NOISE and behind < _MOST_BEHIND and surprise < _MOST_SURPRISE
+    fastest = _FASTEST + (speed.value if speed else 0.0)
     return Start(
         R_world_body=so3.exp(x[ATTITUDE]) @ R_guess,
         velocity=x[VELOCITY],
@@ -258,9 +266,9 @@ def _fit(
         speed_sigma=float(np.sqrt(along @ np.linalg.solve(A, along))),
         noise=noise,
         parallax=c.parallax,
-        inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > _PARALLAX[0] else 0.0,
-        plausible=bool(np.less(doubts, _IMPLAUSIBLE).all() and (speed or size < _FASTEST)),
-        cost=surprise + far + len(misfit) * (_COSTS[0] * np.log(noise) + _COSTS[1] * behind),
+        inverse_range=max(median(c.inverse_range), 0.0) if c.parallax > _RANGE_PARALLAX else 0.0,
+        plausible=bool(fits and near and size < fastest),
+        cost=surprise + far + len(misfit) * (_NOISE_COST * np.log(noise) + _BEHIND_COST * behind),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, norm, transpose
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.trajectory import Trajectory
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 Fit = Literal["none", "origin", "rigid", "similarity"]
 MAX_GAP = 1.5  # seconds between reference poses that are still interpolated across

@@ -28,8 +28,14 @@ class BodyTurns:
     @classmethod
     def from_attitudes(cls, times: Array, attitudes: Sequence[Array]) -> "BodyTurns":
         """From R_world_body in place of rates."""
+        steps = [np.zeros(3), *(so3.log(a.T @ b) for a, b in pairwise(attitudes))]
+        return cls.from_sums(times, np.cumsum(steps, axis=0))
+
+    @classmethod
+    def from_sums(cls, times: Array, sums: Array) -> "BodyTurns":
+        """From rates that are already integrated."""
         turns = cls(times, np.zeros((len(times), 3)))
-        turns._summed[1:] = np.cumsum([so3.log(a.T @ b) for a, b in pairwise(attitudes)], axis=0)
+        turns._summed = sums
         return turns
 
     def summed(self, t: Array) -> Array:
@@ -97,11 +103,17 @@ class Match:
 
 def correlate(flow: FlowTurns, body: BodyTurns, offsets: Array) -> list[Match]:
     """The best offset, then the best that is at least a second from it. Any mount will do."""
-    seen = np.diff(flow.apparent(), axis=0)
-    follows = flow.end[:-1] == flow.start[1:]
+    return correlate_steps(flow.apparent(), flow.start, flow.end, body, offsets)
+
+
+def correlate_steps(
+    steps: Array, start: Array, end: Array, body: BodyTurns, offsets: Array
+) -> list[Match]:
+    """The same for any vectors that the camera shows between times, such as the way travelled."""
+    seen, follows = np.diff(steps, axis=0), end[:-1] == start[1:]
     sums, energies = np.zeros((len(offsets), 3, 3)), np.zeros((2, len(offsets)))
     for k in follows.nonzero()[0]:
-        a, b, c = (body.summed(t + offsets) for t in (flow.start[k], flow.end[k], flow.end[k + 1]))
+        a, b, c = (body.summed(t + offsets) for t in (start[k], end[k], end[k + 1]))
         felt = (c - b) - (b - a)
         sums += felt[:, :, None] * seen[k]
         energies += [(felt**2).sum(axis=1), np.full(len(offsets), seen[k] @ seen[k])]

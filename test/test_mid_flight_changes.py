@@ -1,0 +1,119 @@
+"""What cameras, IMUs, receivers and clocks ordinarily start doing in the middle of a flight."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flights import assert_honest, synthetic
+
+from vslam_observer_ros.health import Gps
+from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Imu
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.simulation.bad_gps import jumped
+from vslam_observer_ros.simulation.bad_sensors import edited
+from vslam_observer_ros.simulation.flying import fly
+from vslam_observer_ros.simulation.sensors import START, seconds
+
+FLIGHT = {"duration": 45.0, "rate": 10.0}
+THEN = 20.0
+MILLISECOND = SECOND // 1000
+
+
+def imu_stamped_in_bursts(items):
+    def on_arrival(sample):
+        early = -sample.stamp % (25 * MILLISECOND)
+        return replace(sample, stamp=sample.stamp + early * 4 // 5)
+
+    return edited(items, Imu, on_arrival, THEN)
+
+
+def imu_stamps_repeat(items):
+    coarse = 10 * MILLISECOND
+    return edited(items, Imu, lambda m: replace(m, stamp=m.stamp // coarse * coarse), THEN)
+
+
+def imu_stamps_leap_and_return(items):
+    return edited(items, Imu, lambda m: replace(m, stamp=m.stamp + 1900 * MILLISECOND), THEN, 20.1)
+
+
+def another_imu_takes_over(items):
+    return edited(items, Imu, lambda m: replace(m, gyro=m.gyro + 0.01, accel=m.accel + 0.2), THEN)
+
+
+def the_frame_rate_falls_in_poor_light(items):
+    return edited(items, Bearings, lambda m: None if round(10 * seconds(m)) % 3 else m, THEN)
+
+
+def the_receiver_slows_to_once_a_second(items):
+    return edited(items, Fix, lambda m: m if seconds(m) % 1.0 < 0.2 else None, THEN)
+
+
+def with_geodetic(items, change, end=np.inf):
+    return edited(items, Fix, lambda m: replace(m, geodetic=change(m.geodetic)), THEN, end)
+
+
+def the_altitude_is_zero_for_a_moment(items):
+    return with_geodetic(items, lambda place: place * (1.0, 1.0, 0.0), THEN + 1.0)
+
+
+def the_altitude_is_lost(items):
+    return with_geodetic(items, lambda place: place * (1.0, 1.0, np.nan))
+
+
+def the_fix_is_zero_for_a_moment(items):
+    return with_geodetic(items, np.zeros_like, THEN + 1.0)
+
+
+def the_altitude_takes_another_datum(items):
+    return jumped(items, (0.0, 0.0, -35.0), THEN)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        imu_stamped_in_bursts,
+        imu_stamps_repeat,
+        imu_stamps_leap_and_return,
+        another_imu_takes_over,
+        the_frame_rate_falls_in_poor_light,
+        the_receiver_slows_to_once_a_second,
+        the_altitude_is_zero_for_a_moment,
+        the_altitude_is_lost,
+        the_fix_is_zero_for_a_moment,
+        the_altitude_takes_another_datum,
+    ],
+)
+def test_the_pose_stays_right(change):
+    flight, items = synthetic(**FLIGHT)
+    outcome = fly(flight, change(items), Parameters())
+    assert_honest(outcome)
+    assert outcome.usable.all() and outcome.seconds[-1] > 44.0
+    assert np.nanmax(outcome.errors[outcome.seconds > 10.0]) < 6.0
+    if change is not the_altitude_takes_another_datum:
+        assert outcome.estimates[-1].health.gps is Gps.USED
+
+
+@pytest.mark.parametrize("step", [3600.0, 2.0, -2.0, -3600.0])
+def test_the_computers_clock_is_set(step):
+    then, step = START + round(THEN * SECOND), round(step * SECOND)
+
+    class Stepping(Pipeline):
+        stepped = False
+
+        def add(self, item):
+            self.stepped |= item.stamp >= then
+            estimates = super().add(replace(item, stamp=item.stamp + step * self.stepped))
+            return [replace(e, stamp=true_stamp(e.stamp, item.stamp)) for e in estimates]
+
+        def flush(self):
+            return []
+
+    def true_stamp(stamp, now):
+        return min(stamp, stamp - step, key=lambda candidate: abs(candidate - now))
+
+    flight, items = synthetic(**FLIGHT)
+    outcome = fly(flight, items, Parameters(), pipeline=Stepping(Parameters()))
+    assert outcome.misleading.sum() <= 1  # a short step forward looks like a stall at first
+    assert np.diff(outcome.seconds).max() < 5.0
+    assert outcome.usable[-1] and outcome.errors[-1] < 5.0

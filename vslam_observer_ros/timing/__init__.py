@@ -1,0 +1,1 @@
+"""The order of each stream's stamps, and the offsets between the streams' clocks."""

@@ -1,0 +1,1 @@
+"""Poses in time, and the errors between two such series."""
