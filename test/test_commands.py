@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,6 +12,8 @@ from evo.core import metrics, sync
 from evo.tools import file_interface
 
 from vslam_observer_ros.cli.main import main
+from vslam_observer_ros.files.tum import read_tum, write_tum
+from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import whole
 
@@ -72,6 +75,22 @@ def test_the_errors_agree_with_evo(result):
         ape(position, correct_scale=True), abs=1e-4
     )
     assert ours["attitude_rms_deg"] == pytest.approx(ape(angle), abs=1e-3)
+
+
+def test_a_truth_on_the_earth_is_not_fitted(cli, result, tmp_path):
+    truth = read_tum(result / NAME / "truth.tum")
+    moved = replace(truth, origin=geodesy.to_geodetic(np.array([30.0, 0.0, 0.0]), truth.origin))
+    write_tum(tmp_path / "moved.tum", moved)
+    out = tmp_path / "out"
+    said = cli("run", result / NAME, "--out", out, "--truth", tmp_path / "moved.tum")[1]
+    errors = json.loads((out / "summary.json").read_text())["errors"]["truth"]
+    assert "against truth: unfitted" in said and errors["rms_after_origin_fit_m"] < 1.0
+    assert 25.0 < errors["rms_unfitted_m"] < 35.0 and errors["inside_3_sigma_percent"] < 20.0
+    (tmp_path / "bad.tum").write_text("# origin: 149 -35 600\n1 0 0 0 0 0 0 1\n")
+    status, said = cli(
+        "run", result / NAME, "--out", tmp_path / "no", "--truth", tmp_path / "bad.tum"
+    )
+    assert status == 1 and "line 1: expected `# origin: latitude" in said
 
 
 def test_the_files_hold_what_the_summary_says(result):

@@ -14,6 +14,12 @@ from vslam_observer_ros.recordings.recording import Recording
 from vslam_observer_ros.stopping import stop_requests
 
 _GARBAGE = 50_000  # objects between collections; a run makes few cycles
+_ERRORS = {
+    "worst_unfitted_m": "unfitted and not lost, {worst_unfitted_m:.1f} m across at worst, "
+    "{inside_3_sigma_percent:.0f} % inside 3σ",
+    "outage_worst_m": "without GPS, a drift of {outage_worst_m:.2f} m in {outage_distance_m:.0f} m",
+    "rms_after_rigid_fit_m": "{rms_after_rigid_fit_m:.2f} m RMS after a rigid fit",
+}
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -53,21 +59,8 @@ def run_into(
     say_findings(run.findings)
     say("{poses} poses from {frames} frames, {map_points} map points".format(**summary["counts"]))
     for name, errors in summary["errors"].items():
-        if not errors:
-            say(f"against {name}: no stamps in common")
-            continue
-        line = f"against {name}: {errors['rms_after_rigid_fit_m']:.2f} m RMS after a rigid fit"
-        if "worst_unfitted_m" in errors:
-            line += (
-                f"; unfitted and not lost, {errors['worst_unfitted_m']:.1f} m across at worst, "
-                f"{errors['inside_3_sigma_percent']:.0f} % inside 3σ"
-            )
-        if "outage_worst_m" in errors:
-            line += (
-                f"; without GPS, {errors['outage_worst_m']:.2f} m at worst in "
-                f"{errors['outage_distance_m']:.0f} m"
-            )
-        say(line)
+        stated = [text.format(**errors) for key, text in _ERRORS.items() if key in errors]
+        say(f"against {name}: {'; '.join(stated) or 'no stamps in common'}")
     say(f"{'interrupted; ' if run.interrupted else ''}report: {folder / 'report.html'}")
     say(f"verdict: {run.verdict}")
     return 128 + signals[0] if run.interrupted else 0

@@ -39,8 +39,8 @@ def against_time(
     timeline, *axes = figure.subplots(4, sharex=True, gridspec_kw={"height_ratios": (2, 5, 5, 5)})
     start, positions = run.record.start, run.in_map.positions
     t = run.in_map.seconds(start)
-    fit: metrics.Fit = "rigid" if run.origin is None else "origin"  # a truth has a frame of its own
-    pair = metrics.associate(run.in_map, truth) if truth else None
+    fit: metrics.Fit = "rigid" if run.origin is None else "origin"  # for a truth in its own frame
+    pair = metrics.associate(run.in_map, truth) if truth and truth.origin is None else None
     pair = pair if pair and len(pair[0]) >= 3 else None
     if pair and reference is truth:
         positions = metrics.align(pair[0].positions, pair[1].positions, fit)(positions)
@@ -59,12 +59,11 @@ def against_time(
     axes[2].fill_between(
         t, band, color="grey", alpha=0.3, linewidth=0, zorder=2, label="published 3σ"
     )
-    stamps, errors = run.off_gps()
-    if len(stamps):
-        seconds = (stamps - start) / SECOND
-        axes[2].plot(
-            seconds, errors, ".", color=_REFERENCE, markersize=3, label="off GPS, unfitted"
-        )
+    for track, colour, other in ((run.gps, _REFERENCE, "GPS"), (truth, _OBSERVER, "the truth")):
+        stamps, errors = run.off(track)
+        if len(stamps):
+            seconds, label = (stamps - start) / SECOND, f"off {other}, unfitted"
+            axes[2].plot(seconds, errors, ".", color=colour, markersize=3, label=label)
     if pair:
         label = f"off the truth, after {'a rigid' if fit == 'rigid' else 'an origin'} fit"
         axes[2].plot(

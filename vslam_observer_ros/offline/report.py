@@ -61,7 +61,7 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
         _figure(figures.from_above(run), "The map and the tracks from above"),
         "<h2>Position and health</h2>",
         "<p>The observer's x and y are moved as one to fit the truth, which has its own frame.</p>"
-        if reference and reference is truth
+        if reference and reference.origin is None
         else "",
         _figure(
             figures.against_time(run, reference, name, truth), "Position and its error against time"

@@ -55,8 +55,8 @@ def claim(folder: Path, overwrite: bool) -> None:
 
 
 def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
-    """Position errors after each kind of fit, the attitude error, and the drift in an outage."""
-    errors = _unfitted(run) if reference is run.gps else {}
+    """Position errors with no fit and with each kind, the attitude's, and an outage's drift."""
+    errors = _unfitted(run, reference)
     estimate, reference = metrics.associate(run.in_map, reference)
     if len(estimate) < 3:
         return {}
@@ -74,8 +74,8 @@ def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
     return {name: value for name, value in errors.items() if math.isfinite(value)}
 
 
-def _unfitted(run: Run) -> dict[str, float]:
-    stamps, errors = run.off_gps()
+def _unfitted(run: Run, reference: Trajectory) -> dict[str, float]:
+    stamps, errors = run.off(reference)
     rows = np.searchsorted(run.in_map.stamps, stamps)
     health, usable = run.record.health[rows], ~run.record.lost[rows]
     if not usable.any():
@@ -142,6 +142,8 @@ def _on_common_clock(truth: Trajectory, run: Run) -> Trajectory:
 def write_results(folder: Path, run: Run, truth: Trajectory | None) -> dict[str, Any]:
     """Writes every file, and returns the summary. An earlier result stays until all are whole."""
     truth = truth and _on_common_clock(truth, run)
+    if truth and truth.origin is not None:
+        truth = replace(truth, origin=None) if run.origin is None else truth.about(run.origin)
     with replacing(folder, _FILES) as scratch:
         return _write_all(scratch, run, truth)
 

@@ -65,12 +65,12 @@ class Run:
     camera: Camera | None
     sights: Array  # of SIGHT, for each pose
 
-    def off_gps(self) -> tuple[Array, Array]:
-        """Stamps, and the metres across the ground from every fix, withheld or not. No fit."""
-        if not self.gps:
+    def off(self, reference: Trajectory | None) -> tuple[Array, Array]:
+        """Stamps, and the metres across the ground from a reference, if both are on the Earth."""
+        if not reference or reference.origin is None or self.origin is None:
             return np.zeros(0, np.int64), np.zeros(0)
-        estimate, fixes = metrics.associate(self.in_map, self.gps)
-        return estimate.stamps, np.hypot(*(estimate.positions - fixes.positions)[:, :2].T)
+        estimate, true = metrics.associate(self.in_map, reference.about(self.origin))
+        return estimate.stamps, np.hypot(*(estimate.positions - true.positions)[:, :2].T)
 
 
 @dataclass
@@ -123,7 +123,7 @@ class _Fixes:
             return None
         places = np.array(self._places).reshape(-1, 3)
         places[np.isnan(places[:, 2]), 2] = origin[2]
-        return Trajectory(np.array(self._stamps), geodesy.to_enu(places, origin))
+        return Trajectory(np.array(self._stamps), geodesy.to_enu(places, origin), origin=origin)
 
 
 def run_recording(

@@ -50,7 +50,7 @@ class Kitti(Recording):
         rows = np.array(self._oxts)
         rotations = np.array([so3.from_rpy(*row[3:6]) for row in rows])
         self.reference = Trajectory(
-            np.array(self._stamps), geodesy.to_enu(rows[:, :3], rows[0, :3]), rotations
+            np.array(self._stamps), geodesy.to_enu(rows[:, :3], rows[0, :3]), rotations, rows[0, :3]
         )
 
     def _stream(self) -> Iterator[Arrival]:

@@ -43,6 +43,7 @@ class DiscoFlight:
             np.array(self._stamps) - START + _BOOT,
             self.simulation.flight.position(self._t),
             self._views,
+            self.simulation.origin,
         )
 
     def frames(self, live: bool = False) -> Iterator[tuple[bytes, bytes]]:

@@ -95,7 +95,8 @@ class Simulation:
         """The body's true pose in the ENU frame at its origin."""
         t, stamps = self.times(100.0)
         places = geodesy.from_level(self.flight.position(t), self.origin)
-        return Trajectory(np.array(stamps), geodesy.to_enu(places, self.origin), self._attitude(t))
+        positions = geodesy.to_enu(places, self.origin)
+        return Trajectory(np.array(stamps), positions, self._attitude(t), self.origin)
 
     def arrivals(self, images: bool = True) -> Iterator[Arrival]:
         """Every measurement with the time at which it arrives. Bearings may stand for images."""

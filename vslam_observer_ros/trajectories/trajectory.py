@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND
 
@@ -16,6 +17,7 @@ class Trajectory:
     stamps: Array
     positions: Array
     rotations: Array | None = None
+    origin: Array | None = None  # geodetic, if they are known to be east, north and up from it
 
     @classmethod
     def from_poses(cls, stamps: Sequence[int], poses: Sequence[Array] | Array) -> "Trajectory":
@@ -28,7 +30,14 @@ class Trajectory:
 
     def __getitem__(self, which: Array | slice) -> "Trajectory":
         rotations = None if self.rotations is None else self.rotations[which]
-        return Trajectory(self.stamps[which], self.positions[which], rotations)
+        return Trajectory(self.stamps[which], self.positions[which], rotations, self.origin)
+
+    def about(self, origin: Array) -> "Trajectory":
+        """The same poses on the Earth, from another origin."""
+        assert self.origin is not None
+        T = geodesy.between_origins(origin, self.origin)
+        rotations = None if self.rotations is None else T[:3, :3] @ self.rotations
+        return Trajectory(self.stamps, se3.transform(T, self.positions), rotations, origin)
 
     def seconds(self, start: int) -> Array:
         """The stamps as seconds since ``start``."""
