@@ -12,10 +12,10 @@ from evo.core import metrics, sync
 from evo.tools import file_interface
 
 from vslam_observer_ros.cli.main import main
-from vslam_observer_ros.files.tum import read_tum, write_tum
-from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.tum import read_tum, write_tum
 from vslam_observer_ros.files.writing import whole
+from vslam_observer_ros.geometry import geodesy
 
 NAME = "<script>&\"a b';$(x)"
 SMALL = ["--size", "320x240", "--rate", "20"]

@@ -94,26 +94,27 @@ def test_the_pose_stays_right(change):
         assert outcome.estimates[-1].health.gps is Gps.USED
 
 
-@pytest.mark.parametrize("step", [3600.0, 2.0, -2.0, -3600.0])
+@pytest.mark.parametrize("step", [3600.0, 5.0, 2.0, 0.5, 0.15, -0.15, -0.6, -2.0, -3600.0])
 def test_the_computers_clock_is_set(step):
     then, step = START + round(THEN * SECOND), round(step * SECOND)
+    true_stamps = {}
 
     class Stepping(Pipeline):
         stepped = False
 
         def add(self, item):
             self.stepped |= item.stamp >= then
-            estimates = super().add(replace(item, stamp=item.stamp + step * self.stepped))
-            return [replace(e, stamp=true_stamp(e.stamp, item.stamp)) for e in estimates]
+            stamp = item.stamp + step * self.stepped
+            if isinstance(item, Bearings):
+                true_stamps[stamp] = item.stamp
+            estimates = super().add(replace(item, stamp=stamp))
+            return [replace(e, stamp=true_stamps[e.stamp]) for e in estimates]
 
         def flush(self):
             return []
 
-    def true_stamp(stamp, now):
-        return min(stamp, stamp - step, key=lambda candidate: abs(candidate - now))
-
     flight, items = synthetic(**FLIGHT)
     outcome = fly(flight, items, Parameters(), pipeline=Stepping(Parameters()))
-    assert outcome.misleading.sum() <= 1  # a short step forward looks like a stall at first
+    assert not outcome.misleading.any()
     assert np.diff(outcome.seconds).max() < 5.0
     assert outcome.usable[-1] and outcome.errors[-1] < 5.0

@@ -73,7 +73,7 @@ class Inputs:
                 self.drops["imu: it repeats one sample"] += 1
             elif size < _MAX_IMU**2:
                 time = self._imu_cadence.regular(time)
-                if self.imu.is_gap(time):
+                if self.imu.is_gap(time - self.imu.newest):
                     self.drops["imu: samples missing for over five periods"] += 1
                 sample = self._rig.imu(sample)
                 self.imu.add(time, sample.gyro, sample.accel, sample.R_world_imu)

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from vslam_observer_ros.measurements import SECOND
 
 _UNEVEN = 12  # times the mean step: the key frames of a survey pause while it turns
+_SOONER_BACK = 8  # times; an eighth of a second of lost time is a few metres, which GPS absorbs
 _REMEMBERED_STEPS = 8
 
 
@@ -22,6 +23,7 @@ class StampGuard:
 
     A stamp more than ``leap`` seconds from the last is believed once the next one follows it. In a
     stream whose messages are seconds apart, a step forward must be longer to count as a leap.
+    Backwards, a much shorter one counts: to drop stamps until they catch up would hide that time.
     """
 
     def __init__(self, stream: str, drops: Counter[str], leap: float = 1.0) -> None:
@@ -38,7 +40,7 @@ class StampGuard:
             return self._drop("zero stamp")
         suspect, self._suspect = self._suspect, None
         step = 1 if self._last is None else stamp - self._last
-        if not -self._leap <= step <= self._longest_step():
+        if not -self._leap // _SOONER_BACK <= step <= self._longest_step():
             if suspect is None or not 0 < stamp - suspect <= 10 * self._leap:
                 self._suspect = stamp
                 return self._drop("stamp far from the last")

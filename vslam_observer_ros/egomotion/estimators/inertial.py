@@ -12,6 +12,7 @@ from vslam_observer_ros.egomotion.filter.state import (
     ATTITUDE,
     GYRO_AXES,
     LENS,
+    POSITION,
     READOUT,
     TIME_OFFSET,
     VELOCITY,
@@ -57,6 +58,7 @@ class InertialEstimator(PlacingEstimator):
         self._tried = -math.inf
         self._found: tuple[View | None, start.Start | None] = None, None  # a first view, its fit
         self._predicted = True
+        self._frame_interval = math.inf
         self._lift = so3.I3[2]  # the direction of the specific force in the body
 
     def _predict(self, f: Filter, time: float) -> float:
@@ -85,7 +87,11 @@ class InertialEstimator(PlacingEstimator):
         """For a while, a straight line across a silence is better than a blind camera."""
         imu = self._inputs.imu
         silence = imu.inspect(f.time, view.time + f.x[TIME_OFFSET])
+        interval = view.time - previous.time
+        late, self._frame_interval = interval - self._frame_interval, interval
         if silence < _SHORT_SILENCE and not imu.gyro_saturated:
+            if imu.is_gap(both := min(silence, late)):  # then it may be the clock that moved
+                f.P[POSITION, POSITION] += both**2 * np.outer(f.x[VELOCITY], f.x[VELOCITY])
             return True
         blind = len(flow.pairs(previous.bearings, view.bearings)[0]) < ENOUGH
         return blind and silence < _LONG_SILENCE

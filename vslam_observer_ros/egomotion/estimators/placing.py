@@ -88,6 +88,8 @@ class PlacingEstimator(FilterEstimator):
             if len(view.bearings.ids) and not turned:  # the chain of landmarks is broken
                 self.gps.drag_test.start_again()
                 self._disoriented |= _is_tilted(f)
+        elif was_predicted:  # across a silence of all sensors, it may be the clock that moved
+            kinematics.relocate(f, after[:3, 3] - f.T_world_camera(view.T_body_camera)[:3, 3])
         motion = se3.inverse(before) @ after
         if not turned:
             f.R = so3.nearest(after[:3, :3] @ f.mounted(view.T_body_camera)[:3, :3].T)

@@ -103,9 +103,9 @@ class ImuHistory:
         if time - self._measured > _NOISE_PERIOD and self._count > 8:
             self._measure_noise()
 
-    def is_gap(self, time: float) -> bool:
-        """Whether a sample at ``time`` would come after a silence."""
-        return time - self.newest > _SILENT * self._period
+    def is_gap(self, seconds: float) -> bool:
+        """Whether so long without a sample is a silence."""
+        return seconds > _SILENT * self._period
 
     @property
     def oldest(self) -> float:

@@ -39,3 +39,9 @@ def predict(
     q, attitude = acceleration**2 * dt, turn_variance or FREE_TURN**2 * dt
     Q = np.kron([[attitude, 0, 0], [0, q * dt**2 / 3, q * dt / 2], [0, q * dt / 2, q]], so3.I3)
     f.advance(time, f.R @ turn, (f.x[VELOCITY] + 0.5 * kick) * dt, f.x[VELOCITY] + kick, F, Q)
+
+
+def relocate(f: Filter, shift: Array) -> None:
+    """Moves to where the landmarks have it. That says nothing of the velocity."""
+    f.x[POSITION] += shift
+    f.P[POSITION, POSITION] += np.outer(shift, shift)
