@@ -131,6 +131,18 @@ def test_plain_logs(reported, name, place):
     assert of(Fix, read(reported / name))[0].geodetic == pytest.approx(place, nan_ok=True)
 
 
+def test_of_two_clocks_the_one_with_a_unit_is_read(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("timestamp,lat,lon,time(millisecond)\n1735743600000,41,-71,250\n")
+    assert [fix.stamp for fix in read(path)] == [SECOND // 4]
+
+
+def test_a_row_of_dashes_is_empty_and_an_endless_number_is_refused(tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"time,lat,lon\n-,-,-\n1,41,{'1' * 60_000}x\n")
+    with pytest.raises(InputError, match=r"line 3: .* is not a plain number"):
+        list(read(path))
+
+
 def test_a_log_that_was_cut_off_keeps_its_whole_rows(reported):
     log = read(reported / "cut_last_row.csv")
     assert len(of(Fix, log)) == 60 and "cut off" in log.notes[0]

@@ -11,13 +11,12 @@ from pathlib import Path
 from dateutil import parser as dates
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import open_text
+from vslam_observer_ros.files.text import MAX_LINE, read_lines
 from vslam_observer_ros.measurements import SECOND
 
-MAX_LINE = 1 << 16
 _MAX_PREAMBLE = 50  # lines above the header
 _DELIMITERS = ",;\t|"
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?")
 _MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none"}
 _MISSING |= {"nan", "-nan", "+nan", "nan(ind)", "-nan(ind)"}  # as C libraries print it
 _TIME_UNITS = {
@@ -43,7 +42,7 @@ class Table:
         self.notes: list[str] = []
         self._line = 0
         self._decimal_mark = ""
-        for number, line in enumerate(itertools.islice(self._lines(), _MAX_PREAMBLE), 1):
+        for number, line in enumerate(itertools.islice(read_lines(self.path), _MAX_PREAMBLE), 1):
             for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
                 headings = [split_heading(cell) for cell in self._split(line, delimiter)]
                 if len(headings) > 1 and is_header([name for name, _ in headings]):
@@ -55,7 +54,7 @@ class Table:
 
     def _take_units_row(self) -> None:
         """Takes the row under the header as units, if it has words and no number."""
-        line = next(itertools.islice(self._lines(), self._header, None), "")
+        line = next(itertools.islice(read_lines(self.path), self._header, None), "")
         cells = [re.sub(r"[\s()\[\]]", "", c.lower()) for c in self._split(line, self._delimiter)]
         words = [cell for cell in cells if cell not in _MISSING]
         if (
@@ -76,7 +75,8 @@ class Table:
             assert record
             self._line, line = record
             cells = [cell.strip() for cell in self._split(line, self._delimiter)]
-            if not any(cells) or re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # but not #DIV/0!
+            is_comment = re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0])  # but not #DIV/0!
+            if is_comment or all(cell.lower() in _MISSING for cell in cells):
                 continue
             if cells[0][:1].isalpha() and [split_heading(cell)[0] for cell in cells] == self.names:
                 continue
@@ -89,7 +89,7 @@ class Table:
 
     def _records(self) -> Iterator[tuple[int, str]]:
         """The lines under the header with their numbers, joined where a quoted cell runs on."""
-        lines = itertools.islice(enumerate(self._lines(), 1), self._header, None)
+        lines = itertools.islice(enumerate(read_lines(self.path), 1), self._header, None)
         opens = re.compile(rf'(?:^|{re.escape(self._delimiter)}) ?"')
         for self._line, line in lines:
             parts, size = [line], len(line)
@@ -162,15 +162,6 @@ class Table:
         if mark and mark != self._decimal_mark:
             raise self.error(f"{cell!r} mixes decimal points and commas with the rows before it")
         return text
-
-    def _lines(self) -> Iterator[str]:
-        with open_text(self.path) as file:
-            while line := file.readline(MAX_LINE + 1):
-                if len(line) > MAX_LINE:
-                    raise InputError(
-                        f"{self.path} has a line over the limit of {MAX_LINE} characters"
-                    )
-                yield line.strip("\n\x1a\ufeff").replace("\0", "")
 
     @staticmethod
     def _split(line: str, delimiter: str) -> list[str]:

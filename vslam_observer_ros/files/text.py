@@ -6,6 +6,7 @@ import re
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -13,6 +14,7 @@ import yaml
 
 from vslam_observer_ros.errors import InputError
 
+MAX_LINE = 1 << 16  # characters
 MAX_YAML_BYTES = 1 << 20
 MAX_YAML_DEPTH = 32
 MAX_YAML_VALUES = 100_000
@@ -48,6 +50,15 @@ def open_text(path: Path) -> TextIO:
         return path.open(encoding=encoding, errors="replace")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """Without their endings, or the marks and padding that loggers leave."""
+    with open_text(path) as file:
+        while line := file.readline(MAX_LINE + 1):
+            if len(line) > MAX_LINE:
+                raise InputError(f"{path} has a line over the limit of {MAX_LINE} characters")
+            yield line.strip("\n\x1a\ufeff").replace("\0", "")
 
 
 class _Loader(yaml.SafeLoader):

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import open_text
+from vslam_observer_ros.files.text import read_lines
 from vslam_observer_ros.files.writing import write_text
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array
@@ -44,24 +44,21 @@ def read_tum(path: Path) -> Trajectory:
     stamps: list[int] = []
     rows: list[list[float]] = []
     origin = None
-    with open_text(path) as file:
-        for number, line in enumerate(file, 1):
-            if stated := _ORIGIN.match(line):
-                origin = _origin(_cells(stated[1]), f"{path}, line {number}")
-            cells = _cells(line)
-            if not cells[0] or cells[0].startswith("#") or (not rows and cells[0][0].isalpha()):
-                continue
-            try:
-                stamp, row = int(Decimal(cells[0]) * SECOND), [float(cell) for cell in cells[1:]]
-                valid = (
-                    len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and abs(stamp) < 2**63
-                )
-            except (ArithmeticError, ValueError):
-                valid = False
-            if not valid:
-                raise InputError(f"{path}, line {number}: expected `seconds x y z qx qy qz qw`")
-            stamps.append(stamp)
-            rows.append(row)
+    for number, line in enumerate(read_lines(path), 1):
+        if stated := _ORIGIN.match(line):
+            origin = _origin(_cells(stated[1]), f"{path}, line {number}")
+        cells = _cells(line)
+        if not cells[0] or cells[0].startswith("#") or (not rows and cells[0][0].isalpha()):
+            continue
+        try:
+            stamp, row = int(Decimal(cells[0]) * SECOND), [float(cell) for cell in cells[1:]]
+            valid = len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and abs(stamp) < 2**63
+        except (ArithmeticError, ValueError):
+            valid = False
+        if not valid:
+            raise InputError(f"{path}, line {number}: expected `seconds x y z qx qy qz qw`")
+        stamps.append(stamp)
+        rows.append(row)
     if not rows:
         raise InputError(f"{path} holds no poses")
     rotations = np.array([so3.from_xyzw(row[3:]) for row in rows])

@@ -74,9 +74,9 @@ class TelemetryCsv(Log):
             lambda names: len(names) > 2 and any(name in _TIMES for name in names),
             "a time column",
         )
-        clocks = [k for k, name in enumerate(table.names) if name in _TIMES]
-        self._time = min(clocks, key=lambda k: table.names[k] in _DATES)
-        self._time_unit = table.units[self._time] or _TIMES[table.names[self._time]]
+        clocks = {k: table.units[k] or _TIMES[n] for k, n in enumerate(table.names) if n in _TIMES}
+        self._time = min(clocks, key=lambda k: (table.names[k] in _DATES, not clocks[k]))
+        self._time_unit = clocks[self._time]
         # Beside a gimbal's angles, the attitude is the airframe's and not the camera's.
         has_gimbal = any("gimbal" in name for name in table.names)
         self._groups: dict[str, list[tuple[int, float]]] = {}
