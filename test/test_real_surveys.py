@@ -32,6 +32,9 @@ def test_a_survey_with_frames_seconds_apart_needs_no_option(data):
     assert len(errors) > 0.97 * run.frames and errors.max() < 10.0
     assert (run.record.health["gps"] == Gps.REFUSED).mean() <= 0.02
     assert not run.findings and not run.drops
+    assert run.lessons.rows["focal length (px)"].startswith("not learnt")
+    assert "camera.lens_correction" not in run.lessons.parameters
+    assert run.sights["attitude_sigma"][-1] > 0.05  # its depths are 11 % short
 
 
 @pytest.mark.parametrize("start", [40.0, 20.0])

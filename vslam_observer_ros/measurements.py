@@ -204,6 +204,7 @@ class Motion:
     sound: bool = False  # whether the images agree with the estimate, and so vouch for it
     scale_error: float = 0.0  # a share of the way, beyond the covariance
     scene_speed: float = 0.0  # m/s by which a moving scene may mislead, beyond the covariance
+    depth_error: float = 0.0  # a share by which the focal length and all depths may be off together
     fix: Fix | None = None  # the newest, whether or not it was used
     fix_age: float = 0.0  # seconds
     force: Array = field(default_factory=lambda: np.zeros(3))  # specific; from the first stage

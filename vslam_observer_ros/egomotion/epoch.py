@@ -100,6 +100,7 @@ class Epoch:
             sound=step.sound,
             scale_error=step.scale_error,
             scene_speed=step.scene_speed,
+            depth_error=step.depth_error,
             dragged=step.dragged,
             force=step.force,
         )

@@ -43,6 +43,7 @@ class Step:
     sound: bool = False
     scale_error: float = 0.0
     scene_speed: float = 0.0
+    depth_error: float = 0.0
     dragged: bool = False
     force: Array = field(default_factory=lambda: np.zeros(3))
     exposure_delay: float = 0.0  # seconds by which the exposure was later than its stamp says

@@ -52,6 +52,7 @@ _MOTION_NUMBERS = (
     "height",
     "scale_error",
     "scene_speed",
+    "depth_error",
     "fix_age",
 )
 _MOTION_FLAGS = "gimbal", "confirmed", "proven", "sound", "dragged"

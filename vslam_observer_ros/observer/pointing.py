@@ -25,7 +25,7 @@ SIGHT = np.dtype(
         ("sweep", "<f4", 3),  # the camera's turn from the first row to the last
         ("focal", "<f4"),  # pixels; a zoom changes it
         ("sigma", "<f4"),  # of the position; infinite if the pose is lost
-        ("attitude_sigma", "<f4"),
+        ("attitude_sigma", "<f4"),  # with the depths' common error; both grow with the range
     ]
 )
 
@@ -49,7 +49,7 @@ def sight_of(estimate: Estimate, camera: Camera) -> Array:
         motion.readout * motion.U[:3],
         camera.fx,
         math.inf if health.state is State.LOST else health.sigma,
-        math.sqrt(abs(estimate.covariance[:3, :3].trace())),
+        math.sqrt(abs(estimate.covariance[:3, :3].trace()) + motion.depth_error**2),
     )
     return np.array(row, SIGHT)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.camera.priors import depth_error
 from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, TIME_OFFSET
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.parameters.definition import Parameters
@@ -43,6 +44,9 @@ def lessons(pipeline: Pipeline, parameters: Parameters) -> Lessons:
         "camera.readout": round(float(np.clip(f.x[READOUT], -0.2, 0.2)), 4),
         "camera.time_offset": round(offset, 4),
     }
+    if depth_error(f, egomotion.view.T_body_camera):
+        rows["focal length (px)"] = "not learnt: a view straight down does not show it"
+        del values["camera.lens_correction"]
     if not egomotion.rig.gimbal:
         values["camera.mount"] = mount.round(3).tolist()
     return Lessons(rows, values)

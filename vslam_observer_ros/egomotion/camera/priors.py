@@ -13,6 +13,7 @@ _DECENTRING_SIGMAS = [0.002] * 6
 # Of a lens that was calibrated quickly, and of one that is only as advertised.
 LENS_SIGMAS = np.array([0.008, 0.015, 0.005, 0.006, 0.006, *_DECENTRING_SIGMAS, 0.0, 0.0])
 _UNCALIBRATED_SIGMAS = np.array([0.06, 0.12, 0.25, 0.01, 0.01, *_DECENTRING_SIGMAS, 0.005, 0.005])
+_STRAIGHT_DOWN = 0.94  # the cosine of 20°
 _STATED_PITCH_SIGMA = 0.03  # radians, as a gimbal states it
 _GUESSED_PITCH_SIGMA = 0.15  # radians, as sloping ground suggests it
 READOUT_SIGMA = 0.02  # seconds: anything from a global shutter to a frame's whole period
@@ -47,3 +48,12 @@ def open_uncalibrated(f: Filter, camera: CameraParameters, mount_is_guessed: boo
     pitch_sigma = _GUESSED_PITCH_SIGMA if mount_is_guessed else _STATED_PITCH_SIGMA
     # Nothing shows the mount's yaw, which only says where the body's nose is.
     f.reset(MOUNT, np.array([MOUNT_SIGMA, pitch_sigma, 0.0]))
+
+
+def depth_error(f: Filter, T_body_camera: Array) -> float:
+    """The share by which a guessed focal length, and every depth with it, may still be off.
+
+    Straight down, a longer lens from higher up gives the same pictures, whatever the filter states.
+    """
+    unshown = f.lens_is_guessed and -f.R[2] @ f.mounted(T_body_camera)[:3, 2] > _STRAIGHT_DOWN
+    return float(_UNCALIBRATED_SIGMAS[0]) if unshown else 0.0

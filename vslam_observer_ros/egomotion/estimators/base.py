@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
+from vslam_observer_ros.egomotion.camera.priors import depth_error
 from vslam_observer_ros.egomotion.camera.vision import Vision
 from vslam_observer_ros.egomotion.filter.filter import Filter
 from vslam_observer_ros.egomotion.filter.state import (
@@ -195,6 +196,7 @@ class FilterEstimator(ABC):
             readout=float(f.x[READOUT]),
             inverse_range=abs(float(f.x[SCENE])),
             height=self.vision.height,
+            depth_error=depth_error(f, view.T_body_camera),
             confirmed=self.gps.drag_test.confirmed,
             proven=self.gps.drag_test.proven,
             sound=True,
