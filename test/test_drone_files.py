@@ -323,6 +323,10 @@ def trimmed(dji, to):
     return with_subtitles(dji, to, "-i", dji / "high.MP4", "-ss", 7, "-t", 45)
 
 
+def trimmed_by_a_second(dji, to):
+    return with_subtitles(dji, to, "-i", dji / "high.MP4", "-ss", 1)
+
+
 def at_a_wrong_rate(dji, to):
     return with_subtitles(dji, to, "-r", 1.2, "-i", dji / "high.MP4")
 
@@ -350,7 +354,9 @@ def ffmpeg(*words):
 
 
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
-@pytest.mark.parametrize("change", [zoomed, split, trimmed, at_a_wrong_rate, on_its_side])
+@pytest.mark.parametrize(
+    "change", [zoomed, split, trimmed, trimmed_by_a_second, at_a_wrong_rate, on_its_side]
+)
 def test_a_real_flight_that_was_changed_stays_on_its_track(data, tmp_path, cli, change):
     status, said = cli("run", *change(data / "dji", tmp_path), "--out", tmp_path / "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())

@@ -45,6 +45,7 @@ _TYPICAL_FOCAL_LENGTH = 24.0  # mm on 35 mm film, as most camera drones have
 _FILM_WIDTH = 34.6  # mm, of a 4:3 sensor with that film's diagonal; video keeps the whole width
 _SAME_LENGTH, _SAME_CUES = 3 * SECOND, 3 * SECOND // 2  # a cue may last a second
 _RECEIVER_DELAY = SECOND * 4 // 10  # by which fixes may trail the frames that they were logged with
+_BY_TRAVEL = "by flow against GPS"
 _CUE_SLACK = SECOND // 100  # cues are timed to the millisecond, or more coarsely
 _MARGIN = 10 * SECOND  # stamps are moved up so that all are later than this; zero is no stamp
 
@@ -155,18 +156,28 @@ class LoggedVideo(Recording):
         return self._told("by flow against gyro", timing.zero - self._clocks.camera, timing.stretch)
 
     def _by_fixes(self, log: Path) -> Timing:
-        """A log of positions starts with the video if it is as long. If not, the flow must tell."""
+        """A log of positions starts with the video if it is just as long. If not, the flow tells.
+
+        Where it cannot, a log that is about as long is taken to start with the video too.
+        """
         duration, has_cues = self._video.duration, self._log.in_video_time
         clips = self._log.filming() or [(self._first, self._end())]
         slack = _SAME_CUES if has_cues else _SAME_LENGTH
-        if len(fitting := [a for a, b in clips if abs(b - a - duration) < slack]) == 1:
-            return Timing(0) if has_cues else self._told("by its length", fitting[0])
-        fixes, length = [m for m in self._log if isinstance(m, Fix)], clips[-1][1] - clips[0][0]
-        filling = length / max(duration, 1)
-        if timing := line_up.by_travel(self._opening(), fixes, filling, self._parameters):
-            together = abs(timing.zero - self._first) < _RECEIVER_DELAY
-            zero = self._first if together else timing.zero - self._clocks.camera
-            return self._told("by flow against GPS", zero, timing.stretch)
+        fitting = [(a, b) for a, b in clips if abs(b - a - duration) < slack]
+        fits = len(fitting) == 1
+        start, end = fitting[0] if fits else (clips[0][0], clips[-1][1])
+        length, timing = end - start, None
+        expected = start if fits and not has_cues else self._first
+        if not fits or abs(length - duration) > _RECEIVER_DELAY:
+            fixes = [m for m in self._log if isinstance(m, Fix)]
+            filling = 1.0 if fits else length / max(duration, 1)
+            timing = line_up.by_travel(self._opening(), fixes, filling, self._parameters)
+        if timing and abs(timing.zero - expected) >= _RECEIVER_DELAY:
+            return self._told(_BY_TRAVEL, timing.zero - self._clocks.camera, timing.stretch)
+        if fits:
+            return Timing(0) if has_cues else self._told("by its length", start)
+        if timing:
+            return self._told(_BY_TRAVEL, expected, timing.stretch)
         remedy = "give the time of the first frame with --video-start"
         if not has_cues:
             raise InputError(
