@@ -488,6 +488,9 @@ def test_an_autopilot_that_creeps_under_good_gps_does_not_move_what_is_sent(rig)
         feed.hear(estimate.stamp, its_pose(seconds(estimate), 0.0))
         still[estimate.stamp] = feed.step(estimate).local
     autopilot = Output(rig.probe, "mavros/local_position/pose", "geometry_msgs/PoseStamped")
+    anchors = [
+        rig.hear(f"vslam/{n}", "geometry_msgs/PoseStamped") for n in ("anchor", "kept_anchor")
+    ]
     rig.start(*STAGES, values={"output.autopilot": True})
     rig.probe.connect()
     publish = rig.probe.publish
@@ -504,6 +507,8 @@ def test_an_autopilot_that_creeps_under_good_gps_does_not_move_what_is_sent(rig)
     both = live.keys() & still.keys()
     assert len(both) > 120 and max(both) > START + 13 * SECOND
     assert max(math.dist(live[stamp], still[stamp]) for stamp in both) < 1.0
+    for heard in anchors:  # the estimator's frame begins where the flight does
+        assert math.dist(pose(heard[-1].pose)[:3, 3], its_pose(0.0, 0.0)[:3, 3]) < 8.0
 
 
 def test_a_rehearsal_on_imagery_reports_its_error(rig, tmp_path):

@@ -1,4 +1,4 @@
-"""The launch files under the real launch, which has no wheel: this needs the package built in ROS."""
+"""The launch files under the real launch. It has no wheel, so this needs a full ROS 2."""
 
 import os
 import subprocess

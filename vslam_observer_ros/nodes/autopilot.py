@@ -7,6 +7,7 @@ import numpy as np
 
 from vslam_observer_ros.autopilot.announcer import Announcer
 from vslam_observer_ros.autopilot.feed import Feed, Sent
+from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.health import Health, State
 from vslam_observer_ros.measurements import SECOND, Estimate
 from vslam_observer_ros.messages import autopilots, clouds, decode, encode, px4
@@ -14,11 +15,12 @@ from vslam_observer_ros.nodes import streams
 from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
 from vslam_observer_ros.nodes.building import is_installed, px4_receiver, versioned
 from vslam_observer_ros.nodes.ports import Output
+from vslam_observer_ros.nodes.transforms import LATCHED_LAST
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.timing.clocks import Clocks
 
-_GPS_INPUT_PERIOD = SECOND // 11
+_GPS_INPUT_PERIOD, _ANCHOR_PERIOD = SECOND // 11, SECOND // 2
 _STATUS_TEXT, _GEO_POINT = "mavros_msgs/msg/StatusText", "geographic_msgs/msg/GeoPointStamped"
 
 
@@ -48,7 +50,11 @@ class AutopilotLink:
         if settings.topics.types != "px4" and is_installed(_STATUS_TEXT):
             self._text = Output(node, settings.topics.status_text, _STATUS_TEXT)
         self._last: Sent | None = None
-        self._gps_input_stamp = 0
+        self._gps_input_stamp = self._anchor_stamp = 0
+        self._anchors = (
+            Output(node, "vslam/anchor", POSE, 1),
+            Output(node, "vslam/kept_anchor", POSE, LATCHED_LAST),
+        )
         self._listen()
         self._requests = streams.Requests(node, streams.AUTOPILOT)
 
@@ -72,6 +78,7 @@ class AutopilotLink:
         if sent := self.feed.step(estimate):
             self._last = sent
             self._publish(sent)
+            self._publish_anchor(sent)
         elif estimate.health.state is State.LOST and self._gps_input_is_due(estimate.stamp):
             self._outputs["gps_input"].send(autopilots.no_fix(estimate.stamp))
         self.announce(estimate.health)
@@ -111,6 +118,19 @@ class AutopilotLink:
             outputs["odometry"].send(autopilots.odometry(sent, local))
         if local is not None and "vehicle_odometry" in outputs:
             outputs["vehicle_odometry"].send(autopilots.vehicle_odometry(sent, local, now))
+
+    def _publish_anchor(self, sent: Sent) -> None:
+        """Where the estimator's frame lies in the autopilot's. Nothing of ours listens to it."""
+        motion, tie = sent.estimate.motion, self.feed.tie
+        is_due = abs(sent.stamp - self._anchor_stamp) > _ANCHOR_PERIOD
+        if is_due and motion and tie and sent.local is not None:
+            self._anchor_stamp = sent.stamp
+            T = se3.pose(sent.R_world_body, sent.local) @ se3.inverse(motion.T_world_body)
+            above_sea = "" if tie.above_sea is None else repr(tie.above_sea)
+            for anchor in self._anchors:
+                anchor.send(
+                    {"header": encode.header(motion.epoch, above_sea), "pose": encode.pose(T)}
+                )
 
     def _gps_input_is_due(self, stamp: int) -> bool:
         due = (
