@@ -44,7 +44,8 @@ _MEASURED_PIXELS = 6.0  # of parallax, from which tracks tell the scene's range 
 _PROMOTED = 10.0  # an inverse range in its own deviations
 _NONLINEAR = 0.1  # uncertainty of the window's length, from which the update is iterated
 
-_CURRENT_SIGMA, _CURRENT_WALK = 1.5, 0.01  # m/s, and m/s for each update
+_CURRENT_SIGMA = 1.5  # m/s
+_CURRENT_WALK = 0.05  # m/s for each update; a stiffer current leaves its changes to the velocity
 _MANY_FAIL = 0.7  # the share of still tracks below which a current is tried
 _COHERENT = 0.25  # the share of all tracks that it must add to those
 _STILL_AGAIN = 0.8  # the share of what a still scene explains, below which a current is given up
