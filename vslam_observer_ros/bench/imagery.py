@@ -19,6 +19,7 @@ from vslam_observer_ros.simulation.known_ground import (
     CRUISE,
     OFFSET,
     OVER_WATER,
+    SORTIE,
     across,
     fly_over,
     wrong_start,
@@ -32,7 +33,7 @@ _DRAG = 0.1, 0.0  # m/s
 _ROWS = (
     "GPS for 30 s: the way after it (km)",
     "and the worst error (m)",
-    "No GPS, from a start 200 m wrong: placed after (s)",
+    "No GPS, from a start in straight flight, 200 m wrong: placed after (s)",
     "and then at worst from where the imagery has it (m)",
     "Misleading poses in those two",
     "GPS dragged at 0.1 m/s: refused after a pull of (m)",
@@ -40,8 +41,10 @@ _ROWS = (
     "A quarter of the way over water: worst error (m)",
     "and in the last 15 s (m)",
     "Misleading poses in that",
+    "No GPS, from a take-off 200 m wrong: placed after reaching 40 m (s)",
+    "and then at worst from where the imagery has it, to the landing (m)",
 )
-_WIDE = 20e3  # metres
+_WIDE, _CLIMBED = 20e3, 40.0  # metres
 
 
 def _flight(seed: int) -> list[float]:
@@ -69,6 +72,7 @@ def _flight(seed: int) -> list[float]:
         _DRAG[0] * (pulled.seconds[refused].min(initial=np.inf) - _GPS_ENDS),
         sum(estimate.health.on_map for estimate in elsewhere.estimates),
         *_over_water(seed),
+        *_from_the_ground(seed),
     ]
 
 
@@ -82,8 +86,23 @@ def _over_water(seed: int) -> list[float]:
     return [errors.max(), errors[at_the_end].max(), outcome.misleading.sum()]
 
 
+def _from_the_ground(seed: int) -> list[float]:
+    """A multirotor that is jammed before take-off, flies out and back, and lands."""
+    simulation = Simulation(replace(SORTIE, seed=seed))
+    items = without(list(simulation.measurements(images=False)), (Fix, GpsVelocity), 0.0)
+    with TemporaryDirectory() as folder:
+        write_orthophoto(simulation, path := Path(folder, "imagery.tif"), OFFSET)
+        found = fly_over(path, simulation, items, start=wrong_start(simulation))
+    climbed = found.truth.positions[:, 2] - found.truth.positions[0, 2]
+    placed = found.seconds[found.usable].min(initial=np.inf)
+    return [
+        placed - found.seconds[climbed > _CLIMBED].min(),
+        across(found, OFFSET)[found.usable].max(initial=0.0),
+    ]
+
+
 def imagery(setup: Setup) -> str:
-    """A fixed wing at 100 m, with simulated bearings, on imagery that lies 5 m off."""
+    """A fixed wing at 100 m, and a multirotor's sortie, on imagery that lies 5 m off."""
     results = np.sort(np.array(in_parallel(_flight, setup.seeds), float), axis=0)
     ranks = [len(results) // 2, round(0.9 * (len(results) - 1)), -1]
     rows = ([name, *results[ranks, k].tolist()] for k, name in enumerate(_ROWS))

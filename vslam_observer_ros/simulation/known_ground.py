@@ -21,6 +21,7 @@ LONG_FLIGHT = Scenario(rate=5.0, colour=False, faults=faults(RIG), texels=4096)
 LAPS = replace(LONG_FLIGHT, kind="laps", height=70.0, duration=LAP_TIME + 600.0)
 CRUISE = replace(LONG_FLIGHT, duration=700.0, height=100.0)
 OVER_WATER = replace(CRUISE, duration=120.0, rate=10.0, faults=faults(f"{RIG},water"))
+SORTIE = replace(CRUISE, kind="sortie", duration=120.0, height=60.0, rate=10.0)
 OFFSET = 3.0, -4.0  # metres east and north, by which the imagery lies off
 MOST_PLACES = 20_000  # so that no map is thinned
 _WRONG_START = -120.0, 160.0, 0.0  # metres east, north and up
