@@ -136,7 +136,7 @@ class Vehicle(ABC):
         reported = np.append((place - ORIGIN)[1::-1] * scale, place[2] - ORIGIN[2])
         reckoned = last.position + 0.5 * (last.velocity + velocity) * min(now - last.time, 1.0)
         R = so3.R_ENU_NED @ so3.from_xyzw(np.roll(wxyz, -1)) @ so3.R_FLU_FRD
-        position = reckoned + _SMOOTHING * (reported - reckoned)
+        position = reckoned + _SMOOTHING * (reported - reckoned) if last.time else reported
         self.truth = Truth(now, R, position, velocity, so3.R_FLU_FRD @ rate)
         if report := self.receiver.report(now, position, velocity):
             self._send_fix(geodesy.from_level(report[0], ORIGIN), report[1])
