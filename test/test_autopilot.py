@@ -311,3 +311,17 @@ def test_an_aircraft_parked_over_a_blur_stays_where_it_is_without_gps(seed):
     outcome = flights.fly(outage=(5.0, 99.0), duration=16.0, size=(400, 300), **blur)
     assert_honest(outcome)
     assert outcome.drift(5.0, 16.0)[0] < 1.0 and not outcome.pipeline.drops
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_a_parked_aircraft_comes_to_rest_though_the_grass_moved_as_it_started(seed):
+    """The start takes that for a velocity, and is so sure of it as to refuse the still frames."""
+    _, items = synthetic(kind="rest", duration=8.0, height=1.0, seed=seed)
+
+    def blown(bearings):
+        slid = 0.1 * math.exp(-3.0 * seconds(bearings))
+        y = bearings.directions / bearings.directions[:, 2:] + (0.0, slid, 0.0)
+        return replace(bearings, directions=y / np.linalg.norm(y, axis=1, keepdims=True))
+
+    estimates = Pipeline(Parameters()).run(edited(items, Bearings, blown))
+    assert max(e.motion.speed for e in estimates if seconds(e) > 6.0) < 0.1

@@ -55,7 +55,7 @@ _HOVERING = 0.06  # ranges a second across; so slow, it cannot have come over wa
 
 _NONLINEAR_ITERATIONS = 3
 _LEAST_EXCESS, _MOST_EXCESS = 0.25, 16.0  # by which one batch may scale the variance
-_PARKED_KEYFRAMES = 3
+_PARKED_KEYFRAMES, _FIRST_KEYFRAMES = 3, 20
 _PARKED_SIGMA = 0.01  # m/s
 
 
@@ -96,6 +96,16 @@ class Vision:
     def established(self) -> bool:
         """Whether so many features have fitted that the start cannot have been a false one."""
         return self._fitted > _ESTABLISHED
+
+    @property
+    def is_parked(self) -> bool:
+        """No aircraft in the air keeps its image this still."""
+        return self._parked >= _PARKED_KEYFRAMES
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether the view has changed for longer than a start and its first few keyframes."""
+        return self._count - self._parked > _FIRST_KEYFRAMES
 
     @property
     def sees_current(self) -> bool:
@@ -247,10 +257,9 @@ class Vision:
             f.reset(SCENE, _SCENE_SIGMA * f.x[SCENE])
 
     def _zero_velocity_update(self, f: Filter, bearings: Bearings) -> None:
-        """No aircraft in the air keeps its image this still."""
         still = len(self._window) and is_still(*self._window.pairs(bearings), bearings.pixel_angle)
         self._parked = self._parked + 1 if still else 0
-        if self._parked >= _PARKED_KEYFRAMES:
+        if self.is_parked:
             H = np.zeros((3, CORE))
             H[:, VELOCITY] = np.eye(3)
             f.update(H, -f.x[VELOCITY], _PARKED_SIGMA**2)

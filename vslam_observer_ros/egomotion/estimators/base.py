@@ -43,6 +43,7 @@ _RUNAWAY = 0.25  # m/s² at which it would; features that fit again take that ba
 _IMU_ALONE = 0.04  # m/s² by which a real IMU errs beyond its model
 _MISFIT_SHARE = 0.02  # of the speed, for each pixel by which no tracker would miss
 _MAX_SPEED = 400.0  # m/s
+_AT_REST, _SHOWS = 1.0, 2.0  # seconds of GPS that are asked, and deviations that show a speed
 
 
 class Waiting(NamedTuple):
@@ -95,7 +96,21 @@ class FilterEstimator(ABC):
         misfit = self.vision.agreement < least and not (
             self.vision.established and self.filter.sigma(VELOCITY) < _COAST_SIGMA
         )
-        return self.gps.diverged or misfit or not self.filter.speed < _MAX_SPEED
+        runs_away = self._started_falsely(self.filter) or not self.filter.speed < _MAX_SPEED
+        return self.gps.diverged or misfit or runs_away
+
+    def _started_falsely(self, f: Filter) -> bool:
+        """Whether a new filter moves while the picture and GPS are both at rest.
+
+        Grass in the wind can give it a velocity. It then refuses the still frames, for good.
+        """
+        if self.vision.has_moved or not (self.vision.is_parked or self._inputs.picture.frozen):
+            return False
+        gps, since = self._inputs.gps, f.time - _AT_REST
+        speed, climb = gps.speed(since, f.time), gps.climb(since, f.time)
+        if speed is None or (climb and abs(climb.value) > _SHOWS * climb.sigma):
+            return False
+        return speed.value < _SHOWS * speed.sigma < f.speed
 
     def step(self, view: View) -> Step | None:
         """Advances to a view. None until there is enough to start from."""
