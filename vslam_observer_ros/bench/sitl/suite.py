@@ -36,11 +36,11 @@ def fly(binary: Path, vehicle: str, event: str, seed: int, out: Path) -> str:
         *map(str, (binary.resolve(), vehicle, event, seed, folder)),
     ]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode:
+    if not (figures := folder / "figures.json").exists():  # DDS may crash as the flight exits
         cause = (done.stderr.strip().splitlines() or ["it was killed"])[-1]
         print(f"the flight in {folder} did not finish: {cause}", file=sys.stderr)
         return "failed"
-    return " / ".join(f"{m:.1f}" for m in json.loads((folder / "figures.json").read_text()))
+    return " / ".join(f"{m:.1f}" for m in json.loads(figures.read_text()))
 
 
 def sitl(setup: Setup) -> str:
