@@ -180,3 +180,13 @@ def test_a_barometer_holds_the_height_when_the_camera_cannot():
         return abs(errors[-1] - errors[outcome.seconds.searchsorted(10)])
 
     assert height_error(lambda m: m) < 1.5 < height_error(lambda m: without(m, Pressure))
+
+
+def test_one_late_fix_does_not_pass_for_the_end_of_a_drag():
+    def spoil(items):
+        items = dragged(items, (0.0, 2.0), 15)
+        way = -0.3 * synthetic("", **FLIGHT)[0].flight.position(24.0, 1)
+        return jumped(items, way, 23.9, 24.1)
+
+    outcome, errors = flown(spoil)
+    assert standings(outcome, 20) == {Gps.REFUSED} and errors.max() < 5.0

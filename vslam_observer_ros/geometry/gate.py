@@ -5,6 +5,7 @@ import numpy as np
 from vslam_observer_ros.geometry.arrays import Array
 
 SIGMAS = 3.5  # deviations by which a fix must miss
+LATE_FIX = 0.25  # seconds by which a busy link may misplace one fix in time, which is no step
 FAR_ORIGIN = 20e3  # metres by which a fix misses if the origin was of another place
 _LEAST_GAP = 3.0  # metres, whatever a receiver states
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.geometry.gate import exceeds
+from vslam_observer_ros.geometry.gate import LATE_FIX, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Fix, Motion
 
@@ -90,7 +90,8 @@ class Receiver:
         """Takes a new fix. A step toward us, or out of a drag, opens a dispute anew."""
         self.frozen = self._is_frozen(motion, fix, in_odom)
         self.fix, heard = fix, self.standing is not Gps.ABSENT
-        stepped = bool(exceeds(innovation - self.innovation, self.sigma, _CREEP))
+        creep = _CREEP + LATE_FIX * motion.speed * self.dragged
+        stepped = bool(exceeds(innovation - self.innovation, self.sigma, creep))
         reopens = stepped and (self.dragged or math.hypot(*innovation) < self.distance)
         if reopens or self.fault is not Concern.GPS_DISAGREES:
             latched = None if reopens else self.dispute.latched

@@ -26,7 +26,7 @@ from vslam_observer_ros.egomotion.sensors.drag_test import DragTest, Innovation
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory, newest
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
-from vslam_observer_ros.geometry.gate import FAR_ORIGIN, SIGMAS, exceeds
+from vslam_observer_ros.geometry.gate import FAR_ORIGIN, LATE_FIX, SIGMAS, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Reference
 
@@ -231,7 +231,8 @@ class GpsFusion:
         if self.reference is Reference.GPS_POSITION and self._chord:
             own += 2.0 * math.hypot(*(predicted - self._chord[2])[:2])
         explained = not exceeds(innovation.gap, self._sigma, own)
-        stepped = exceeds(innovation.gap - self._last_gap, self._sigma, _FASTEST_DRAG * interval)
+        creep = _FASTEST_DRAG * interval + LATE_FIX * f.speed * test.dragged
+        stepped = exceeds(innovation.gap - self._last_gap, self._sigma, creep)
         if resumes or time - self._vouched > _LONGEST_BLIND:
             test.forget_checkpoints(time)
         if self._held_out is None:
