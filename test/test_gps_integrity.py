@@ -190,3 +190,12 @@ def test_one_late_fix_does_not_pass_for_the_end_of_a_drag():
 
     outcome, errors = flown(spoil)
     assert standings(outcome, 20) == {Gps.REFUSED} and errors.max() < 5.0
+
+
+def test_with_no_heading_gps_is_refused_only_until_the_aircraft_sets_out():
+    """Or it would fly off in any direction, and be a hundred metres from the fixes when lost."""
+    sortie = {"kind": "sortie", "duration": 60.0, "height": 30.0, "seed": 1}
+    outcome, _ = flown(lambda m: without(dragged(m, (0.0, 1.5), 14), object, 26), **sortie)
+    assert Gps.REFUSED in standings(outcome, 14) and outcome.usable.all()
+    assert Concern.NO_HEADING not in outcome.estimates[-1].health.concerns
+    assert_honest(outcome)

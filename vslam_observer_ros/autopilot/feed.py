@@ -150,11 +150,11 @@ class Feed:
         here, position = estimate.T_odom_body[:3, 3], estimate.T_map_body[:3, 3]
         jump = position - se3.transform(tie.T_map_odom, here)
         tie.T_map_odom = estimate.T_map_odom
+        sent, heading = se3.transform(tie.T_sent_odom, here), so3.twist_about_z(tie.T_sent_odom)
         if Concern.GPS_JUMPED not in estimate.health.concerns:
             tie.doubted = np.zeros(3)
-        elif math.hypot(*jump) > _JUMP:  # either may be right, and home was set by the earlier
-            tie.doubted = tie.doubted + jump
-        sent, heading = se3.transform(tie.T_sent_odom, here), so3.twist_about_z(tie.T_sent_odom)
+        elif math.hypot(*jump) > _JUMP:  # either may be right, and home was set by what was sent
+            tie.doubted = position - sent
         lag = position - tie.doubted - sent
         shift, north = lag.copy(), estimate.T_map_odom
         if not _has_heading(estimate):

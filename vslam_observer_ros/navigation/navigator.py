@@ -203,7 +203,8 @@ class Navigator:
         # If a drag has ended and the two still part, it is the estimate that has taken it up.
         taken_up = dispute.follows_drag and (motion.dragged or receiver.disputed_for < _PACE_TIME)
         taken_up |= dispute.stepped and motion.dragged and not motion.proven
-        if self.is_lost(motion) or self._rival_at_fix() or taken_up:
+        may_be_turned = self.reference < Reference.GPS and receiver.distance < self._reach(motion)
+        if self.is_lost(motion) or self._rival_at_fix() or taken_up or may_be_turned:
             return False
         if motion.dragged:  # which only a filter that GPS has confirmed can find
             return u.doubt < receiver.distance

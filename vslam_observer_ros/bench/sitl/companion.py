@@ -18,7 +18,7 @@ from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 
 MOUNT = (0.1, 0.0, -0.05, 0.0, 70.0, 0.0)
-_FRAME_PERIOD = 0.05  # seconds: every second true state
+_FRAME_PERIOD = 0.05  # seconds, at least: every second true state
 _LAGS = 4  # samples, of which the one that came soonest gives the clock
 _PAD = 1.0  # metres above the ground at home, which is not level
 _SIZE = 400, 300  # pixels; so small that two flights fit on two cores
