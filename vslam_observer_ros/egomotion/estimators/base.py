@@ -43,7 +43,7 @@ _RUNAWAY = 0.25  # m/s² at which it would; features that fit again take that ba
 _IMU_ALONE = 0.04  # m/s² by which a real IMU errs beyond its model
 _MISFIT_SHARE = 0.02  # of the speed, for each pixel by which no tracker would miss
 _MAX_SPEED = 400.0  # m/s
-_AT_REST, _SHOWS = 1.0, 2.0  # seconds of GPS that are asked, and deviations that show a speed
+_AT_REST = 1.0  # seconds for which GPS must have shown no movement
 
 
 class Waiting(NamedTuple):
@@ -108,9 +108,9 @@ class FilterEstimator(ABC):
             return False
         gps, since = self._inputs.gps, f.time - _AT_REST
         speed, climb = gps.speed(since, f.time), gps.climb(since, f.time)
-        if speed is None or (climb and abs(climb.value) > _SHOWS * climb.sigma):
+        if speed is None or (climb and abs(climb.value) > climb.floor):
             return False
-        return speed.value < _SHOWS * speed.sigma < f.speed
+        return speed.value < speed.floor < f.speed
 
     def step(self, view: View) -> Step | None:
         """Advances to a view. None until there is enough to start from."""

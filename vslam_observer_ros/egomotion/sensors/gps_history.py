@@ -30,6 +30,11 @@ class Rate(NamedTuple):
     value: float
     sigma: float
 
+    @property
+    def floor(self) -> float:
+        """Two deviations: a slower movement does not show above the noise."""
+        return 2.0 * self.sigma
+
 
 def newest(items: deque[tuple[float, _T]], used: float, now: float) -> tuple[float, _T] | None:
     """The last item that is due at ``now``, if it is later than ``used`` and still fresh."""

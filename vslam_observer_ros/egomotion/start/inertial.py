@@ -162,7 +162,7 @@ def from_bearings(
 
 def shows_scale(speed: Rate | None) -> bool:
     """Whether GPS says that the aircraft is moving."""
-    return speed is not None and speed.value > 2.0 * speed.sigma
+    return speed is not None and speed.value > speed.floor
 
 
 def blind(start: float, end: float, imu: ImuHistory, speed: Rate) -> Start:
