@@ -150,9 +150,9 @@ def test_a_view_under_a_wildly_wrong_pose_shows_nothing():
 
     def view(tilt):
         T = se3.pose(so3.exp(np.array([0.0, tilt, 0.0])), np.array([0.0, 0.0, 60.0]))
-        return laid(
-            Patch(0, grey, down), T, np.zeros(lens.COEFFICIENTS), np.zeros((0, 3)), 60.0, 2.0
-        )
+        patch, no_error = Patch(0, grey, down), np.zeros(lens.COEFFICIENTS)
+        picture = laid(patch, T, no_error, np.zeros((0, 3)), 60.0, 2.0)
+        return Edges.of(picture.grey, picture.centre, 2.0)
 
     level = view(0.0)
     strength = np.abs(level.image).max()

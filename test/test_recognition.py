@@ -7,16 +7,17 @@ import numpy as np
 import pytest
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.health import Concern, State
+from vslam_observer_ros.imagery.pictures import Collage, Picture
 from vslam_observer_ros.navigation.navigator import Navigator
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.recognition import stored
+from vslam_observer_ros.recognition import recogniser, stored
 from vslam_observer_ros.recognition.matching import match
 from vslam_observer_ros.recognition.places import Places
-from vslam_observer_ros.simulation.known_ground import LAPS, errors_on_earth, fly_described
+from vslam_observer_ros.simulation.known_ground import LAPS, RETURN, errors_on_earth, fly_described
 from vslam_observer_ros.simulation.scenario import faults
 
 FIRST = replace(LAPS, seed=3, duration=24.0, texels=2048)
@@ -76,6 +77,41 @@ def test_a_loop_that_was_mapped_without_gps_closes_and_the_map_stops_growing():
     assert (outcome.pipeline.observer.mapping.places.summary["way"] > 1600).sum() <= 2
 
 
+def test_the_pictures_alone_find_a_second_flight(first, tmp_path):
+    blind = stored.read_map(first, 99)
+    for view in blind.places.views:
+        view.descriptors = np.zeros_like(view.descriptors)
+    stored.write_map(tmp_path / "m.npz", blind)
+    outcome = fly_described(SECOND_FLIGHT, 0.0, tmp_path / "m.npz")
+    assert outcome.estimates[-1].health.on_map and not outcome.misleading.any()
+    assert errors_on_earth(outcome, 20.0) < 6.0
+
+
+def test_a_return_the_other_way_is_recognised_with_no_keypoint_matched(monkeypatch):
+    monkeypatch.setattr(recogniser, "match", lambda *_: None)
+    outcome = fly_described(replace(RETURN, seed=3, tilt=45.0, duration=185.0), 20.0)
+    held = np.array([estimate.health.on_map for estimate in outcome.estimates])
+    assert held[outcome.seconds > 170.0].mean() > 0.5 and not held[outcome.seconds < 130.0].any()
+    assert not outcome.misleading.any()
+
+
+def test_a_map_that_was_stored_without_pictures_opens_whole(first, tmp_path):
+    arrays = {name: array for name, array in np.load(first).items() if "picture" not in name}
+    np.savez(tmp_path / "old.npz", **arrays)
+    stored.write_map(tmp_path / "again.npz", stored.read_map(tmp_path / "old.npz", 99))
+    again = stored.read_map(tmp_path / "again.npz", 99).places
+    assert len(again) == len(arrays["counts"]) and not any(view.picture for view in again.views)
+
+
+def test_a_picture_turns_and_moves_with_its_place():
+    grey, places = np.full((96, 96), 50, np.uint8), Places(9)
+    grey[46:50, 76:80] = 250  # 30 m east of the centre
+    places.add(*ground(), 60.0, np.ones(3), 0.0, Picture(grey, 0j, 1 + 0j))
+    places.move(se3.pose(so3.about_z(np.pi / 2), np.array([10.0, 0.0, 0.0])), np.ones(1, bool))
+    window = Collage([places.picture(0, np.eye(4))]).window(np.zeros(3), -100 - 100j, 200, 1.0)
+    assert np.argwhere(window > 150).mean(axis=0) == pytest.approx((130, 110), abs=0.6)
+
+
 def ground(count=200):
     rng = np.random.default_rng(0)
     return rng.uniform((-30, -30, -2), (30, 30, 2), (count, 3)), rng.integers(
@@ -120,6 +156,7 @@ def test_a_full_map_keeps_home_and_thins_evenly():
         ({"centres": np.full((1, 3), np.nan)}, "damaged"),
         ({"counts": np.array([10**9])}, "damaged"),
         ({"descriptors": np.array([print], object)}, "damaged"),
+        ({"pictures": np.zeros((1, 2, 2))}, "damaged"),
         ({"origin": np.zeros(0)}, "without GPS"),
     ],
     ids=lambda value: value if isinstance(value, str) else next(iter(value)),

@@ -149,7 +149,7 @@ class Bearings:
 
 @dataclass
 class Patch:
-    """One frame as it would look on level ground, for matching with imagery."""
+    """One frame as it would look on level ground, for matching with pictures of that."""
 
     stamp: int
     grey: Array  # square, and zero where the frame shows nothing
@@ -163,7 +163,7 @@ class Keypoints:
     stamp: int
     directions: Array  # (n, 3) unit vectors in the camera
     descriptors: Array  # (n, 32) bytes of ORB
-    patch: Patch | None = None
+    patch: Patch
 
 
 class Reference(IntEnum):

@@ -81,9 +81,7 @@ class Pipeline:
         for motion in motions:
             estimates += self._observe([motion])
             start = time.perf_counter()
-            keypoints = self.describe(motion)
-            self.observer.recognise(keypoints)
-            self.observer.locate(keypoints.patch if keypoints else None)
+            self.observer.recognise(self.describe(motion))
             self.seconds["recognition"] += time.perf_counter() - start
         return estimates
 

@@ -19,6 +19,7 @@ from vslam_observer_ros.simulation.known_ground import (
     LAPS,
     LONG_FLIGHT,
     MOST_PLACES,
+    RETURN,
     RIG,
     errors_on_earth,
     fly_described,
@@ -26,7 +27,6 @@ from vslam_observer_ros.simulation.known_ground import (
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import START, Simulation
 
-_RETURN = replace(LONG_FLIGHT, kind="out-and-back", height=40.0, tilt=80.0, duration=275.0)
 _NEVER, _HOUR, _PARTS = 1e6, 3600.0, 6
 _SHORT_REPEAT = 512  # texels
 
@@ -34,7 +34,7 @@ _SHORT_REPEAT = 512  # texels
 def _flights(seed: int) -> list[float]:
     laps = fly_described(replace(LAPS, seed=seed), LAP_TIME)
     ways = laps.pipeline.observer.mapping.places.summary["way"]
-    home = fly_described(replace(_RETURN, seed=seed), TURN_HOME)
+    home = fly_described(replace(RETURN, seed=seed), TURN_HOME)
     errors = home.estimate.positions - home.truth.positions
     second = replace(
         LAPS, seed=seed + 1000, height=105.0, duration=LAP_TIME, ground=(seed, LAPS.height),

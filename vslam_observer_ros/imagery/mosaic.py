@@ -9,6 +9,7 @@ import numpy as np
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.imagery.edges import Edges, anti_aliased, peak, scores
+from vslam_observer_ros.imagery.pictures import Picture
 from vslam_observer_ros.measurements import Patch
 
 SIDE = 192  # pixels of the mosaic
@@ -75,13 +76,19 @@ class Mosaic:
 
 
 def laid(
-    patch: Patch, T: Array, lens_error: Array, ground: Array, height: float, resolution: float
-) -> Edges:
+    patch: Patch,
+    T: Array,
+    lens_error: Array,
+    ground: Array,
+    height: float,
+    resolution: float,
+    side: int = _VIEW_SIDE,
+) -> Picture:
     """A view from the camera at T, on the relief of some ``ground`` points or else on the level."""
     R, eye = T[:3, :3], T[:3, 3]
     aim = R @ patch.rays @ np.array([0.5 * len(patch.grey), 0.5 * len(patch.grey), 1.0])
     centre = complex(*(eye + aim * height / -aim[2])[:2])
-    knots = (np.arange(-1, _VIEW_SIDE // _CELL + 1) + 0.5) * _CELL - 0.5 * _VIEW_SIDE
+    knots = (np.arange(-1, side // _CELL + 1) + 0.5) * _CELL - 0.5 * side
     places = (centre + resolution * (knots + 1j * knots[:, None])).ravel()
     z = np.full(len(places), eye[2] - height)
     if len(ground) >= _LEAST_LANDMARKS:
@@ -102,4 +109,4 @@ def laid(
     valid = cv2.remap((grey > 0).astype(np.float32), x, y, cv2.INTER_LINEAR) > 0.99
     if shrink > 1.3 * _CELL:  # or it would alias
         grey = anti_aliased(grey, shrink / _CELL)
-    return Edges.of(cv2.remap(grey, x, y, cv2.INTER_LINEAR) * valid, centre, resolution)
+    return Picture(cv2.remap(grey, x, y, cv2.INTER_LINEAR) * valid, centre, complex(resolution))

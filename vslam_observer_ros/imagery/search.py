@@ -15,6 +15,7 @@ import numpy as np
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.imagery import mosaic
 from vslam_observer_ros.imagery.edges import Edges, peak, scores, scores_by_spectrum, vertex
+from vslam_observer_ros.imagery.pictures import Collage
 from vslam_observer_ros.imagery.sources import Imagery
 
 _PIXELS_A_HEIGHT = 85.0
@@ -22,6 +23,7 @@ COARSEST = 2.0 / _PIXELS_A_HEIGHT  # heights a pixel; beyond that a view holds t
 _LEAST_REACH, _MOST_REACH = 48, 300  # pixels that are searched on each side
 _PEAK = 6  # pixels about the best place, within which no other counts
 _DISTINCT, _SIGNIFICANT = 1.4, 5.5  # the best score: over the next, and over their deviation
+_BEYOND_CHANCE = 8.0  # the correlation times the root of the pixels that overlap
 _STEP = 0.02  # of the turn and of the scale's logarithm, while climbing to the best
 _CLIMBS, _CLIMB_REACH = 4, 7  # steps, and pixels that each may move the place
 _COARSE_STEP = 0.11  # likewise, in a coarse look
@@ -79,8 +81,8 @@ def resolution_for(height: float, finest: float) -> float:
 class Search:
     """Its work depends on the question, and not on the size of the imagery."""
 
-    def __init__(self, imagery: Imagery) -> None:
-        self._imagery = imagery
+    def __init__(self, imagery: Imagery | Collage) -> None:
+        self._imagery, self.finest = imagery, imagery.resolution
         self._read: deque[tuple[Array, Edges]] = deque(maxlen=2)
         self.covered = False  # whether there was any imagery where it last looked
 
@@ -107,7 +109,7 @@ class Search:
 
     def _resolution(self, question: Question, factor: complex) -> float:
         height = abs(factor) * question.mosaic.resolution * _PIXELS_A_HEIGHT
-        return resolution_for(height, self._imagery.resolution)
+        return resolution_for(height, self.finest)
 
     def _ground(self, origin: Array, centre: complex, side: int, resolution: float) -> Edges:
         for at, edges in self._read:
@@ -141,7 +143,15 @@ class Search:
         x, y = _erase_peak(surface)
         at_the_rim = min(x, y, len(surface) - 1 - max(x, y)) < 2
         needed = max(_DISTINCT * surface.max(), _SIGNIFICANT * surface.std(), 1e-3)
-        return best if best.score > needed and not at_the_rim else None
+        if best.score <= needed or at_the_rim:
+            return None
+        # Where the picture ends, a place has few rivals, and a sliver may fit by chance.
+        template = question.mosaic.drawn(best.factor, question.mosaic.centre, mosaic.SIDE, at)
+        ground = self._ground(question.origin, best.place, mosaic.SIDE, at).image
+        shared = (template[..., 0] != 0) & (ground[..., 0] != 0)
+        a, b = template[shared], ground[shared]
+        chance = np.linalg.norm(a) * np.linalg.norm(b) / math.sqrt(max(len(a), 1))
+        return best if best.score * cv2.norm(template) > _BEYOND_CHANCE * chance else None
 
     def _climbed(self, question: Question, guess: Guess) -> Guess:
         """With the turn and the scale that fit best."""

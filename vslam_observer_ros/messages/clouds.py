@@ -31,8 +31,7 @@ _POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<f4")])
 _BEARING = np.dtype(
     [*_POINT.descr[:3], ("id", "<u4"), ("rgb", "<f4"), ("pixel_angle", "<f4"), ("row", "<f4")]
 )
-_KEYPOINT = np.dtype([*_POINT.descr[:3], ("descriptor", "u1", 32)])
-_PATCH = np.dtype([("rays", "<f8", 9), ("grey", "u1", PATCH_SIDE**2)])
+_KEYPOINT = np.dtype([("direction", "<f4", 3), ("descriptor", "u1", 32)])
 _USUAL_PIXEL_ANGLE = 1 / 400  # for bearings from another tracker
 _MOTION_ARRAYS = {
     "U": (6,),
@@ -154,37 +153,31 @@ def decode_bearings(message: Any) -> Bearings:
     )
 
 
+def _description(count: int) -> "np.dtype[Any]":
+    patch = [("rays", "<f8", (9,)), ("grey", "u1", (PATCH_SIDE**2,))]
+    return np.dtype([*patch, ("keypoints", "u1", (count * _KEYPOINT.itemsize,))][: 2 + bool(count)])
+
+
 def encode_keypoints(item: Keypoints, frame: str) -> encode.Fields:
-    """Unit x, y, z and descriptor."""
-    records = np.empty(len(item.directions), _KEYPOINT)
-    records["x"], records["y"], records["z"] = item.directions.T
-    records["descriptor"] = item.descriptors
-    return _pack(item.stamp, frame, records)
+    """A cloud of one record, so that the keypoints and their patch arrive together."""
+    keypoints = np.empty(len(item.directions), _KEYPOINT)
+    keypoints["direction"], keypoints["descriptor"] = item.directions, item.descriptors
+    data = item.patch.rays.astype("<f8").tobytes() + item.patch.grey.tobytes() + keypoints.tobytes()
+    return _pack(item.stamp, frame, np.frombuffer(data, _description(len(keypoints))))
 
 
 def decode_keypoints(message: Any) -> Keypoints:
     """The inverse of :func:`encode_keypoints`."""
-    records = unpack(message, ())
-    directions = (
-        np.array([records[axis] for axis in "xyz"], float).T if records.dtype == _KEYPOINT else None
-    )
-    if directions is None or not (np.abs(norm(directions) - 1.0) < 0.01).all():
-        raise InputError("these are not keypoints from the same version of tracker_node")
-    return Keypoints(decode.stamp(message), directions, np.ascontiguousarray(records["descriptor"]))
-
-
-def encode_patch(item: Patch, frame: str) -> encode.Fields:
-    """A cloud of one record."""
-    return _pack(item.stamp, frame, np.array([(item.rays.ravel(), item.grey.ravel())], _PATCH))
-
-
-def decode_patch(message: Any) -> Patch:
-    """The inverse of :func:`encode_patch`."""
-    records = unpack(message, ())
-    if records.dtype != _PATCH or len(records) != 1 or not np.isfinite(records["rays"]).all():
-        raise InputError("this is not a patch from the same version of tracker_node")
-    grey = records["grey"].reshape(PATCH_SIDE, PATCH_SIDE)
-    return Patch(decode.stamp(message), grey, records["rays"].reshape(3, 3))
+    records, stamp = unpack(message, ()), decode.stamp(message)
+    start = _description(0).itemsize
+    count = max(records.itemsize - start, 0) // _KEYPOINT.itemsize
+    if records.dtype == _description(count) and len(records) == 1:
+        keypoints, rays = records.view(np.uint8)[start:].view(_KEYPOINT), records["rays"][0]
+        directions = keypoints["direction"].astype(float)
+        if np.isfinite(rays).all() and (np.abs(norm(directions) - 1.0) < 0.01).all():
+            patch = Patch(stamp, records["grey"].reshape(PATCH_SIDE, -1), rays.reshape(3, 3))
+            return Keypoints(stamp, directions, keypoints["descriptor"].copy(), patch)
+    raise InputError("these are not keypoints from the same version of tracker_node")
 
 
 def encode_motion(item: Motion, frame: str) -> encode.Fields:

@@ -509,5 +509,6 @@ class Navigator:
         """By the position's own uncertainty. A tie is not lost, as one of the two is right."""
         held = on_map or self.receiver.standing is Gps.USED
         unsure = motion.speed_sigma > max(_UNCERTAIN_SPEED, _UNCERTAIN_SHARE * motion.speed)
+        unsure |= 2.0 * motion.scale_error > _UNCERTAIN_SHARE  # which slowing down does not mend
         unaided = not held and (unsure or Concern.NO_VISION in motion.concerns)
         return not self.uncertainty.sigma < (_UNAIDED_SIGMA if unaided else _MOST_SIGMA)

@@ -135,7 +135,7 @@ class Drawing:
         if self._map.wanted:
             self._map.send(self._cloud(stamp, self._observer.map()))
         if self._recognised.wanted:
-            centres = np.reshape(self._observer.mapping.recognised, (-1, 3))
+            centres = np.reshape(self._observer.localiser.recognised, (-1, 3))
             self._recognised.send(
                 self._cloud(stamp, Points(centres, np.full(len(centres), _RECOGNISED)))
             )

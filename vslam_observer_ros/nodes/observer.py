@@ -14,7 +14,7 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.files.writing import write_ply
 from vslam_observer_ros.health import Concern, Gps, Health, State
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Patch
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion
 from vslam_observer_ros.messages import clouds, estimates
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.nodes.autopilot import AutopilotLink
@@ -51,16 +51,15 @@ class ObserverNode(Base):
         self.listen("bearings", "vslam/bearings", CLOUD, 30, self._on_bearings, queued=True)
         self.listen("motion", "vslam/motion", CLOUD, 10, self._on_motion)
         self._keypoints: Keypoints | None = None
-        self._patch: Patch | None = None
         self._survey: Bearings | None = None
         if settings.map.dense:
             self.listen("survey", "vslam/survey", CLOUD, 2, self._on_survey, queued=True)
-        if settings.map.recognise:
+        if settings.map.recognise or settings.map.imagery:
             self.listen("keypoints", "vslam/keypoints", CLOUD, 2, self._on_keypoints, queued=True)
-        if locator := self._observer.mapping.locator:
-            cv2.setNumThreads(1)
-            locator.executor = ThreadPoolExecutor(1)
-            self.listen("patch", "vslam/patch", CLOUD, 2, self._on_patch, queued=True)
+        cv2.setNumThreads(1)
+        searches = ThreadPoolExecutor(1)
+        for locator in self._observer.localiser.locators:
+            locator.executor = searches
         self._keeping = Keeping(
             self, self._observer, self._autopilot.feed if self._autopilot else None
         )
@@ -82,17 +81,12 @@ class ObserverNode(Base):
         survey, self._survey = self._survey, None
         self._observer.recognise(keypoints)  # after the pose is out
         self._observer.survey(survey)
-        patch, self._patch = self._patch, None
-        self._observer.locate(patch)
 
     def _on_survey(self, message: Any) -> None:
         self._survey = clouds.decode_bearings(message)
 
     def _on_keypoints(self, message: Any) -> None:
         self._keypoints = clouds.decode_keypoints(message)
-
-    def _on_patch(self, message: Any) -> None:
-        self._patch = clouds.decode_patch(message)
 
     def _add(self, item: Bearings | Motion) -> None:
         for pair in self._pairing.add(item):
@@ -213,7 +207,7 @@ class ObserverNode(Base):
             if excitation > _LEAST_EXCITATION
             else "held: too little parallax",
         }
-        if locator := self._observer.mapping.locator:
+        if locator := self._observer.localiser.on_imagery:
             figures["imagery: searches, covered, matches"] = (
                 locator.asked, locator.covered, len(locator.matches),
             )  # fmt: skip

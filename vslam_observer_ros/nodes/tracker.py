@@ -36,7 +36,6 @@ class TrackerNode(Base):
             self.listen(name, topics[name], TYPES[name], 1, self._on_camera_info, queued=True)
         self._motion: Any = None  # a message, decoded only when a description is due
         if self.settings.map.recognise or self.settings.map.imagery:
-            self._patch = Output(self, "vslam/patch", CLOUD, 2)
             self._keypoints = Output(self, "vslam/keypoints", CLOUD, 2)
             self.listen("motion", "vslam/motion", CLOUD, 2, self._on_motion, queued=True)
         for name in _IMAGES:  # a short queue, so that overload skips frames
@@ -78,8 +77,6 @@ class TrackerNode(Base):
             return False
         if keypoints := self._tracker.describe(clouds.decode_motion(message)):
             self._keypoints.send(clouds.encode_keypoints(keypoints, frame_id))
-            if keypoints.patch:
-                self._patch.send(clouds.encode_patch(keypoints.patch, frame_id))
         return keypoints is not None
 
     def status(self) -> Status:

@@ -10,19 +10,12 @@ from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import (
-    SECOND,
-    Bearings,
-    Estimate,
-    Keypoints,
-    Motion,
-    Patch,
-    Reference,
-)
+from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Reference
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
+from vslam_observer_ros.observer.localising import Localiser
 from vslam_observer_ros.observer.mapping import Mapping
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import StoredMap
@@ -54,18 +47,14 @@ class Observer:
         self._reckoner: reckoning.Reckoner | None = None
         self.landmarks = LandmarkObserver(self._settings, np.eye(4))
         self.mapping = Mapping(parameters)
-        self.mapping.navigator = self._new_navigator()
+        self.localiser = Localiser(parameters.map, self.mapping)
+        self.navigator = self._new_navigator()
         self._freeze = Freeze()
         self._last: Motion | None = None
         self._measured = 0  # the stamp of the last motion that came from egomotion
         self.T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
         self._unfollowed = np.zeros(3)  # revisions that were too large to take up
         self._drift = 0.0
-
-    @property
-    def navigator(self) -> Navigator:
-        """The owner of the position."""
-        return self.mapping.navigator
 
     def _new_navigator(self) -> Navigator:
         origin, gps = self.mapping.stored_origin, self._parameters.gps
@@ -85,7 +74,7 @@ class Observer:
         """
         origin = self.mapping.stored_origin
         if checkpoint and (origin is None or np.all(origin == checkpoint.navigator.frame.origin)):
-            self.mapping.navigator, self._last = checkpoint.navigator, checkpoint.last
+            self.navigator, self._last = checkpoint.navigator, checkpoint.last
             self.navigator.refuses = self._parameters.gps.refuse
             self._measured, self._drift = checkpoint.measured, checkpoint.drift_variance
             self.landmarks.X.A, self.T_world_odom = (
@@ -96,6 +85,7 @@ class Observer:
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
         self.mapping.clear()
+        self.localiser.clear()
         self._reckoner = None
         self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
 
@@ -114,7 +104,8 @@ class Observer:
 
     def stored_map(self) -> StoredMap:
         """All that a later flight needs of this one."""
-        return self.mapping.stored(self.map())
+        points, origin = self.map(), self.navigator.frame.origin
+        return StoredMap(origin, self.mapping.places, points.positions, points.colours)
 
     @property
     def epoch(self) -> int:
@@ -135,18 +126,13 @@ class Observer:
 
     def survey(self, bearings: Bearings | None = None) -> None:
         """Adds points to the map from the tracker's survey, once its frame has a pose."""
-        if bearings or self.mapping.waiting:
-            self.mapping.take_survey(bearings, self.landmarks.in_view().positions)
+        if bearings or self.mapping.has_survey:
+            ground = self.landmarks.in_view().positions
+            self.mapping.take_survey(self.navigator.frame, bearings, ground)
 
     def recognise(self, keypoints: Keypoints | None = None) -> None:
-        """Looks for a frame's ground in the map. What it finds shows from the next pose on."""
-        if keypoints or self.mapping.waiting:
-            self.mapping.take_keypoints(keypoints, self.landmarks)
-
-    def locate(self, patch: Patch | None = None) -> None:
-        """Looks for a frame's ground on the imagery. That too shows from a later pose on."""
-        if self.mapping.locator:
-            self.mapping.take_patch(patch, self.landmarks)
+        """Looks for a frame's ground in the map and on any imagery, for the poses to come."""
+        self.localiser.step(self.navigator, keypoints, self.landmarks)
 
     def step(self, motion: Motion | None, bearings: Bearings) -> Estimate | None:
         """Advances to a frame, by the first of these sources that has an answer.
@@ -157,7 +143,7 @@ class Observer:
         A motion that is not later than the last starts everything afresh.
         """
         last = self._last
-        motion = motion and self.mapping.scaling.apply(motion)
+        motion = motion and self.localiser.scaling.apply(motion)
         if motion and last:
             motion = self.navigator.withhold(motion, (motion.stamp - last.stamp) / SECOND)
         if self._is_frozen(motion, bearings):
@@ -175,7 +161,7 @@ class Observer:
 
     def _lacks_scale(self, motion: Motion) -> bool:
         """Whether landmarks must not go by it. Ground that is sought needs them, at any scale."""
-        return Concern.NO_SCALE in motion.concerns and not self.mapping.unplaced
+        return Concern.NO_SCALE in motion.concerns and not self.localiser.is_seeking(self.navigator)
 
     def _is_weak(self, motion: Motion) -> bool:
         """Whether the landmarks, if there are enough, should give U in its place."""
@@ -261,7 +247,7 @@ class Observer:
         navigator.advance(motion, self.landmarks.X.A @ T_camera_body, dt if last else 0.0)
         if last is None:
             navigator.frame.T_level_odom = self.T_world_odom
-            self.mapping.take_start(motion)
+            self.localiser.take_start(navigator, motion)
         T_level_odom = navigator.frame.T_level_odom
         move = navigator.take_gps(motion, self.T_world_odom, revised)
         return self._finish(motion, T_level_odom, move, behind)
@@ -279,7 +265,7 @@ class Observer:
         left = self.landmarks.step(T, sigma, dt, bearings)
         if not math.isfinite(self.landmarks.X.A.sum() + self.landmarks.X.a.sum()):
             self.landmarks = LandmarkObserver(self._settings, before @ T)  # U alone is sound
-        self.mapping.advance(motion, self.landmarks.X.A, left)
+        self.mapping.advance(self.navigator.frame, motion, self.landmarks.X.A, left)
 
     def _finish(self, motion: Motion, T_level_odom: Array, move: Move, behind: Array) -> Estimate:
         """``T_level_odom`` is as it was before GPS had its say."""
@@ -287,7 +273,7 @@ class Observer:
         frame.follow_the_earth()
         estimate = self._estimate(self.navigator, motion, behind)
         if frame.T_level_odom is not T_level_odom:
-            self.mapping.moved(frame.T_map_level @ T_level_odom, move)
+            self.mapping.moved(self.navigator, frame.T_map_level @ T_level_odom, move)
         return estimate
 
     def _estimate(self, navigator: Navigator, motion: Motion, behind: Array) -> Estimate:
@@ -297,7 +283,8 @@ class Observer:
         own = motion.covariance + np.outer(behind, behind)
         navigator.uncertainty.take(se3.rotate_covariance(R_level_world, own))
         covariance = navigator.covariance
-        sigma, mapping = math.sqrt(abs(covariance[3:, 3:].trace())), self.mapping
+        sigma = math.sqrt(abs(covariance[3:, 3:].trace()))
+        on_map = self.localiser.is_on_known_ground(motion.stamp)
         return Estimate(
             stamp=motion.stamp,
             T_odom_body=frame.T_odom_body,
@@ -309,17 +296,15 @@ class Observer:
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
             origin=frame.origin if navigator.is_placed else None,
-            health=navigator.health(
-                motion, sigma, mapping.unplaced, mapping.is_on_known_ground(motion.stamp)
-            ),
+            health=navigator.health(motion, sigma, self.localiser.is_seeking(navigator), on_map),
             motion=motion,
         )
 
     def _start(self, motion: Motion) -> None:
         self.landmarks.X.A = se3.pose(motion.T_world_body[:3, :3]) @ motion.T_body_camera
         self.clear_map()
-        self.mapping.start(self._new_navigator())
-        self._last, self._drift = None, 0.0
+        self.mapping.forget_poses()
+        self.navigator, self._last, self._drift = self._new_navigator(), None, 0.0
 
     def _find_world(self, motion: Motion, T_odom_body: Array) -> None:
         """Finds where egomotion's world now has ``odom``. Both stay level."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.geometry.arrays import Array, cross, dot, match, median, norm, unit
+from vslam_observer_ros.geometry.neighbours import nearest_few
 from vslam_observer_ros.measurements import Bearings, Motion
 from vslam_observer_ros.observer.landmarks import Points
 
@@ -62,6 +63,5 @@ def _agree(points: Array, landmarks: Array) -> bool:
 
 
 def _like_their_neighbours(y: Array, ranges: Array) -> Array:
-    y = y.astype(np.float32)
-    near = np.argpartition(-y @ y.T, _NEIGHBOURS, axis=1)[:, : _NEIGHBOURS + 1]
+    near = nearest_few(y, y, _NEIGHBOURS + 1)[0]
     return np.abs(ranges / np.sort(ranges[near], axis=1)[:, _NEIGHBOURS // 2] - 1.0) < _ALIKE

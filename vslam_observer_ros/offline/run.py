@@ -228,7 +228,7 @@ def run_recording(
 
 
 def _imagery_use(recording: Recording, pipeline: Pipeline) -> ImageryUse | None:
-    if (locator := pipeline.observer.mapping.locator) is None:
+    if (locator := pipeline.observer.localiser.on_imagery) is None:
         return None
     bias = pipeline.observer.navigator.bias
     summary = {

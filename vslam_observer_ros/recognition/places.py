@@ -6,9 +6,12 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.imagery.pictures import Picture
 
 SPACING = 0.35  # heights between the centres of places
 _SAME_HEIGHT = 0.5  # the logarithm of a ratio of heights within which one place does for both
+PICTURE_SIDE, PICTURE_SPAN = 96, 1.7  # pixels, and heights
+_RECENT = 4.0  # heights of travel, within which a place is this same pass and tells nothing
 EARLIER = -np.inf  # the ``way`` of a place from another flight
 
 SUMMARY = np.dtype(
@@ -23,10 +26,11 @@ SUMMARY = np.dtype(
 
 @dataclass
 class Appearance:
-    """Keypoints on the ground, about their centre."""
+    """Keypoints on the ground and a picture of it, both about the keypoints' centre."""
 
     offsets: Array  # (n, 3) float32
     descriptors: Array  # (n, 32) bytes
+    picture: Picture | None = None  # a map may have been stored without them
 
 
 class Places:
@@ -44,6 +48,15 @@ class Places:
         """Where one place's keypoints are."""
         return self.summary["centre"][index] + self.views[index].offsets
 
+    def picture(self, index: int, T: Array) -> Picture | None:
+        """One place's picture, in the frame that T leads to."""
+        picture, centre = self.views[index].picture, se3.transform(T, self.summary["centre"][index])
+        return picture and picture.moved(complex(*T[:2, 0]), complex(*centre[:2]))
+
+    def behind(self, way: float, height: float) -> Array:
+        """Which are from an earlier pass, for an aircraft that has flown so far."""
+        return way - self.summary["way"] > _RECENT * height
+
     def distances(self, centre: Array) -> Array:
         """From a point to each place, across the ground."""
         return np.hypot(*(self.summary["centre"] - centre)[:, :2].T)
@@ -54,12 +67,19 @@ class Places:
         return bool((alike & (self.distances(centre) < SPACING * height)).any())
 
     def add(
-        self, points: Array, descriptors: Array, height: float, variance: Array, way: float
+        self,
+        points: Array,
+        descriptors: Array,
+        height: float,
+        variance: Array,
+        way: float,
+        picture: Picture | None = None,
     ) -> None:
         """Keeps a view as a place."""
         centre = points.mean(axis=0)
         self.summary = np.append(self.summary, np.array((centre, height, variance, way), SUMMARY))
-        self.views.append(Appearance((points - centre).astype(np.float32), descriptors))
+        picture = picture and picture.moved(1.0, -complex(*centre[:2]))
+        self.views.append(Appearance((points - centre).astype(np.float32), descriptors, picture))
         self.thin()
 
     def thin(self) -> None:
@@ -79,6 +99,7 @@ class Places:
         for index in np.flatnonzero(which):
             view = self.views[index]
             view.offsets = (view.offsets @ T[:3, :3].T).astype(np.float32)
+            view.picture = view.picture and view.picture.moved(complex(*T[:2, 0]))
 
 
 def thinned(summary: Array, capacity: int) -> Array:

@@ -18,7 +18,6 @@ from vslam_observer_ros.recognition.places import Places
 
 _TRIED_NEAR, _TRIED_IN_A_SEARCH = 4, 20  # places for each view
 _OVERLAP = 0.9  # heights between centres, within which two views share ground
-_RECENT = 4.0  # heights of travel, within which a place is this same pass and tells nothing
 _GATE = 4.0  # deviations
 _SCALE_GATE, _ANY_SCALE = 0.12, 1.3  # logarithms: with the view's scale known, and without
 _TURN_GATE = 0.06  # radians, beyond the heading's own uncertainty
@@ -95,7 +94,7 @@ class Recogniser:
 
     def _candidates(self, query: Query) -> Array:
         summary = self._places.summary
-        old = query.way - summary["way"] > _RECENT * query.height
+        old = self._places.behind(query.way, query.height)
         distances = self._places.distances(query.centre)
         overlap = _OVERLAP * np.maximum(summary["height"], query.height)
         reach = _GATE * np.sqrt(query.sigma**2 + summary["variance"][:, 0])

@@ -11,14 +11,23 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import DAMAGED_ARCHIVE
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.recognition.places import EARLIER, SUMMARY, Appearance, Places, thinned
+from vslam_observer_ros.imagery.pictures import Picture
+from vslam_observer_ros.recognition.places import (
+    EARLIER,
+    PICTURE_SIDE,
+    SUMMARY,
+    Appearance,
+    Places,
+    thinned,
+)
 
 FORMAT_VERSION = 1
 FILE_NAME = "map.npz"
-MAX_BYTES = 512 << 20  # unpacked
+MAX_BYTES = 768 << 20  # unpacked
 _SMALL, _MOST_PACKED = 32 << 20, 4  # bytes, and a ratio: descriptors and points hardly compress
 _DESCRIPTOR_BYTES = 32
 _FURTHEST = 1e7  # metres; no coordinate or variance of a real map comes near it
+_FINEST = 1e-3  # metres a pixel; a place with no picture has zero
 _LEAST_KEYPOINTS, _MOST_KEYPOINTS = 2, 5000  # of one place
 
 
@@ -35,6 +44,8 @@ class StoredMap:
 def write_map(path: Path, stored: StoredMap) -> None:
     """Writes it whole, or not at all."""
     views, summary = stored.places.views, stored.places.summary
+    blank = Picture(np.zeros((PICTURE_SIDE, PICTURE_SIDE), np.uint8), 0j, 0j)
+    pictures = [view.picture or blank for view in views]
     with whole(path) as scratch:
         np.savez(
             scratch,
@@ -48,6 +59,10 @@ def write_map(path: Path, stored: StoredMap) -> None:
             descriptors=np.concatenate(
                 [np.zeros((0, _DESCRIPTOR_BYTES), np.uint8), *(v.descriptors for v in views)]
             ),
+            pictures=np.array([p.grey for p in pictures], np.uint8).reshape(-1, *blank.grey.shape),
+            picture_frames=np.array([(p.centre, p.step) for p in pictures], complex)
+            .view(float)
+            .reshape(-1, 4),
             positions=stored.positions.astype(np.float32),
             colours=stored.colours,
         )
@@ -119,13 +134,18 @@ def _checked(arrays: dict[str, Array], capacity: int) -> StoredMap:
     places.summary["centre"], places.summary["way"] = get("centres", n, 3), EARLIER
     places.summary["height"] = get("heights", n, least=1e-3)
     places.summary["variance"] = get("variances", n, 3, least=0.0)
-    columns = (
-        get("offsets", total, 3).astype(np.float32, copy=False),
-        descriptors.astype(np.uint8, copy=False),
-    )
+    offsets = get("offsets", total, 3).astype(np.float32, copy=False)
+    descriptors = descriptors.astype(np.uint8, copy=False)
     kept, ends = thinned(places.summary, capacity), counts.cumsum()
     places.summary = places.summary[kept]
-    places.views = [Appearance(*(c[ends[k] - counts[k] : ends[k]] for c in columns)) for k in kept]
+    rows = [slice(ends[k] - counts[k], ends[k]) for k in kept]
+    places.views = [Appearance(offsets[own], descriptors[own]) for own in rows]
+    if "pictures" in arrays:
+        greys = get("pictures", n, PICTURE_SIDE, PICTURE_SIDE).astype(np.uint8, copy=False)
+        frames = np.ascontiguousarray(get("picture_frames", n, 4), float).view(complex)
+        for view, k in zip(places.views, kept, strict=True):
+            if abs(frames[k, 1]) > _FINEST:
+                view.picture = Picture(greys[k], *frames[k].tolist())
     origin = get("origin", 3).astype(float) if arrays["origin"].size else None
     if origin is not None and abs(origin[0]) > 90:
         raise ValueError("its origin is not on the Earth")

@@ -64,7 +64,7 @@ def describing(
     A faulty ``camera`` gives its own picture for each stamp.
     """
     pipeline, photograph = Pipeline(parameters), camera or simulation.photographer()
-    describer = Describer(parameters.map.recognise, bool(parameters.map.imagery))
+    describer = Describer(parameters.map.recognise)
 
     def describe(motion: Motion) -> Keypoints | None:
         if describer.is_due(motion.stamp):

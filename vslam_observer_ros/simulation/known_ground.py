@@ -19,6 +19,7 @@ from vslam_observer_ros.simulation.sensors import Simulation
 RIG = "imu,stamps,calibration,barometer"
 LONG_FLIGHT = Scenario(rate=5.0, colour=False, faults=faults(RIG), texels=4096)
 LAPS = replace(LONG_FLIGHT, kind="laps", height=70.0, duration=LAP_TIME + 600.0)
+RETURN = replace(LONG_FLIGHT, kind="out-and-back", height=40.0, tilt=80.0, duration=275.0)
 CRUISE = replace(LONG_FLIGHT, duration=700.0, height=100.0)
 OVER_WATER = replace(CRUISE, duration=120.0, rate=10.0, faults=faults(f"{RIG},water"))
 SORTIE = replace(CRUISE, kind="sortie", duration=120.0, height=60.0, rate=10.0)

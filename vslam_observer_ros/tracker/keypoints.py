@@ -34,8 +34,8 @@ _EDGE = 16  # pixels
 class Describer:
     """Keeps the last few frames, and describes one every second or two, at its attitude."""
 
-    def __init__(self, keypoints: bool = True, patches: bool = False) -> None:
-        self._keypoints, self._patches = keypoints, patches
+    def __init__(self, keypoints: bool = True) -> None:
+        self._keypoints = keypoints  # or else only the patch is wanted
         self._frames: deque[Image] = deque(maxlen=_FRAMES)
         self._stamp = self._interval = 0
         self._period = _SHORTEST_PERIOD
@@ -67,7 +67,7 @@ class Describer:
         side = _COARSE_SIDE if coarse else _SIDE
         rays = _rays_of_warp(R_world_camera, side)
         warp, valid = _warped(frame, rays, side)
-        patch = _patch(motion.stamp, warp, valid, rays) if self._patches else None
+        patch = _patch(motion.stamp, warp, valid, rays)
         nothing = Keypoints(motion.stamp, np.zeros((0, 3)), np.zeros((0, 32), np.uint8), patch)
         if not self._keypoints:
             return nothing
@@ -81,13 +81,13 @@ class Describer:
             if len(found) >= wanted:
                 break
         if descriptors is None:
-            return nothing if patch else None
+            return nothing
         pixels = np.column_stack([cv2.KeyPoint_convert(found), np.ones(len(found))])  # type: ignore[attr-defined]
         return Keypoints(motion.stamp, unit(pixels @ rays.T), descriptors, patch)
 
 
 def _patch(stamp: int, warp: Array, valid: Array, rays: Array) -> Patch:
-    """The warp, as small as imagery needs it."""
+    """The warp, as small as a search of pictures needs it."""
     size, step = (PATCH_SIDE, PATCH_SIDE), len(warp) / PATCH_SIDE
     grey = np.maximum(cv2.resize(warp, size, interpolation=cv2.INTER_AREA), 1)
     grey *= cv2.resize(valid, size, interpolation=cv2.INTER_NEAREST) > 0

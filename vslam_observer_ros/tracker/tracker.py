@@ -54,7 +54,7 @@ class Tracker:
         self._unvetted = False  # the features were found with no earlier frame to compare
         self._describer: Describer | None = None
         if parameters.map.recognise or parameters.map.imagery:
-            self._describer = Describer(parameters.map.recognise, bool(parameters.map.imagery))
+            self._describer = Describer(parameters.map.recognise)
         self._surveyor = Surveyor() if parameters.map.dense else None
         self._search: Callable[[], None] | None = None
 

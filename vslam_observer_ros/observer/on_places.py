@@ -1,0 +1,71 @@
+"""Finds the aircraft on the pictures of the map's places, where their keypoints are no help.
+
+Corners look different from the other side, or from twice the height. Edges on the ground do not.
+"""
+
+import cmath
+
+import numpy as np
+
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array, median
+from vslam_observer_ros.imagery.pictures import Collage
+from vslam_observer_ros.imagery.search import Search
+from vslam_observer_ros.navigation.navigator import Navigator
+from vslam_observer_ros.observer.locating import Locator, Match, Scene
+from vslam_observer_ros.observer.mapping import Mapping
+from vslam_observer_ros.parameters.definition import MapParameters
+from vslam_observer_ros.recognition.matching import Sighting
+from vslam_observer_ros.recognition.recogniser import Recognition
+
+_IN_VIEW = 2.5  # heights from the camera to the centre of a place that it may see
+_MOST_PICTURES = 80  # in one search, so that its work is bounded
+
+
+class PlaceLocator(Locator):
+    """Its matches are sightings, as the keypoints' are."""
+
+    def __init__(self, settings: MapParameters, mapping: Mapping) -> None:
+        super().__init__(settings)
+        self._mapping = mapping
+
+    def _search_for(self, navigator: Navigator, scene: Scene) -> Search | None:
+        frame, places = navigator.frame, self._mapping.places
+        way = float(np.hypot(*scene.T_odom_camera[:2, 3]))
+        reach = self._reach(navigator, way)
+        if navigator.is_placed:
+            here = se3.transform(frame.T_map_odom, scene.T_odom_camera[:3, 3])
+        elif self._mapping.stored_origin is not None:
+            start = self._start(self._mapping.stored_origin)
+            here, reach = np.array([start.real, start.imag, 0.0]), reach + way
+        else:
+            return None
+        distances = places.distances(here)
+        reach += _IN_VIEW * np.maximum(places.summary["height"], scene.height)
+        near = np.flatnonzero(places.behind(self._mapping.way, scene.height) & (distances < reach))
+        T_level_map = se3.inverse(frame.T_map_level)
+        nearest = near[np.argsort(distances[near])[:_MOST_PICTURES]]
+        pictures = [p for k in nearest if (p := places.picture(k, T_level_map))]
+        return Search(Collage(pictures)) if pictures else None
+
+    def recognition(self, navigator: Navigator, match: Match, ground: Array) -> Recognition | None:
+        """Of the body where it now is. The ``ground`` in view, in ``odom``, gives its height."""
+        frame, places, scale = navigator.frame, self._mapping.places, abs(match.factor)
+        if not (len(ground) and len(places)):
+            return None
+        body, T_map_odom = frame.T_odom_body[:3, 3], frame.T_map_odom
+        before = se3.transform(T_map_odom, body)
+        shift = complex(*(before - frame.position)[:2])  # from the level frame to `map`
+        seen = [match.carried(complex(x, y)) + shift for x, y in ground[:, :2].tolist()]
+        centre, here = np.mean(seen), match.carried(complex(*body[:2])) + shift
+        place = int(places.distances(np.array([centre.real, centre.imag, 0.0])).argmin())
+        points = places.points(place)
+        apart = np.abs(np.subtract.outer(seen, points[:, :2] @ (1.0, 1j)))
+        shared = apart.min(axis=1) <= median(apart.min(axis=1))
+        heights = points[apart.argmin(axis=1), 2] + scale * (body[2] - ground[:, 2])
+        position = np.array([here.real, here.imag, median(heights[shared])])
+        turn = cmath.phase(match.factor / cmath.rect(1.0, so3.twist_about_z(frame.T_level_odom)))
+        R = so3.about_z(turn)
+        T = se3.pose(R, position - R @ before) @ T_map_odom
+        sighting = Sighting(position, turn, scale, 0, match.sigma)
+        return Recognition(place, sighting, body, T, match.stamp)
