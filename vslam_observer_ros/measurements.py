@@ -148,6 +148,14 @@ class Bearings:
 
 
 @dataclass
+class Skipped:
+    """A frame that was not tracked, as it would show nothing new. It still gets a pose."""
+
+    stamp: int
+    after: int  # the stamp of the last one that was
+
+
+@dataclass
 class Patch:
     """One frame as it would look on level ground, for matching with pictures of that."""
 
@@ -209,6 +217,8 @@ class Motion:
     fix_age: float = 0.0  # seconds
     force: Array = field(default_factory=lambda: np.zeros(3))  # specific; from the first stage
     dragged: bool = False  # whether the fixes have crept away from camera and IMU, and still do
+    can_carry: bool = False  # whether the next frames may be skipped, and left to the IMU
+    carried: bool = False  # whether this one was
 
     @property
     def speed(self) -> float:

@@ -3,8 +3,9 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
-from vslam_observer_ros.egomotion.egomotion import Egomotion
+from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
 from vslam_observer_ros.measurements import (
     Bearings,
     Calibration,
@@ -13,6 +14,7 @@ from vslam_observer_ros.measurements import (
     Keypoints,
     Measurement,
     Motion,
+    Skipped,
 )
 from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.observer.pairing import Pairing
@@ -26,9 +28,9 @@ class Pipeline:
     """Tracker, egomotion and observer. Bearings may be given in place of frames."""
 
     def __init__(
-        self, parameters: Parameters, on_bearings: Callable[[Bearings], None] | None = None
+        self, parameters: Parameters, on_tracked: Callable[[Bearings | Skipped], None] | None = None
     ) -> None:
-        self._on_bearings = on_bearings
+        self._on_tracked = on_tracked
         self.tracker = Tracker(parameters)
         self.egomotion = Egomotion(parameters)
         self.observer = Observer(parameters)
@@ -54,49 +56,53 @@ class Pipeline:
         if isinstance(measurement, Calibration):
             self.tracker.calibrate(measurement.camera)
             return []
-        estimates = []
-        if isinstance(measurement, Frame | Bearings):
-            self.frames += 1
-            bearings = self._track(measurement) if isinstance(measurement, Frame) else measurement
-            if bearings is None:
-                return []
-            estimates = self._observe([bearings])
-            if self._on_bearings:
-                self._on_bearings(bearings)
-            if isinstance(measurement, Frame) and self.estimating:
-                start = time.perf_counter()
+        if not isinstance(measurement, Frame | Bearings):
+            return self._estimate(measurement)
+        self.frames += 1
+        seen = self._track(measurement) if isinstance(measurement, Frame) else measurement
+        if seen is None:
+            return []
+        if self._on_tracked:
+            self._on_tracked(seen)
+        estimates = self._observe([seen]) if isinstance(seen, Bearings) else []
+        if isinstance(measurement, Frame) and isinstance(seen, Bearings) and self.estimating:
+            with self._timing("survey"):
                 self.observer.survey(self.tracker.survey())
-                self.seconds["survey"] += time.perf_counter() - start
-            measurement = bearings
-        if not self.estimating:
-            return estimates
-        start = time.perf_counter()
-        motions = self.egomotion.add(measurement)
+        return estimates + self._estimate(seen)
+
+    def _track(self, frame: Frame) -> Bearings | Skipped | None:
+        with self._timing("tracker"):
+            seen = self.tracker.track_or_drop(frame)
+            self.tracker.finish_frame()
+        return seen
+
+    def _estimate(self, measurement: Input) -> list[Estimate]:
+        start = time.perf_counter()  # a context manager costs too much for each IMU sample
+        motions = self.egomotion.add(measurement) if self.estimating else []
         self.seconds["egomotion"] += time.perf_counter() - start
-        return estimates + self._follow(motions)
+        return self._follow(motions)
 
     def _follow(self, motions: list[Motion]) -> list[Estimate]:
         """The pose of each motion comes first, and then its ground is looked for."""
         estimates = []
         for motion in motions:
             estimates += self._observe([motion])
-            start = time.perf_counter()
-            self.observer.recognise(self.describe(motion))
-            self.seconds["recognition"] += time.perf_counter() - start
+            if not motion.carried:
+                self.tracker.pace.hear(motion)
+                with self._timing("recognition"):
+                    self.observer.recognise(self.describe(motion))
         return estimates
-
-    def _track(self, frame: Frame) -> Bearings | None:
-        start = time.perf_counter()
-        bearings = self.tracker.track_or_drop(frame)
-        self.tracker.finish_frame()
-        self.seconds["tracker"] += time.perf_counter() - start
-        return bearings
 
     def _observe(self, items: Iterable[Bearings | Motion]) -> list[Estimate]:
-        start = time.perf_counter()
-        pairs = (pair for item in items for pair in self._pairing.add(item))
-        estimates = [estimate for pair in pairs if (estimate := self.observer.step(*pair))]
-        if estimates:
-            self.egomotion.guide(self.observer.navigator.guidance())
-        self.seconds["observer"] += time.perf_counter() - start
+        with self._timing("observer"):
+            pairs = (pair for item in items for pair in self._pairing.add(item))
+            estimates = [estimate for pair in pairs if (estimate := self.observer.step(*pair))]
+            if estimates:
+                self.egomotion.guide(self.observer.navigator.guidance())
         return estimates
+
+    @contextmanager
+    def _timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] += time.perf_counter() - start

@@ -26,7 +26,9 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.bag import Bag
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.recordings.recording import Choices
-from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.known_ground import OFFSET
+from vslam_observer_ros.simulation.orthophoto import write_orthophoto
+from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 
 _ROUNDS = 3
@@ -49,9 +51,9 @@ def baseline(frames: list[Frame]) -> float:
     return (time.process_time() - start) / (len(frames) - 1)
 
 
-def _run(bag: Path, preset: str) -> "subprocess.Popen[bytes]":
+def _run(bag: Path, options: list[str]) -> "subprocess.Popen[bytes]":
     command = [sys.executable, "-m", "vslam_observer_ros", "run", str(bag), "--force"]
-    command += ["--out", str(bag.with_name("run")), "--preset", preset]
+    command += ["--out", str(bag.with_name("run")), *options]
     return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
@@ -60,17 +62,17 @@ def _check(status: int) -> None:
         raise InputError("`run` failed on the simulated flight; try `vslam-observer demo`")
 
 
-def _shares(bag: Path, preset: str) -> dict[str, float]:
+def _shares(bag: Path, options: list[str]) -> dict[str, float]:
     """The share of a whole ``run`` that each stage takes."""
     start = time.perf_counter()
-    _check(_run(bag, preset).wait())
+    _check(_run(bag, options).wait())
     total = time.perf_counter() - start
     stages = json.loads((bag.with_name("run") / "summary.json").read_text())["timing_s"]
     stages["start-up, checks and report"] = total - sum(stages.values())
     return {name: seconds / total for name, seconds in stages.items()}
 
 
-def _in_turns(bag: Path, preset: str, frames: list[Frame]) -> tuple[float, float]:
+def _in_turns(bag: Path, options: list[str], frames: list[Frame]) -> tuple[float, float]:
     """CPU seconds a frame of ``run``, and of the baseline.
 
     They take short turns on one core, as a shared machine's speed can halve within a minute.
@@ -78,7 +80,7 @@ def _in_turns(bag: Path, preset: str, frames: list[Frame]) -> tuple[float, float
     turns = cycle(frames[k : k + _TURN_FRAMES] for k in range(0, len(frames), _TURN_FRAMES))
     cores, base = os.sched_getaffinity(0), []
     os.sched_setaffinity(0, {min(cores)})
-    process = _run(bag, preset)
+    process = _run(bag, options)
     try:
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
             os.kill(process.pid, signal.SIGSTOP)
@@ -93,25 +95,44 @@ def _in_turns(bag: Path, preset: str, frames: list[Frame]) -> tuple[float, float
     return (ended[2].ru_utime + ended[2].ru_stime) / len(frames), float(np.mean(base))
 
 
+def _column(bag: Path, options: list[str], frames: list[Frame]) -> dict[str, str]:
+    rounds = [_in_turns(bag, options, frames) for _ in range(_ROUNDS)]
+    ours, base = sorted(rounds, key=lambda pair: pair[0] / pair[1])[_ROUNDS // 2]
+    shares = _shares(bag, options)
+    column = {name: f"{share * ours / base:.2f}" for name, share in shares.items()}
+    column["**whole run**"] = f"**{ours / base:.2f}**"
+    column["ms for each frame, and the baseline's"] = f"{1e3 * ours:.1f}, {1e3 * base:.1f}"
+    column["Decoding every frame, alone"] = f"{_decoding(frames):.2f}"
+    return column
+
+
+def _decoding(frames: list[Frame]) -> float:
+    """Its share of the baseline, in short turns too."""
+    shares = []
+    for first in range(0, len(frames) // 10, _TURN_FRAMES):
+        some, start = frames[first : first + _TURN_FRAMES], time.process_time()
+        for frame in some:
+            cv2.imdecode(frame.data, cv2.IMREAD_GRAYSCALE)
+        shares.append((time.process_time() - start) / len(some) / baseline(some))
+    return float(np.median(shares))
+
+
 def cost(setup: Setup) -> str:
     """A whole ``run`` of a 100 s flight, with start-up and report: the median of three rounds."""
+    columns: dict[str, dict[str, str]] = {}
     with TemporaryDirectory() as folder:
-        bag = Path(folder, "flight")
-        write_bag(bag, Simulation(Scenario(seed=setup.seeds[0])).arrivals())
-        frames = [
-            m for m in Bag(bag, Parameters(), Choices()).measurements() if isinstance(m, Frame)
-        ]
-        columns = []
-        for preset in ("", "light"):
-            shares = _shares(bag, preset)
-            rounds = [_in_turns(bag, preset, frames) for _ in range(_ROUNDS)]
-            ours, base = sorted(rounds, key=lambda pair: pair[0] / pair[1])[_ROUNDS // 2]
-            column = {name: f"{share * ours / base:.2f}" for name, share in shares.items()}
-            column["**whole run**"] = f"**{ours / base:.2f}**"
-            column["ms for each frame, and the baseline's"] = f"{1e3 * ours:.1f}, {1e3 * base:.1f}"
-            columns.append(column)
-    rows = ([name, *(column[name] for column in columns)] for name in columns[0])
-    return table(["Ratio to the baseline", "Default", "`light`"], rows)
+        imagery = Path(folder, "imagery.tif")
+        clean: dict[str, list[str]] = {"Default": [], "With imagery": ["--imagery", str(imagery)]}
+        rigs: dict[str, dict[str, list[str]]] = {"": clean | {"`light`": ["--preset", "light"]}, "hobby": {"Hobby rig": []}}
+        for rig, runs in rigs.items():
+            simulation = Simulation(Scenario(seed=setup.seeds[0], faults=faults(rig)))
+            write_orthophoto(simulation, imagery, OFFSET)
+            write_bag(bag := Path(folder, f"flight{rig}"), simulation.arrivals())
+            items = Bag(bag, Parameters(), Choices()).measurements()
+            frames = [item for item in items if isinstance(item, Frame)]
+            columns |= {name: _column(bag, options, frames) for name, options in runs.items()}
+    rows = ([name, *(column[name] for column in columns.values())] for name in columns["Default"])
+    return table(["Ratio to the baseline", *columns], rows)
 
 
 def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:

@@ -12,9 +12,10 @@ import numpy as np
 from vslam_observer_ros.bench.common import Setup, in_parallel, peak_megabytes, table
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity
+from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.simulation.bad_gps import dragged
 from vslam_observer_ros.simulation.bad_sensors import without
-from vslam_observer_ros.simulation.flying import tracked_flight
+from vslam_observer_ros.simulation.flying import tracked
 from vslam_observer_ros.simulation.known_ground import (
     CRUISE,
     OFFSET,
@@ -78,7 +79,8 @@ def _flight(seed: int) -> list[float]:
 
 def _over_water(seed: int) -> list[float]:
     """With tracked images, as simulated bearings would see through the water."""
-    simulation, items = tracked_flight(replace(OVER_WATER, seed=seed))
+    simulation = Simulation(replace(OVER_WATER, seed=seed))
+    items = tracked(simulation.measurements(), Parameters())
     with TemporaryDirectory() as folder:
         write_orthophoto(simulation, path := Path(folder, "imagery.tif"), OFFSET)
         outcome = fly_over(path, simulation, without(items, (Fix, GpsVelocity), _GPS_ENDS))

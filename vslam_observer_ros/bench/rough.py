@@ -10,7 +10,7 @@ from vslam_observer_ros.health import Gps, State
 from vslam_observer_ros.measurements import Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.simulation.flying import Outcome, fly, tracked_flight
+from vslam_observer_ros.simulation.flying import UNMAPPED, Outcome, filmed_flight, fly
 from vslam_observer_ros.simulation.random_rigs import random_scenario
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
@@ -65,7 +65,7 @@ def figures(outcome: Outcome, start: float = _GPS_TIME) -> list[float]:
 
 
 def _rough_flight(scenario: Scenario) -> list[float]:
-    return figures(fly(*tracked_flight(scenario), Parameters(), (_GPS_TIME, _NEVER)))
+    return figures(fly(*filmed_flight(scenario), UNMAPPED, (_GPS_TIME, _NEVER)))
 
 
 def rough(setup: Setup) -> str:
@@ -83,10 +83,10 @@ def rough(setup: Setup) -> str:
 
 def _ablated_flight(job: tuple[Scenario, str]) -> float:
     scenario, part = job
-    simulation, items = tracked_flight(scenario)
+    simulation, items = filmed_flight(scenario)
     if part == "The barometer":
         items = [item for item in items if not isinstance(item, Pressure)]
-    parameters = updated(Parameters(), _PARTS[part])
+    parameters = updated(UNMAPPED, _PARTS[part])
     return figures(fly(simulation, items, parameters, (_GPS_TIME, _NEVER)))[0]
 
 
@@ -135,8 +135,8 @@ def random(setup: Setup) -> str:
 
 
 def _visual_flight(job: tuple[Scenario, int]) -> float:
-    parameters = updated(Parameters(), {"egomotion.landmarks": job[1]})
-    outcome = fly(*tracked_flight(job[0]), parameters, (_GPS_TIME, _NEVER))
+    parameters = updated(UNMAPPED, {"egomotion.landmarks": job[1]})
+    outcome = fly(*filmed_flight(job[0]), parameters, (_GPS_TIME, _NEVER))
     return figures(outcome)[0] if len(outcome.during(_GPS_TIME)[0]) > 1 else np.nan
 
 

@@ -24,6 +24,7 @@ from vslam_observer_ros.measurements import (
     Measurement,
     Mount,
     Pressure,
+    Skipped,
 )
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
@@ -75,6 +76,13 @@ class Inspection:
             self._bare += int(item.ids.searchsorted(newest, "right")) < _FEW_FEATURES
             self.tracked, self._previous = self.tracked + 1, item
         self._current.add(item)
+
+    def see(self, frame: Bearings | Skipped) -> None:
+        """Takes what the tracker made of each frame."""
+        if isinstance(frame, Bearings):
+            self.add(frame)
+        else:
+            self.tracked += 1
 
     def _liveliest(self) -> Evidence:
         return max(self._current, self._best, key=lambda evidence: evidence.activity)

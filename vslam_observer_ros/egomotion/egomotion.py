@@ -27,11 +27,12 @@ from vslam_observer_ros.measurements import (
     Mount,
     Odometry,
     Pressure,
+    Skipped,
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.timing.stamps import Order, StampGuard
 
-Input = Bearings | Imu | Fix | GpsVelocity | Pressure | Odometry | Mount
+Input = Bearings | Skipped | Imu | Fix | GpsVelocity | Pressure | Odometry | Mount
 _STREAMS = {  # each one's name, and the seconds from which a step of its stamps is a leap
     Bearings: ("bearings", 2.5),
     Imu: ("imu", 1.0),
@@ -67,7 +68,8 @@ class Egomotion:
         self.holds_scale = True  # false while neither accelerometer nor velocity nor GPS is in use
         self._parameters = parameters
         self._guards: dict[type, StampGuard] = {}
-        self._pending: deque[tuple[float, Bearings]] = deque()  # with their times
+        self._pending: deque[tuple[float, Bearings | Skipped]] = deque()  # with their times
+        self._tracked = self._newest = 0  # stamps: of the last bearings, and of any frame
         self._heard = self._silent = False  # samples since the last frame; none before that one
         self._latency = 0.0  # seconds by which frames trail the samples
         self._epoch: Epoch | None = None
@@ -78,6 +80,13 @@ class Egomotion:
         if isinstance(measurement, Mount):
             self.rig.set(measurement)
             return self._drain()
+        if isinstance(measurement, Skipped):
+            if (
+                self.inputs
+                and measurement.after == self._tracked <= self._newest < measurement.stamp
+            ):
+                self._queue(self.inputs, measurement)
+            return self._drain()
         if not self._in_order(measurement):
             return []
         if self.inputs is None:
@@ -85,9 +94,8 @@ class Egomotion:
             self.inputs = Inputs(self._parameters, self.rig, zero, self.drops)
             self.inputs.gps.guidance = self._guidance
         if isinstance(measurement, Bearings):
-            time = self.inputs.seconds(self.clocks.time(measurement))
-            self._pending.append((self.inputs.frame_cadence.regular(time), measurement))
-            self._silent, self._heard = not self._heard, False
+            self._tracked = measurement.stamp
+            self._queue(self.inputs, measurement)
         else:
             source = self.inputs.source(self.mode)
             before = source.newest
@@ -96,6 +104,11 @@ class Egomotion:
                 self.inputs.gps.place_origin(measurement, np.zeros(3))
             self._heard |= source.newest > before  # a sample that was dropped does not count
         return self._drain()
+
+    def _queue(self, inputs: Inputs, frame: Bearings | Skipped) -> None:
+        time = inputs.frame_cadence.regular(inputs.seconds(frame.stamp + self.clocks.camera))
+        self._pending.append((time, frame))
+        self._newest, self._silent, self._heard = frame.stamp, not self._heard, False
 
     @property
     def waiting(self) -> bool:
@@ -190,9 +203,10 @@ class Egomotion:
         return verdict is not Order.DROP
 
     def _drain(self, patient: bool = True) -> list[Motion]:
-        inputs, pending, motions = self.inputs, self._pending, []
+        inputs, pending = self.inputs, self._pending
         if inputs is None:
             return []
+        motions: list[Motion] = []
         mode = self._choose_mode(inputs)
         newest = inputs.source(mode).newest
         while pending:
@@ -201,8 +215,10 @@ class Egomotion:
             if patient and self._should_wait(mode, newest >= time + self.corrections()[1] - 1e-6):
                 break
             self._latency = max(newest - time, 0.0)
-            if motion := self._step(inputs, mode, *pending.popleft()):
-                motions.append(motion)
+            if isinstance(frame := pending.popleft()[1], Bearings):
+                motions += filter(None, [self._step(inputs, mode, time, frame)])
+            elif self._epoch:
+                motions += filter(None, [self._epoch.carry(frame.stamp, time)])
         if self._epoch and not pending and mode != "visual":
             self._coast(self._epoch, newest - self._latency)
         return motions

@@ -10,16 +10,20 @@ from vslam_observer_ros.egomotion.estimators.flow import FlowEstimator
 from vslam_observer_ros.egomotion.estimators.inertial import InertialEstimator
 from vslam_observer_ros.egomotion.estimators.visual import VisualEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import GPS_DELAY, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import GPS_DELAY, TIME_OFFSET, VELOCITY
 from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.sensors.gps_history import newest
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import Concern
 from vslam_observer_ros.measurements import SECOND, Motion, Reference
 from vslam_observer_ros.parameters.definition import Parameters
 
+_LONGEST_CARRY = 0.2  # seconds
+_STILL_SCENE = 0.05  # m/s by which the scene may mislead
+_TROUBLE = Concern.NO_IMU | Concern.NO_VISION | Concern.MISFIT | Concern.PICTURE_FROZEN
 _FIRST_SIGMA = np.repeat([0.05, 1.0], 3)  # rad/s and m/s, of the U that no earlier frame gives
 
 
@@ -39,6 +43,7 @@ class Epoch:
         self._step: Step | None = None
         self._mode, self._rig, self._inputs = mode, rig, inputs
         self._T_start_camera = np.eye(4)
+        self._previous = 0, self._T_start_camera  # the stamp and the camera of the last motion
 
     @property
     def filter(self) -> Filter | None:
@@ -63,16 +68,14 @@ class Epoch:
 
     def motion(self, stamp: int, step: Step) -> Motion:
         """The motion of the frame that has just made a step."""
-        T_body_imu = se3.pose(so3.I3, self.lever)
-        body_twist = se3.adjoint(T_body_imu) @ step.body_twist
-        T_body_imu = se3.exp(step.exposure_delay * body_twist) @ T_body_imu
+        T_body_imu, body_twist = self._body(step, step.body_twist)
         T_body_camera = T_body_imu @ step.T_body_camera
         if last := self.last:
-            dt = (stamp - last.stamp) / SECOND
-            U = se3.log(se3.inverse(last.T_start_camera) @ self._T_start_camera) / dt
-            sigma = step.sigma / dt
+            U = self._twist_to(stamp, self._T_start_camera)
+            sigma = step.sigma / ((stamp - last.stamp) / SECOND)
         else:
             U, sigma = se3.adjoint(se3.inverse(T_body_camera)) @ body_twist, _FIRST_SIGMA
+        self._previous = stamp, self._T_start_camera
         reference = self.estimator.reference
         self.last = Motion(
             stamp=stamp,
@@ -103,12 +106,47 @@ class Epoch:
             depth_error=step.depth_error,
             dragged=step.dragged,
             force=step.force,
+            can_carry=self._mode == "inertial" and _is_untroubled(step) and not self._rig.gimbal,
         )
         gps, f = self._inputs.gps, self.filter
         if self.view and (item := newest(gps.fixes, -math.inf, self.view.time)):
             self.last.fix = replace(item[1], sigma=gps.sigma(item[1]))
             self.last.fix_age = self.view.time - item[0] + (f.x[GPS_DELAY] if f else 0.0)
         return self.last
+
+    def carry(self, stamp: int, time: float) -> Motion | None:
+        """The last motion, carried by the IMU to a frame that was skipped. The filter stays."""
+        last, step, f = self.last, self._step, self.filter
+        if not (last and step and f and self._mode == "inertial"):
+            return None
+        if not 0.0 < (ahead := time + f.x[TIME_OFFSET] - f.time) < _LONGEST_CARRY:
+            return None
+        T, twist = self._inputs.imu.extrapolate(f, f.time + ahead)
+        T_body_imu, body_twist = self._body(step, twist)
+        mount = step.T_body_camera
+        T_start_camera = self._T_start_camera @ se3.inverse(mount) @ T @ mount
+        U, self._previous = self._twist_to(stamp, T_start_camera), (stamp, T_start_camera)
+        return replace(
+            last,
+            stamp=stamp,
+            U=U,
+            T_start_camera=T_start_camera,
+            T_body_camera=T_body_imu @ mount,
+            T_world_body=step.T_world_body @ T @ se3.inverse(T_body_imu),
+            body_twist=body_twist,
+            carried=True,
+        )
+
+    def _body(self, step: Step, twist: Array) -> tuple[Array, Array]:
+        """The IMU at the exposure in the body at the stamp; and the IMU's twist as the body's."""
+        T_body_imu = se3.pose(so3.I3, self.lever)
+        body_twist = se3.adjoint(T_body_imu) @ twist
+        return se3.exp(step.exposure_delay * body_twist) @ T_body_imu, body_twist
+
+    def _twist_to(self, stamp: int, T_start_camera: Array) -> Array:
+        """U, from the frame before."""
+        then, T = self._previous
+        return se3.log(se3.inverse(T) @ T_start_camera) / ((stamp - then) / SECOND)
 
     def forecast(self, ahead: float) -> Motion | None:
         """The last motion, carried by the IMU so many seconds beyond the newest view."""
@@ -128,3 +166,8 @@ class Epoch:
             gps=step.gps,
             concerns=step.concerns,
         )
+
+
+def _is_untroubled(step: Step) -> bool:
+    """Whether IMU and camera agree on a still scene. Otherwise every frame counts."""
+    return step.sound and step.scene_speed < _STILL_SCENE and not step.concerns & _TROUBLE

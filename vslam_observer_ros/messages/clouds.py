@@ -21,6 +21,7 @@ from vslam_observer_ros.measurements import (
     Motion,
     Patch,
     Reference,
+    Skipped,
 )
 from vslam_observer_ros.messages import decode, encode
 
@@ -54,7 +55,7 @@ _MOTION_NUMBERS = (
     "depth_error",
     "fix_age",
 )
-_MOTION_FLAGS = "gimbal", "confirmed", "proven", "sound", "dragged"
+_MOTION_FLAGS = "gimbal", "confirmed", "proven", "sound", "dragged", "can_carry", "carried"
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
     + [(name, "<f8", 3) for name in ("origin", "fix", "fix_sigma")]
@@ -151,6 +152,17 @@ def decode_bearings(message: Any) -> Bearings:
         float(stated) if 0 < stated < 1 else _USUAL_PIXEL_ANGLE,
         rows,
     )
+
+
+def encode_skipped(item: Skipped, frame: str) -> encode.Fields:
+    """A sensor_msgs/TimeReference, which refers to the last frame that was tracked."""
+    tracked = encode.header(item.after, frame)["stamp"]
+    return {"header": encode.header(item.stamp, frame), "time_ref": tracked}
+
+
+def decode_skipped(message: Any) -> Skipped:
+    """The inverse of :func:`encode_skipped`."""
+    return Skipped(decode.stamp(message), message.time_ref.sec * SECOND + message.time_ref.nanosec)
 
 
 def _description(count: int) -> "np.dtype[Any]":

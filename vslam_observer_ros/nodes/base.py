@@ -14,6 +14,7 @@ from vslam_observer_ros.nodes.ports import Gate, Input
 from vslam_observer_ros.nodes.settings import declare
 
 CLOUD, POSE = "sensor_msgs/msg/PointCloud2", "geometry_msgs/msg/PoseStamped"
+SKIPPED = "sensor_msgs/msg/TimeReference"
 
 
 class Base(Node):

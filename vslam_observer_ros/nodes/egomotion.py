@@ -9,11 +9,11 @@ from vslam_observer_ros.checks.in_flight import FlightChecks
 from vslam_observer_ros.egomotion.egomotion import Egomotion, Input
 from vslam_observer_ros.egomotion.filter.state import READOUT
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import Guidance, Mount, Reference, Sensor
+from vslam_observer_ros.measurements import SECOND, Guidance, Mount, Reference, Sensor, Skipped
 from vslam_observer_ros.messages import clouds, decode, encode, px4, streams
 from vslam_observer_ros.messages.checkpoints import STRING, decode_data
 from vslam_observer_ros.messages.topics import TYPES
-from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.nodes.base import CLOUD, SKIPPED, Base
 from vslam_observer_ros.nodes.building import px4_receiver, versioned
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
@@ -34,6 +34,7 @@ _SENSORS: dict[str, tuple[str, int, Sensor | None]] = {
     "velocity": ("gps/velocity", 20, None),
     "baro": ("baro", 50, None),
 }
+_LONGEST_WAIT = SECOND  # by which a tracked frame may trail the skipped ones after it
 _PAUSE, _FORECAST_PERIOD = 0.09, 0.033  # seconds without a frame, and between forecasts after that
 
 
@@ -48,7 +49,8 @@ class EgomotionNode(Base):
         self._frames: dict[Sensor, str] = {}
         self._gimbal = False
         self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
-        self._fixes = 0
+        self._skipped: deque[Skipped] = deque(maxlen=20)  # that came before their tracked frame
+        self._tracked = self._fixes = 0
         self._fixed_at = self._published = 0.0
         self._velocity = Output(
             self, "vslam/velocity", "geometry_msgs/msg/TwistWithCovarianceStamped"
@@ -60,6 +62,7 @@ class EgomotionNode(Base):
             self.listen(name, name, TYPES[name], qos, on_message, queued=True)
         self._listen_to_sensors()
         self.listen("bearings", "vslam/bearings", CLOUD, 10, self._on_bearings)
+        self.listen("skipped", "vslam/skipped", SKIPPED, 20, self._on_skipped)
         self.listen(
             "restart", "vslam/restart", "std_msgs/msg/Empty", 1, lambda _: self._egomotion.restart()
         )
@@ -121,6 +124,7 @@ class EgomotionNode(Base):
 
     def _on_bearings(self, message: Any) -> None:
         bearings = clouds.decode_bearings(message)
+        self.inputs["skipped"].collect()  # two topics keep no common order
         self._frames["camera"] = decode.frame_name(message.header.frame_id)
         if self._egomotion.rig.camera(bearings.stamp) is None:
             self._find_mounts()
@@ -130,6 +134,17 @@ class EgomotionNode(Base):
             self._unplaced.append(bearings.stamp)
             self._place_gimbal()
         self._add(bearings)
+        self._tracked = bearings.stamp
+        self._add_skipped()
+
+    def _on_skipped(self, message: Any) -> None:
+        self._skipped.append(clouds.decode_skipped(message))
+        self._add_skipped()
+
+    def _add_skipped(self) -> None:
+        """Each once its tracked frame has come. Egomotion drops those whose frame has passed."""
+        while self._skipped and not 0 < self._skipped[0].after - self._tracked < _LONGEST_WAIT:
+            self._add(self._skipped.popleft())
 
     def _find_mounts(self) -> None:
         for sensor, frame in self._frames.items():
@@ -150,7 +165,8 @@ class EgomotionNode(Base):
                 self._add(Mount(stamp, "camera", found[0], moving=True))
 
     def _add(self, measurement: Input) -> None:
-        self._checks.add(measurement)
+        if not isinstance(measurement, Skipped):
+            self._checks.add(measurement)
         for motion in self._egomotion.add(measurement):
             frame = self._frames["camera"]
             self._motion.send(clouds.encode_motion(motion, frame))

@@ -5,11 +5,11 @@ from typing import Any
 import cv2
 
 from vslam_observer_ros.checks.sensors import check_intrinsics
-from vslam_observer_ros.measurements import Frame
+from vslam_observer_ros.measurements import Frame, Motion, Skipped
 from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.messages.topics import TYPES, topic_names
 from vslam_observer_ros.nodes import bridge
-from vslam_observer_ros.nodes.base import CLOUD, Base
+from vslam_observer_ros.nodes.base import CLOUD, SKIPPED, Base
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.tracker.images import is_supported
@@ -28,16 +28,16 @@ class TrackerNode(Base):
         self._tracker = Tracker(self.settings)
         self._tracks: int | None = None
         self._bearings = Output(self, "vslam/bearings", CLOUD)
+        self._skipped = Output(self, "vslam/skipped", SKIPPED)
+        self._keypoints = Output(self, "vslam/keypoints", CLOUD, 2)
         self._survey = Output(self, "vslam/survey", CLOUD, 2)
         self._overlay = Output(self, "vslam/tracks", TYPES["image"], 1)
         topics = topic_names(self.settings.topics)
         if self._tracker.camera is None:
             name = "camera_info"
             self.listen(name, topics[name], TYPES[name], 1, self._on_camera_info, queued=True)
-        self._motion: Any = None  # a message, decoded only when a description is due
-        if self.settings.map.recognise or self.settings.map.imagery:
-            self._keypoints = Output(self, "vslam/keypoints", CLOUD, 2)
-            self.listen("motion", "vslam/motion", CLOUD, 2, self._on_motion, queued=True)
+        self._motion: Motion | None = None  # of a frame that may be due to be described
+        self.listen("motion", "vslam/motion", CLOUD, 4, self._on_motion, queued=True)
         for name in _IMAGES:  # a short queue, so that overload skips frames
             self.listen(name, topics[name], TYPES[name], 3, self._on_image)
 
@@ -56,26 +56,30 @@ class TrackerNode(Base):
             if compressed or is_supported(message.encoding)
             else bridge.convert(message)
         )
-        if (bearings := self._tracker.track(frame)) is None:
+        if (seen := self._tracker.track(frame)) is None:
             return
-        self._tracks, frame_id = len(bearings.ids), message.header.frame_id
-        self._bearings.send(clouds.encode_bearings(bearings, frame_id))
-        self.diagnostics.finished_frame(frame.stamp)
-        if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
-            self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
+        frame_id = message.header.frame_id
+        if isinstance(seen, Skipped):
+            self._skipped.send(clouds.encode_skipped(seen, frame_id))
+        else:
+            self._tracks = len(seen.ids)
+            self._bearings.send(clouds.encode_bearings(seen, frame_id))
+            self.diagnostics.finished_frame(frame.stamp)
+            if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
+                self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
         self._tracker.finish_frame()
         if not self._describe(frame_id) and (survey := self._tracker.survey()):
             self._survey.send(clouds.encode_bearings(survey, frame_id))
 
     def _on_motion(self, message: Any) -> None:
-        self._motion = message
+        if not (motion := clouds.decode_motion(message)).carried:
+            self._motion = motion
+            self._tracker.pace.hear(motion)
 
     def _describe(self, frame_id: str) -> bool:
         """After the bearings are out, so that no pose waits for it. Returns whether it did."""
-        message, self._motion = self._motion, None
-        if message is None or not self._tracker.describes(decode.stamp(message)):
-            return False
-        if keypoints := self._tracker.describe(clouds.decode_motion(message)):
+        motion, self._motion = self._motion, None
+        if keypoints := motion and self._tracker.describe(motion):
             self._keypoints.send(clouds.encode_keypoints(keypoints, frame_id))
         return keypoints is not None
 

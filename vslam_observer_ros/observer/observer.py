@@ -21,6 +21,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import StoredMap
 
 _VELOCITY_MEMORY, _LONGEST_GAP = 3.0, 10.0  # seconds: for which an error of U lasts; and counts
+_LONGEST_CARRY = SECOND // 4  # from an estimate, if the motion of a later tracked frame was lost
 _MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
 _FOLLOW_SPEED, _FOLLOW_SHARE = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
 
@@ -51,6 +52,7 @@ class Observer:
         self.navigator = self._new_navigator()
         self._freeze = Freeze()
         self._last: Motion | None = None
+        self._shown: Estimate | None = None  # of that motion
         self._measured = 0  # the stamp of the last motion that came from egomotion
         self.T_world_odom = np.eye(4)  # egomotion's world, which is a new one in each epoch
         self._unfollowed = np.zeros(3)  # revisions that were too large to take up
@@ -134,14 +136,17 @@ class Observer:
         """Looks for a frame's ground in the map and on any imagery, for the poses to come."""
         self.localiser.step(self.navigator, keypoints, self.landmarks)
 
-    def step(self, motion: Motion | None, bearings: Bearings) -> Estimate | None:
+    def step(self, motion: Motion | None, bearings: Bearings | None) -> Estimate | None:
         """Advances to a frame, by the first of these sources that has an answer.
 
-        1. The landmarks, if egomotion is away or weak: the paper's second stage.
-        2. Egomotion, whose gaps :meth:`_increment` bridges.
+        1. The IMU, for a frame that was not tracked.
+        2. The landmarks, if egomotion is away or weak: the paper's second stage.
+        3. Egomotion, whose gaps :meth:`_increment` bridges.
 
         A motion that is not later than the last starts everything afresh.
         """
+        if bearings is None:
+            return self._go_by_imu(motion) if motion else None
         last = self._last
         motion = motion and self.localiser.scaling.apply(motion)
         if motion and last:
@@ -152,6 +157,20 @@ class Observer:
         if last and landmarks_lead and (estimate := self._go_by_landmarks(last, motion, bearings)):
             return estimate
         return self._go_by_egomotion(motion, bearings) if motion else None
+
+    def _go_by_imu(self, motion: Motion) -> Estimate | None:
+        """The last estimate, moved on. In so short a time its covariance and health stand."""
+        shown, then = self._shown, self._shown.motion if self._shown else None
+        if not (shown and then and then.epoch == motion.epoch and then.stamp == self._measured):
+            return None
+        if not 0 < motion.stamp - then.stamp < _LONGEST_CARRY:
+            return None
+        T = shown.T_odom_body @ se3.inverse(then.T_world_body) @ motion.T_world_body
+        age = then.fix_age + (motion.stamp - then.stamp) / SECOND
+        motion = replace(motion, gps=then.gps, concerns=then.concerns, fix=then.fix, fix_age=age)
+        return replace(
+            shown, stamp=motion.stamp, T_odom_body=T, body_twist=motion.body_twist, motion=motion
+        )
 
     def _is_frozen(self, motion: Motion | None, bearings: Bearings) -> bool:
         """On egomotion's word, or by a test of our own while that is away."""
@@ -271,7 +290,7 @@ class Observer:
         """``T_level_odom`` is as it was before GPS had its say."""
         self._last, frame = motion, self.navigator.frame
         frame.follow_the_earth()
-        estimate = self._estimate(self.navigator, motion, behind)
+        estimate = self._shown = self._estimate(self.navigator, motion, behind)
         if frame.T_level_odom is not T_level_odom:
             self.mapping.moved(self.navigator, frame.T_map_level @ T_level_odom, move)
         return estimate

@@ -8,14 +8,14 @@ from vslam_observer_ros.parameters.definition import Parameters
 _MAX_WAITING = 4  # motions; then the oldest one's bearings are taken to be lost
 _GRACE = 0.3  # seconds beyond egomotion's own wait, after which it is taken to be away
 
-Pair = tuple[Motion | None, Bearings]
+Pair = tuple[Motion | None, Bearings | None]
 
 
 class Pairing:
     """Either may come first.
 
     A motion whose bearings never come is skipped: the next includes it. When motions stop coming,
-    bearings are passed on without one.
+    bearings are passed on without one. A frame that was left to the IMU has none.
     """
 
     def __init__(self, parameters: Parameters) -> None:
@@ -50,7 +50,9 @@ class Pairing:
             motion = self._motions[0]
             found = next((b for b in reversed(self._bearings) if b.stamp == motion.stamp), None)
             passed = bool(self._bearings) and self._bearings[-1].stamp > motion.stamp
-            if found:
+            if motion.carried:
+                pairs.append((motion, None))
+            elif found:
                 pairs.append((motion, found))
                 while self._bearings.popleft() is not found:
                     pass

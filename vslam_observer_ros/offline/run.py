@@ -139,7 +139,7 @@ def run_recording(
     """
     began, parameters = time.perf_counter(), for_recording(parameters, recording)
     inspection = Inspection(parameters, recording.calibration_error, recording.has_body)
-    pipeline = Pipeline(parameters, inspection.add)
+    pipeline = Pipeline(parameters, inspection.see)
     clocks = pipeline.egomotion.clocks
     start, poses, fixes = recording.start(clocks), _Poses(), _Fixes()
     interrupted, origin, overlay = False, None, None

@@ -52,7 +52,9 @@ def opening(frames: Iterable[Frame], tracker: Tracker) -> list[Bearings]:
         if frame.stamp > LINE_UP_SECONDS * SECOND:
             break
         bearings = tracker.track(frame)
-        if bearings and (not kept or bearings.stamp - kept[-1].stamp >= FRAME_PERIOD):
+        if isinstance(bearings, Bearings) and (
+            not kept or bearings.stamp - kept[-1].stamp >= FRAME_PERIOD
+        ):
             kept.append(bearings)
     return kept
 

@@ -1,4 +1,4 @@
-"""One simulated flight: tracked once, then estimated in as many ways as wanted."""
+"""One simulated flight: drawn once, then estimated in as many ways as wanted."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import (
     SECOND,
+    Bearings,
     Calibration,
     Estimate,
     Frame,
@@ -20,6 +21,7 @@ from vslam_observer_ros.measurements import (
     Motion,
 )
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.simulation.restarts import Restart, restarted
@@ -33,27 +35,31 @@ from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 SETTLED = 10.0  # seconds
+UNMAPPED = updated(Parameters(), {"map.recognise": False, "map.dense": False})  # odometry alone
 _HARMLESS = 5.0  # metres
 
 
 def tracked(measurements: Iterable[Measurement], parameters: Parameters) -> list[Measurement]:
-    """The measurements with each frame replaced by its bearings."""
+    """The measurements with each frame replaced by its bearings. None is left to the IMU."""
     cv2.setNumThreads(1)
     tracker = Tracker(parameters)
     result: list[Measurement] = []
     for item in measurements:
         if isinstance(item, Calibration):
             tracker.calibrate(item.camera)
-        elif kept := (tracker.track(item) if isinstance(item, Frame) else item):
-            result.append(kept)
+        elif not isinstance(item, Frame):
+            result.append(item)
+        elif isinstance(bearings := tracker.track(item), Bearings):
+            result.append(bearings)
     return result
 
 
 @lru_cache(maxsize=1)
-def tracked_flight(scenario: Scenario) -> tuple[Simulation, list[Measurement]]:
-    """A flight rendered and tracked with the defaults. The last one is kept."""
+def filmed_flight(scenario: Scenario) -> tuple[Simulation, list[Measurement]]:
+    """A flight with its frames rendered. The last one is kept."""
+    cv2.setNumThreads(1)
     simulation = Simulation(scenario)
-    return simulation, tracked(simulation.measurements(), Parameters())
+    return simulation, list(simulation.measurements())
 
 
 def describing(

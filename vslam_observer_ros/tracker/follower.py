@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.arrays import Array, median
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.tracker import features, homography
@@ -17,6 +17,8 @@ _USUAL_WIDTH = 640  # a narrower image moves fewer pixels, and so is quick at a 
 _MAX_EXTRAPOLATION = 4.0  # times a feature's last flow, after frames were lost
 _NEAR_GUESS, _WITHIN_REACH = 3.0, 0.9  # pixels, and the share so near, for a shallow search to do
 _FOLLOWED, _LOST = 0.7, 0.25  # shares of the features: enough in a large step, and too few in any
+# An easy step: its pixels, the share of the features that it loses, and its length over the last.
+_EASY_FLOW, _EASY_LOSS, _EASY_EXTRAPOLATION = 16.0, 0.05, 2.5
 _MATCH_PERIOD = SECOND // 2  # descriptors are slow, and are tried no more often than this
 _TOLERANCE = 1.0  # pixels off the epipolar line; at 30 Hz, the edge of a shadow moves about two
 
@@ -75,12 +77,16 @@ class Follower:
             self.directions = self.directions.take(rows, 0)
             self._templates.keep(rows)
 
-    def follow(self, old: Image, new: Image, last_interval: int) -> None:
-        """Moves the features on to a new image, and drops those that are lost or that move."""
+    def follow(self, old: Image, new: Image, last_interval: int, period: int) -> float:
+        """Moves the features on to a new image, and drops those that are lost or that move.
+
+        The camera's frames are a ``period`` apart. Returns by how many times the step could have
+        been longer, and still an easy one.
+        """
         interval, width = new.stamp - old.stamp, new.grey.full.shape[1]
         guess = self.pixels + self.flow * min(interval / max(last_interval, 1), _MAX_EXTRAPOLATION)
         expected = int(np.count_nonzero(features.in_view(guess, new.grey.full, self.margin)))
-        shallow = interval < min(QUICK * max(_USUAL_WIDTH / width, 1.0), SLOW) and self.flow.any()
+        shallow = period < min(QUICK * max(_USUAL_WIDTH / width, 1.0), SLOW) and self.flow.any()
         if shallow:
             moved, good = self._search(old, new, guess, 0)
             scatter = features.scatter((moved - guess)[good])
@@ -90,16 +96,23 @@ class Follower:
         if new.mask is not None:
             column, row = moved[good].astype(int).T
             good[good] = new.mask[row, column] > 0
+        # One step of the templates' fit lags behind a patch that keeps turning, and so slides.
+        if shallow and (H := homography.of_all(self.pixels[good], moved[good])) is not None:
+            self._templates.deform(homography.jacobians(H, self.pixels))
         self.flow, self.pixels = moved - self.pixels, moved
         self.keep(good)
         if not len(self):
-            return
+            return 0.0
         self.pixels, good = self._templates.refine(new.grey.full, self.pixels, bool(shallow))
         before, self.directions = self.directions, new.camera.bearings(self.pixels)
         # Features that all kept their flow fit one geometry as well as they did before.
         if shallow and scatter.max() > _TOLERANCE:
             good &= features.rigid(before, self.directions, _TOLERANCE * new.camera.pixel_angle)
         self.keep(good)
+        if not (shallow and len(self)):
+            return 0.0
+        flow, lost = median(np.hypot(*self.flow.T)), 1.0 - len(self) / max(expected, 1)
+        return 1.0 / max(flow / _EASY_FLOW, lost / _EASY_LOSS, 1.0 / _EASY_EXTRAPOLATION)
 
     def _search(self, old: Image, new: Image, guess: Array, levels: int) -> tuple[Array, Array]:
         moved, good = features.follow(old.grey, new.grey, self.pixels, guess, self._window, levels)

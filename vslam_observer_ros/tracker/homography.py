@@ -20,6 +20,11 @@ def fit(before: Array, after: Array, tolerance: float) -> tuple[Array, float] | 
     return None if H is None or inliers.sum() < LEAST_PAIRS else (H, float(inliers.mean()))
 
 
+def of_all(before: Array, after: Array) -> Array | None:
+    """By least squares, for pairs that have no outliers among them."""
+    return cv2.findHomography(before, after)[0] if len(before) >= LEAST_PAIRS else None
+
+
 def of_step(before: Array, after: Array, image: Array) -> Array | None:
     """The same for a large step, in which relief counts. None if no aircraft could have made it."""
     found = fit(before, after, _RELIEF * image.shape[1])

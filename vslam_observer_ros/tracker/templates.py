@@ -60,7 +60,7 @@ class Templates:
         self._capture(grey, np.arange(old, total), pixels)
 
     def deform(self, jacobians: Array) -> None:
-        """Turns and stretches each patch, as a large step is known to have done."""
+        """Turns and stretches each patch, as a step is known to have done."""
         self._warps[:, :, :2] = jacobians @ self._warps[:, :, :2]
 
     def refine(self, grey: Array, pixels: Array, patient: bool) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
-from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Keypoints, Motion
+from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Keypoints, Motion, Skipped
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.timing.stamps import Order, StampGuard
@@ -22,8 +22,8 @@ from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.follower import QUICK, SLOW, Follower, Image
 from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.keypoints import Describer
+from vslam_observer_ros.tracker.pace import Pace
 from vslam_observer_ros.tracker.survey import Surveyor
-from vslam_observer_ros.tracker.throttle import Throttle
 
 WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
@@ -45,7 +45,7 @@ class Tracker:
         self._settings = parameters.tracker
         self._mask = _read_mask(parameters.camera.mask)
         self._guard = StampGuard("image", self.drops, leap=2.5)
-        self._throttle = Throttle(parameters.tracker.max_rate)
+        self.pace = Pace(parameters.tracker.max_rate)
         self._picture: Picture | None = None
         self._image: Image | None = None
         self._follower = Follower(parameters.tracker.window)
@@ -63,7 +63,7 @@ class Tracker:
         if not self._calibration.calibration:
             self.camera = camera
 
-    def track_or_drop(self, frame: Frame) -> Bearings | None:
+    def track_or_drop(self, frame: Frame) -> Bearings | Skipped | None:
         """Like :meth:`track`, but an unusable frame is only counted."""
         try:
             return self.track(frame)
@@ -71,27 +71,30 @@ class Tracker:
             self.drops[f"image: {error}"] += 1
             return None
 
-    def track(self, frame: Frame) -> Bearings | None:
-        """The frame's bearings, or None if it is skipped. An unusable frame raises InputError."""
+    def track(self, frame: Frame) -> Bearings | Skipped | None:
+        """None for a frame that is to have no pose. An unusable one raises InputError."""
         self.finish_frame()
-        if self._guard.judge(frame.stamp) is Order.DROP or self._throttle.skips(frame.stamp):
+        if self._guard.judge(frame.stamp) is Order.DROP or self.pace.is_too_soon(frame.stamp):
             return None
+        if self._image and self.pace.shows_nothing_new(frame.stamp):
+            return Skipped(frame.stamp, self._image.stamp)
         bits, window = (self._picture.bits, self._picture.window) if self._picture else (8, None)
         picture = Picture(frame, bits, self._settings.max_pixels, window)
         old, new, follower = self._image, self._shrunk(picture), self._follower
         interval = frame.stamp - (old.stamp if old else 0)
+        period = self.pace.since_last_frame(frame.stamp)
         if old is None:
             # Ids start from the clock, so that a restarted tracker repeats none still in use.
             self._next_id = frame.stamp // _ID_PERIOD % 2**31
 
-        before, wanted = None, self._settings.features
+        before, ease, wanted = None, 0.0, self._settings.features
         if old and old.grey.full.shape == new.grey.full.shape and 0 < interval <= _MAX_GAP:
             before = old.grey if interval < SLOW else None
             wanted *= _SLOW_FEATURES if interval > SLOW else 1
             if len(follower) and new.grey.repeats(old.grey):
                 before = None  # it repeats itself, and so will its bearings, for egomotion to judge
             elif len(follower):
-                follower.follow(old, new, self._interval)
+                ease = follower.follow(old, new, self._interval, period)
         else:
             follower.keep(np.zeros(len(follower), bool))
         if self._unvetted and before:
@@ -100,10 +103,11 @@ class Tracker:
         if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
             self._searched = frame.stamp
             self._search = partial(self._refill, before, new, picture, wanted)
-            if interval >= QUICK or not len(follower):  # or else the next frame is soon enough
+            if period >= QUICK or not len(follower):  # or else the next frame is soon enough
                 self.finish_frame()
         if self._describer:
             self._describer.keep(new, interval)
+        self.pace.tracked(frame.stamp, ease)
         self._picture, self._image, self._interval = picture, new, interval
         return self._bearings(new)
 
@@ -123,10 +127,6 @@ class Tracker:
         search, self._search = self._search, None
         if search:
             search()
-
-    def describes(self, stamp: int) -> bool:
-        """Whether :meth:`describe` may have something to say of this frame."""
-        return bool(self._describer and self._describer.is_due(stamp))
 
     def describe(self, motion: Motion) -> Keypoints | None:
         """The keypoints of a motion's frame, every second or two."""

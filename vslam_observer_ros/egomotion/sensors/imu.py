@@ -20,7 +20,7 @@ from vslam_observer_ros.egomotion.filter.state import (
 )
 from vslam_observer_ros.egomotion.sensors.imu_noise import ImuNoise, measure_noise, saturated
 from vslam_observer_ros.egomotion.sensors.kinematics import FREE_ACCELERATION, FREE_TURN
-from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, median
 from vslam_observer_ros.geometry.geodesy import GRAVITY
 from vslam_observer_ros.parameters.definition import ImuParameters
@@ -173,15 +173,7 @@ class ImuHistory:
 
     def step(self, f: Filter, time: float) -> tuple[Array, Array]:
         """One short prediction. Returns its transition F and its noise Q."""
-        t, raw, gap = self.span(f.time, time)
-        values = _calibrated(f, raw)
-        periods, dt = (t[1:] - t[:-1])[:, None], time - f.time
-        R = f.R @ _rotations(periods, values[:, :3])
-        force = apply(R, values[:, 3:])
-        kicks = 0.5 * periods * (force[1:] + force[:-1])
-        dv = kicks.sum(axis=0)
-        dp = (time - 0.5 * (t[1:] + t[:-1])) @ kicks
-
+        (R, dv, dp, gap), dt = self._integrate(f, time), time - f.time
         # The axes' Jacobians take smoothed samples, or vibration would seem to reveal them.
         smooth = self._smoothed(time)
         R_mean = 0.5 * (R[0] + R[-1])
@@ -194,6 +186,22 @@ class ImuHistory:
         v = f.x[VELOCITY]
         f.advance(time, R[-1], v * dt + 0.5 * _GRAVITY * dt**2 + dp, v + _GRAVITY * dt + dv, F, Q)
         return F, Q
+
+    def extrapolate(self, f: Filter, time: float) -> tuple[Array, Array]:
+        """The body's motion from the filter's time to one soon after, and its twist then."""
+        (R, dv, dp, _), dt, v = self._integrate(f, time), time - f.time, f.x[VELOCITY]
+        shift, velocity = v * dt + 0.5 * _GRAVITY * dt**2 + dp, v + _GRAVITY * dt + dv
+        twist = np.concatenate([_calibrated(f, self._smoothed(time))[:3], velocity @ R[-1]])
+        return se3.pose(f.R.T @ R[-1], shift @ f.R), twist
+
+    def _integrate(self, f: Filter, time: float) -> tuple[Array, Array, Array, float]:
+        """The attitude at each sample, what the force adds to v and to p, and the longest gap."""
+        t, raw, gap = self.span(f.time, time)
+        values, periods = _calibrated(f, raw), (t[1:] - t[:-1])[:, None]
+        R = f.R @ _rotations(periods, values[:, :3])
+        force = apply(R, values[:, 3:])
+        kicks = 0.5 * periods * (force[1:] + force[:-1])
+        return R, kicks.sum(axis=0), (time - 0.5 * (t[1:] + t[:-1])) @ kicks, gap
 
     @property
     def rate_span(self) -> float:
