@@ -10,16 +10,16 @@ from importlib.util import find_spec
 
 import pytest
 
-from vslam_observer_ros.bench.live import NODE, keep_on_this_machine
+from vslam_observer_ros.nodes.processes import NODE, keep_on_this_machine
 
 assert find_spec("rclpy") or not os.environ.get("CI"), "rclpy is missing"
 os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"
 keep_on_this_machine(20 + os.getpid() % 60)
 pytest.importorskip("rclpy")
 
-from vslam_observer_ros.bench.probe import Probe, ros_context  # noqa: E402
 from vslam_observer_ros.nodes.building import message_class  # noqa: E402
 from vslam_observer_ros.nodes.ports import Output  # noqa: E402, F401
+from vslam_observer_ros.nodes.probe import Probe, ros_context  # noqa: E402
 
 
 class Rig:

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import SMALL, fly, synthetic, tracked
+from flights import SMALL, fly, measurements, synthetic, tracked
 
-from vslam_observer_ros.bench import real
 from vslam_observer_ros.egomotion.filter.state import GYRO_AXES, LENS, READOUT, TIME_OFFSET
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import unit
 from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu
+from vslam_observer_ros.offline import data_sets
 from vslam_observer_ros.offline.run import run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording
@@ -21,11 +21,12 @@ from vslam_observer_ros.simulation.sensors import seconds
 from vslam_observer_ros.trajectories import metrics
 
 FULL = {"seed": SMALL.seed + 1, "duration": 100.0, "rate": 30.0, "size": (640, 480)}
+UNMAPPED = {"map.recognise": False, "map.dense": False}
 DRIVES = ("2011_09_26/2011_09_26_drive_0005_sync", "2011_10_03/2011_10_03_drive_0027_sync")
 
 
 def test_fixed_wing_with_gps():
-    outcome = fly(**FULL)
+    outcome = fly(measurements(**FULL), UNMAPPED, **FULL)
     assert outcome.position_rms() < 1.5
     assert metrics.attitude_errors(*outcome.during(10)).max() < 2.0
     assert np.median(outcome.map_errors()) < 0.02
@@ -33,7 +34,7 @@ def test_fixed_wing_with_gps():
 
 
 def test_fixed_wing_without_gps_for_a_minute():
-    outcome = fly(outage=(30, 90), **FULL)
+    outcome = fly(measurements(**FULL), UNMAPPED, (30, 90), **FULL)
     worst, distance = outcome.drift(30, 90)
     assert worst < 0.004 * distance
     assert (np.percentile(outcome.map_errors(30), [50, 95]) < [0.02, 0.08]).all()
@@ -94,16 +95,16 @@ def test_noise_teaches_the_filter_nothing_on_a_flight_that_shows_nothing():
 
 @pytest.mark.parametrize("drive", DRIVES)
 def test_kitti_with_gps(data, drive):
-    assert real.kitti_with_gps(data / "kitti" / drive) < 0.5
+    assert data_sets.kitti_with_gps(data / "kitti" / drive) < 0.5
 
 
 def test_kitti_without_gps(data):
-    assert real.kitti_outage(data / "kitti" / DRIVES[1])[0] < 3.0
+    assert data_sets.kitti_outage(data / "kitti" / DRIVES[1])[0] < 3.0
 
 
 def test_kitti_0005_has_a_reference_that_slides(data):
     """Its positions leave its own velocity by more than the 3 % that the other drive is held to."""
-    ours, reference = real.kitti_outage(data / "kitti" / DRIVES[0])
+    ours, reference = data_sets.kitti_outage(data / "kitti" / DRIVES[0])
     assert reference > 4.0
     assert ours < 10.0  # without the estimate of the lens it is 15 %
     if ours >= 3.0:
@@ -124,22 +125,22 @@ def test_the_kitti_map_has_a_street_with_two_sides(data):
 
 
 def test_euroc(data):
-    assert real.euroc(data / "euroc_mh01") < 0.05
+    assert data_sets.euroc(data / "euroc_mh01") < 0.05
 
 
 def test_ardrone_floor(data):
-    heights = real.floor_heights(data / "ardrone")
+    heights = data_sets.floor_heights(data / "ardrone")
     assert len(heights) >= 1000
     assert (np.percentile(heights, [50, 90]) < [0.08, 0.18]).all()
 
 
 def test_a_short_real_flight_has_a_full_map(data):
-    assert len(real.karma(data / "karma").points.colours) >= 1000
+    assert len(data_sets.karma(data / "karma").points.colours) >= 1000
 
 
-@pytest.mark.parametrize("features", real.OTHER_FEATURES)
+@pytest.mark.parametrize("features", data_sets.OTHER_FEATURES)
 def test_a_start_under_clouds_is_never_a_dive(data, features):
-    assert real.karma_drift((data / "karma", 5.0, features)) < 5.0
+    assert data_sets.karma_drift((data / "karma", 5.0, features)) < 5.0
 
 
 @pytest.mark.parametrize(
@@ -155,4 +156,6 @@ def test_the_rate_of_climb_is_the_receivers_or_else_that_of_its_fixes(reported, 
 
 
 def test_fixed_wing_log(data):
-    assert (real.fixed_wing_attitude(data / "fixed_wing_log" / "flight_data.mat") < [2, 2, 5]).all()
+    assert (
+        data_sets.fixed_wing_attitude(data / "fixed_wing_log" / "flight_data.mat") < [2, 2, 5]
+    ).all()

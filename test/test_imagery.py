@@ -21,6 +21,7 @@ from vslam_observer_ros.imagery.mosaic import Mosaic, laid
 from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Patch
 from vslam_observer_ros.navigation.bias import Bias
+from vslam_observer_ros.navigation.matches import take_match
 from vslam_observer_ros.navigation.navigator import Navigator
 from vslam_observer_ros.simulation.bad_gps import dragged
 from vslam_observer_ros.simulation.bad_sensors import without
@@ -84,7 +85,7 @@ def test_the_first_match_does_not_move_an_aircraft_that_has_not_drifted():
     navigator.start_at((47.0, 8.0, 400.0), 5.0)
     for second in range(1, 20):
         innovation = np.array([6.0, -7.0, 0.0]) - navigator.frame.position
-        assert navigator.take_match(second * SECOND, innovation, 1.0, 0.0, 0.02, second + 1)
+        assert take_match(navigator, second * SECOND, innovation, 1.0, 0.0, 0.02, second + 1)
         navigator.uncertainty.creep += 1.0
     assert np.hypot(*navigator.frame.position[:2]) < 1.0
 
@@ -163,9 +164,9 @@ def test_a_view_under_a_wildly_wrong_pose_shows_nothing():
 def test_a_match_that_fails_the_gate_is_covered_by_sigma():
     navigator = Navigator()
     navigator.start_at(tuple(ORIGIN), 1.0)
-    assert not navigator.take_match(1, np.array([60.0, 0.0, 0.0]), 1.0, 0.0, 0.01, run=2)
+    assert not take_match(navigator, 1, np.array([60.0, 0.0, 0.0]), 1.0, 0.0, 0.01, run=2)
     assert 3 * math.sqrt(navigator.covariance[3, 3]) > 60.0
-    assert navigator.take_match(2, np.zeros(3), 1.0, 0.0, 0.01, run=2) and not navigator.rivals
+    assert take_match(navigator, 2, np.zeros(3), 1.0, 0.0, 0.01, run=2) and not navigator.rivals
 
 
 def warped(tif, crs, grid=None):

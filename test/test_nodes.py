@@ -21,10 +21,10 @@ from flights import arrivals, fly, measurements, simulation
 from ros import Output, message_class
 
 from vslam_observer_ros.autopilot.feed import Feed
-from vslam_observer_ros.bench.live import STAGES
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, GpsVelocity, Imu, Mount
 from vslam_observer_ros.messages import clouds, decode, encode
+from vslam_observer_ros.nodes.processes import STAGES
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.launch_arguments import environment
 from vslam_observer_ros.recordings.bag_writer import write_bag
@@ -621,7 +621,7 @@ def test_the_observer_on_another_host(two_hosts, rig, tmp_path):
     rig.start("tracker", "egomotion", prefix=aircraft, env=env)
     rig.start("observer", prefix=ground, env=env)
     listen = """
-from vslam_observer_ros.bench.probe import *
+from vslam_observer_ros.nodes.probe import *
 with ros_context():
     node, end = Probe(), time.monotonic() + 40
     for output in node.outputs.values(): node.destroy_publisher(output._publisher)

@@ -8,11 +8,11 @@ from flights import arrivals, simulation
 from ros import Output, message_class
 from rosbags.rosbag2 import StoragePlugin, Writer
 
-from vslam_observer_ros.bench.live import STAGES
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu
 from vslam_observer_ros.messages import encode, px4
 from vslam_observer_ros.nodes.building import fill
+from vslam_observer_ros.nodes.processes import STAGES
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.formats import open_recording

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from vslam_observer_ros.egomotion.sensors.cadence import Cadence
-from vslam_observer_ros.tracker.throttle import Throttle
+from vslam_observer_ros.tracker.pace import Pace
 
 FRAMES = np.arange(1500)
 CHANCE = np.random.default_rng(0).random(len(FRAMES))
@@ -48,6 +48,6 @@ def test_exact_stamps_survive_a_change_of_rate():
 
 @pytest.mark.parametrize(("max_rate", "every"), [(1000.0, 1), (29.0, 1), (15.0, 2), (10.0, 3)])
 def test_a_rate_limit_keeps_every_nth_frame_whatever_the_jitter(max_rate, every):
-    throttle, stamps = Throttle(max_rate), (1e9 * (100 + on_arrival(STEADY))).astype(int)
-    steps = np.diff([k for k, stamp in enumerate(stamps.tolist()) if not throttle.skips(stamp)])
+    pace, stamps = Pace(7.0, max_rate), (1e9 * (100 + on_arrival(STEADY))).astype(int)
+    steps = np.diff([k for k, stamp in enumerate(stamps.tolist()) if not pace.is_too_soon(stamp)])
     assert (steps == every).mean() > 0.99

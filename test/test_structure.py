@@ -13,7 +13,6 @@ PACKAGE = "vslam_observer_ros"
 LAYERS = [
     "__version__",
     "errors",
-    "stopping",
     "health",
     "geometry",
     "measurements",
@@ -68,9 +67,14 @@ def test_imports_run_one_way():
                 )
 
 
-def test_only_the_nodes_and_the_bench_probe_import_ros():
+def test_no_test_imports_the_benchmarks():
+    for path in (ROOT / "test").glob("*.py"):
+        assert not any(name.startswith(f"{PACKAGE}.bench") for name in imports(path)), path
+
+
+def test_only_the_nodes_import_ros():
     for module, names in MODULES.items():
-        assert re.search(r"\.nodes\.|bench\.probe", module) or not any(
+        assert ".nodes." in module or not any(
             re.match(r"rclpy|tf2|launch|cv_bridge|\w+_msgs", name) for name in names
         )
 

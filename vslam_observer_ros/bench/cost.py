@@ -123,7 +123,10 @@ def cost(setup: Setup) -> str:
     with TemporaryDirectory() as folder:
         imagery = Path(folder, "imagery.tif")
         clean: dict[str, list[str]] = {"Default": [], "With imagery": ["--imagery", str(imagery)]}
-        rigs: dict[str, dict[str, list[str]]] = {"": clean | {"`light`": ["--preset", "light"]}, "hobby": {"Hobby rig": []}}
+        rigs: dict[str, dict[str, list[str]]] = {
+            "": clean | {"`light`": ["--preset", "light"]},
+            "hobby": {"Hobby rig": []},
+        }
         for rig, runs in rigs.items():
             simulation = Simulation(Scenario(seed=setup.seeds[0], faults=faults(rig)))
             write_orthophoto(simulation, imagery, OFFSET)

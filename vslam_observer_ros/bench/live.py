@@ -1,15 +1,18 @@
 """Delay, loss, CPU and memory of the three nodes, on this machine alone. Needs rclpy."""
 
 import os
+import signal
 import subprocess
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from threading import Event, Thread
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,25 +20,28 @@ import numpy as np
 from vslam_observer_ros.bench.common import Setup, peak_megabytes, table
 from vslam_observer_ros.bench.recognition import padded
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.messages import decode
+from vslam_observer_ros.nodes.processes import NODE, STAGES, keep_on_this_machine
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.parameters.launch_arguments import environment
+from vslam_observer_ros.parameters.files import preset_file
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.recordings.recording import Arrival
+from vslam_observer_ros.simulation.known_ground import OFFSET
+from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import START, Simulation
 from vslam_observer_ros.tracker.images import Picture
 
 if TYPE_CHECKING:
-    from vslam_observer_ros.bench.probe import Probe
+    from vslam_observer_ros.nodes.probe import Probe
 
-STAGES = ("tracker", "egomotion", "observer")
 _WARM_UP = 5.0  # seconds, which hold the start
 _KILLS, _TURN = 5, 6.0  # of each node; seconds between kills
 _DOMAIN = 87
-NODE = (sys.executable, "-m", "vslam_observer_ros.nodes.main")  # then its name
+_QUOTA_PERIOD = 0.1  # seconds, as that of a Linux control group
 
 
 def _cpu_seconds(pid: int) -> float:
@@ -63,21 +69,13 @@ def cores_awake() -> Iterator[None]:
             loop.wait()
 
 
-def keep_on_this_machine(domain: int) -> None:
-    """Confines the ROS traffic of this process and of its children."""
-    os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": str(domain)}
-    if os.environ.get("ROS_DISTRO") == "humble":
-        os.environ["ROS_LOCALHOST_ONLY"] = "1"
-    os.environ |= environment({"ROS_LOCALHOST_ONLY": "1"})  # over any profile of the user's
-
-
 def _start(name: str, *arguments: str) -> "subprocess.Popen[bytes]":
     return subprocess.Popen([*NODE, name, *arguments], stderr=subprocess.DEVNULL)
 
 
 @contextmanager
 def _running(*arguments: str) -> Iterator[tuple["Probe", dict[str, "subprocess.Popen[bytes]"]]]:
-    from vslam_observer_ros.bench.probe import Probe, ros_context
+    from vslam_observer_ros.nodes.probe import Probe, ros_context
 
     nodes = {name: _start(name, *arguments) for name in STAGES}
     try:
@@ -106,41 +104,90 @@ def _write_full_map(path: Path, arrivals: list[Arrival]) -> None:
     write_map(path, replace(stored, colours=np.resize(stored.colours, count)))
 
 
-def _load(scenario: Scenario, raw: bool, stored: Path) -> list[float | str]:
-    _write_full_map(stored, arrivals := list(Simulation(scenario).arrivals()))
-    for k, (time, item) in enumerate(arrivals):
-        if raw and isinstance(item, Frame):
-            arrivals[k] = time, Frame.from_pixels(item.stamp, Picture(item).colour)
-    with _running("--ros-args", "-p", f"map.load:={stored}") as (probe, nodes):
-        held: list[bool] = []
+def _with_everything(simulation: Simulation, folder: Path) -> tuple[list[Arrival], list[str]]:
+    """A flight, and the arguments for a full map, imagery and the autopilot's feed."""
+    _write_full_map(folder / "map.npz", arrivals := list(simulation.arrivals()))
+    write_orthophoto(simulation, folder / "imagery.tif", OFFSET)
+    values = f"map.load:={folder}", f"map.imagery:={folder}/imagery.tif", "output.autopilot:=true"
+    return arrivals, [word for value in values for word in ("-p", value)]
+
+
+def _raw(arrivals: list[Arrival]) -> list[Arrival]:
+    return [
+        (time, Frame.from_pixels(m.stamp, Picture(m).colour) if isinstance(m, Frame) else m)
+        for time, m in arrivals
+    ]
+
+
+@contextmanager
+def _on_a_quarter_core(pids: list[int]) -> Iterator[None]:
+    """Puts processes on one core, and stops them for three quarters of each short period."""
+    cores, done = os.sched_getaffinity(0), Event()
+
+    def throttle() -> None:
+        for number, share in cycle([(signal.SIGSTOP, 0.75), (signal.SIGCONT, 0.25)]):
+            for pid in pids:
+                os.kill(pid, number)
+            if done.wait(share * _QUOTA_PERIOD) and number == signal.SIGCONT:
+                return
+
+    for task in (task for pid in pids for task in os.listdir(f"/proc/{pid}/task")):
+        os.sched_setaffinity(int(task), {max(cores)})
+    os.sched_setaffinity(0, {min(cores)})
+    (thread := Thread(target=throttle)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        os.sched_setaffinity(0, cores)
+
+
+def _load(
+    arrivals: list[Arrival], arguments: list[str], starved: bool = False
+) -> list[float | str]:
+    topics, duration = Parameters().topics, (arrivals[-1][0] - START) / SECOND - _WARM_UP
+    with _running("--ros-args", *arguments) as (probe, nodes):
+        from vslam_observer_ros.nodes.base import POSE
+        from vslam_observer_ros.nodes.ports import Output
+
+        healths: list[dict[str, str]] = []
+        fed: list[Any] = []
         kind = "diagnostic_msgs/msg/DiagnosticStatus"
-        probe.listen("health", "vslam/health", kind, 100, lambda m: held.append(_is_on_map(m)))
-        probe.play(_between(arrivals, 0.0, _WARM_UP))
-        probe.sent.clear()
-        before = np.array([_cpu_seconds(node.pid) for node in nodes.values()])
-        probe.play(_between(arrivals, _WARM_UP, np.inf), linger=0.3)
-        cores = ([_cpu_seconds(node.pid) for node in nodes.values()] - before) / (
-            scenario.duration - _WARM_UP
+        probe.listen("health", "vslam/health", kind, 100, lambda m: healths.append(_values(m)))
+        probe.listen("fed", topics.autopilot, "nav_msgs/msg/Odometry", 100, fed.append)
+        # The feed waits for the autopilot's frame. Our own pose stands in for that.
+        probe.listen(
+            "echo", "vslam/pose", POSE, 1, Output(probe, topics.autopilot_pose, POSE).relay
         )
+        probe.play(_between(arrivals, 0.0, _WARM_UP))
+        for heard in (probe.sent, healths, fed):
+            heard.clear()
+        pids = [node.pid for node in nodes.values()]
+        before = np.array([*map(_cpu_seconds, pids)])
+        with _on_a_quarter_core(pids) if starved else nullcontext():
+            probe.play(_between(arrivals, _WARM_UP, np.inf), linger=0.3)
+        cores = ([*map(_cpu_seconds, pids)] - before) / duration
         memory = max(peak_megabytes(node.pid) for node in nodes.values())
     delays = [
         1e3 * (probe.answered[stamp] - sent)
         for stamp, sent in probe.sent.items()
         if stamp in probe.answered
     ]
-    lost = f"{len(probe.sent) - len(delays)} of {len(probe.sent)}"
     shares = ", ".join(f"{share:.2f}" for share in cores)
     return [
-        lost,
+        f"{len(delays)} of {len(probe.sent)}",
+        len(fed),
         *np.percentile(delays or [np.nan], [50, 99]).tolist(),
         f"{cores.sum():.2f} ({shares})",
         memory,
-        100 * float(np.mean(held[-len(delays) :])),
+        100 * float(np.mean([health["on_map"] == "1" for health in healths])),
+        100 * float(np.mean([health["state"] != State.LOST.value for health in healths])),
     ]
 
 
-def _is_on_map(health: Any) -> bool:
-    return any((entry.key, entry.value) == ("on_map", "1") for entry in health.values)
+def _values(health: Any) -> dict[str, str]:
+    return {entry.key: entry.value for entry in health.values}
 
 
 def _longest_gaps(stamps: Iterable[int], count: int) -> Array:
@@ -176,30 +223,34 @@ def _recovery(seed: int) -> list[list[float | str]]:
 
 
 def live(setup: Setup) -> str:
-    """30 Hz images and a 200 Hz IMU in real time over a full map. The sender is on this machine."""
+    """30 Hz images and a 200 Hz IMU in real time, with a full map, imagery and the feed."""
     if find_spec("rclpy") is None:
         return "rclpy is not installed, so the nodes were not measured.\n"
     keep_on_this_machine(_DOMAIN)
     seed = setup.seeds[0]
     small = Scenario(seed=seed, duration=45.0)
     large = replace(small, duration=25.0, size=(1280, 720))
+    light = ["--params-file", str(preset_file("light"))]
     with TemporaryDirectory() as folder:
-        stored = Path(folder, "map.npz")
+        arrivals, arguments = _with_everything(Simulation(small), Path(folder))
         with cores_awake():
-            rows = [
-                ["640x480 JPEG", *_load(small, False, stored)],
-                ["1280x720 bgr8", *_load(large, True, stored)],
-            ]
-        rows.append(["640x480 JPEG, idle cores asleep", *_load(small, False, stored)])
+            rows = [["640x480 JPEG", *_load(arrivals, arguments)]]
+        rows.append(["The same, idle cores asleep", *_load(arrivals, arguments)])
+        rows.append(["`light`, on a quarter of a core", *_load(arrivals, light, starved=True)])
+        arrivals, arguments = _with_everything(Simulation(large), Path(folder))
+        with cores_awake():
+            rows.append(["1280x720 bgr8", *_load(_raw(arrivals), arguments)])
     load = table(
         [
             "Images",
-            "Frames lost",
+            "Poses, of the frames",
+            "Sent to the autopilot",
             "Delay, median (ms)",
             "Delay, 99th (ms)",
             "Cores (tracker, egomotion, observer)",
             "Largest node (MB)",
             "On known ground (%)",
+            "Usable (%)",
         ],
         rows,
     )

@@ -4,16 +4,19 @@ import argparse
 import gc
 from pathlib import Path
 
+import numpy as np
+
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum
+from vslam_observer_ros.nodes.processes import stop_requests
 from vslam_observer_ros.offline.results import claim, write_results
 from vslam_observer_ros.offline.run import Outage, Run, run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.recording import Recording
-from vslam_observer_ros.stopping import stop_requests
 
 _GARBAGE = 50_000  # objects between collections; a run makes few cycles
+_LARGE_BLOCK = 30 << 20  # bytes
 _ERRORS = {
     "worst_unfitted_m": "unfitted and not lost, {worst_unfitted_m:.1f} m across at worst, "
     "{inside_3_sigma_percent:.0f} % inside 3σ",
@@ -28,6 +31,8 @@ def main(arguments: argparse.Namespace) -> int:
     claim(arguments.out, arguments.force)
     gc.freeze()  # or each full collection would look through every module
     gc.set_threshold(_GARBAGE)
+    # Once glibc has freed so large a block, it stops handing each image's pages back to the kernel.
+    np.empty(_LARGE_BLOCK, np.uint8)
     return run_into(arguments.out, recording, parameters, arguments.gps_outage, arguments.truth)
 
 

@@ -3,6 +3,7 @@
 A comment `# origin: latitude longitude altitude` puts one on the Earth.
 """
 
+import math
 import re
 from contextlib import suppress
 from decimal import Decimal
@@ -52,7 +53,9 @@ def read_tum(path: Path) -> Trajectory:
             continue
         try:
             stamp, row = int(Decimal(cells[0]) * SECOND), [float(cell) for cell in cells[1:]]
-            valid = len(row) == 7 and np.isfinite(sum(row)) and any(row[3:]) and abs(stamp) < 2**63
+            valid = (
+                len(row) == 7 and math.isfinite(sum(row)) and any(row[3:]) and abs(stamp) < 2**63
+            )
         except (ArithmeticError, ValueError):
             valid = False
         if not valid:

@@ -7,7 +7,8 @@ The navigator outlives every estimator. It takes *increments*, which only grow i
 - Otherwise it is a *tie*: follow GPS, keep the old position as a rival hypothesis, and state a σ
   that covers both. Evidence settles it: GPS coming back, recognised ground, or the operator.
 
-Start at :meth:`Navigator._judge`. docs/health.md has the assumptions.
+Start at :meth:`Navigator._judge`. ``matches`` has the rules for imagery, and
+docs/health.md has the assumptions.
 """
 
 import math
@@ -29,14 +30,14 @@ from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.navigation.uncertainty import Uncertainty
 from vslam_observer_ros.recognition.matching import Sighting
 
-_EARNED = 10.0  # seconds of agreement with GPS, which earn the right to refuse it
+EARNED = 10.0  # seconds of agreement with GPS, which earn the right to refuse it
 _SUPPORTED = 1.0  # seconds of agreement, without which a rival lapses
 _PATIENCE = 0.5  # seconds for which a disagreement may be a stray fix
 _PACE_TIME = 2.0  # seconds in which a confirmed filter finds out whether the receiver keeps pace
 _OBEDIENCE = 5.0  # seconds after which any receiver is followed, if ``gps.refuse`` is false
 _OUTAGE = 2.5  # seconds between fixes
 _LAPSE = 60 * SECOND  # for which σ covers a step that our own drift could explain
-_OFF_MAP_LAPSE = 10 * SECOND  # likewise, a sighting that is not repeated
+OFF_MAP_LAPSE = 10 * SECOND  # likewise, a sighting that is not repeated
 _MOST_RIVALS = 4
 _SURE = 4.0  # times our doubt that an innovation must be, for σ to leave a refused receiver out
 _TIMING = 0.1  # seconds by which a fix's age may be wrong
@@ -46,10 +47,6 @@ _UNKNOWN_HEADING = 1.0  # rad²
 _RIVAL_GATE, _SIGHTING_GATE, _STRAYED_GATE = 3.0, 4.0, 3.0  # deviations
 _PLACE_SHARE = 0.3  # of a place's variance that its neighbours do not share
 _SIGHTING_HEADING = 0.03  # radians
-_MATCH_GATE = 4.5  # deviations
-_OVERRULING = 5  # matches in a row, that outweigh a receiver or our own σ
-_DRAG_SHOWS = 6.0  # seconds in which a brisk one parts GPS from the imagery
-_LONGEST_MATCH_GAP = 2.0  # seconds that one match stands for
 _LARGE_SIGMA = 10.0  # metres, from which a pose is not good
 _UNAIDED_SIGMA = 15.0  # metres, from which it is lost if nothing holds its speed
 _MOST_SIGMA = 100.0  # metres, from which it is lost anyway: home is out of sight
@@ -208,7 +205,7 @@ class Navigator:
             return False
         if motion.dragged:  # which only a filter that GPS has confirmed can find
             return u.doubt < receiver.distance
-        if dispute.latched is None and receiver.agreed < _EARNED:
+        if dispute.latched is None and receiver.agreed < EARNED:
             return False
         drift = self._reach(motion) + u.plausible if dispute.latched is None else dispute.latched
         worst = drift + u.doubt + 3.0 * u.unchecked
@@ -217,7 +214,7 @@ class Navigator:
     def _likelier_cause(self, motion: Motion) -> Concern:
         """Of a tie. An estimate that was in doubt, or that is new, suspects itself first."""
         receiver, u = self.receiver, self.uncertainty
-        is_new = not motion.confirmed and receiver.agreed >= _EARNED
+        is_new = not motion.confirmed and receiver.agreed >= EARNED
         ours = not self._fails_gate(motion, u.doubt + 3.0 * u.unchecked + u.plausible * is_new)
         known_at_fault = receiver.dispute.latched is not None and self.is_lost(motion)
         return Concern.STRAYED if ours and not known_at_fault else Concern.GPS_JUMPED
@@ -274,7 +271,7 @@ class Navigator:
         if concern is Concern.STRAYED and not motion.confirmed:
             self.reference = Reference.GPS_POSITION  # the heading may be why
         receiver.agreed = earlier.agreed if earlier else 0.0 if jumped else receiver.agreed
-        if earlier or (jumped and left.agreed >= _EARNED):
+        if earlier or (jumped and left.agreed >= EARNED):
             return Move.DOUBTFUL
         return Move.PLACEMENT if jumped or receiver.accepted else Move.DRIFT
 
@@ -335,7 +332,7 @@ class Navigator:
         A place of this flight is no evidence against a position that it may have been mapped from.
         """
         spread = math.sqrt(variance.sum() + 3.0 * sighting.sigma**2)
-        tested = [r for r in self.rivals if stored or r.agreed >= _EARNED]
+        tested = [r for r in self.rivals if stored or r.agreed >= EARNED]
         proved = [r for r in tested if r.is_at(innovation, spread, _SIGHTING_GATE)]
         reach = _SIGHTING_GATE * math.hypot(self.uncertainty.sigma, spread)
         if math.hypot(*innovation) < reach or (stored and not self.is_placed):
@@ -343,31 +340,32 @@ class Navigator:
             return True
         if self.receiver.standing is Gps.USED:
             if tie := next((r for r in proved if r.concern is Concern.GPS_JUMPED), None):
-                self._return_to(tie)
+                self.return_to(tie)
             else:
-                self._doubt(Hypothesis(innovation, spread, 0.0, Concern.GPS_OFF_MAP), stamp)
+                self.doubt(Hypothesis(innovation, spread, 0.0, Concern.GPS_OFF_MAP), stamp)
         return False
 
-    def _doubt(self, seen: Hypothesis, stamp: int) -> None:
+    def doubt(self, seen: Hypothesis, stamp: int) -> None:
         """For a while, σ covers where the ground was last seen to have us."""
-        seen.until = stamp + _OFF_MAP_LAPSE
+        seen.until = stamp + OFF_MAP_LAPSE
         self.rivals = [*(r for r in self.rivals if r.concern is not seen.concern), seen]
 
-    def _return_to(self, rival: Hypothesis) -> None:
+    def return_to(self, rival: Hypothesis) -> None:
+        """Leaves the receiver for a position that the ground has borne out."""
         receiver, u = self.receiver, self.uncertainty
         self.frame.move(rival.separation)
         u.fix(u.variance + rival.sigma**2 / 3.0, u.heading_variance, tied=False)
         self.rivals, self.adopted = [], False
         receiver.standing, receiver.fault = Gps.REFUSED, Concern.GPS_DISAGREES
-        receiver.innovation, receiver.agreed = -rival.separation, max(rival.agreed, _EARNED)
+        receiver.innovation, receiver.agreed = -rival.separation, max(rival.agreed, EARNED)
         receiver.dispute = Dispute(receiver.stamp, refused=True, latched=3.0 * rival.sigma)
 
     def take_sighting(self, sighting: Sighting, innovation: Array, variance: Array) -> None:
         """Moves toward a sighting that has passed."""
         noise = sighting.sigma**2 + _PLACE_SHARE * variance
-        self._approach(innovation, variance, noise, sighting.turn, _SIGHTING_HEADING)
+        self.approach(innovation, variance, noise, sighting.turn, _SIGHTING_HEADING)
 
-    def _approach(
+    def approach(
         self, innovation: Array, variance: Array, noise: Array, turn: float, turn_sigma: float
     ) -> None:
         """Moves toward known ground. While GPS is used, only the heading is taken.
@@ -390,7 +388,7 @@ class Navigator:
         if self.frame.origin is not None:
             self.reference = Reference.GPS
 
-    # Imagery, and the operator's word on the start.
+    # The operator's word on the start.
 
     def origin_at(self, start: tuple[float, ...]) -> Array:
         """The origin of a flight that has no GPS, from a latitude, a longitude and any altitude."""
@@ -401,62 +399,6 @@ class Navigator:
         self.frame.origin, self.has_altitude = self.origin_at(start), len(start) > 2
         self.frame.T_level_odom, self.reference = np.eye(4), Reference.GPS_POSITION
         self.uncertainty.fix(np.array([0.5, 0.5, 0.0]) * sigma**2, _UNKNOWN_HEADING, tied=False)
-
-    def take_match(
-        self, stamp: int, innovation: Array, sigma: float, turn: float, turn_sigma: float, run: int
-    ) -> bool:
-        """Whether a match with the imagery, the last of a ``run`` that agree, is used."""
-        bias, u, follows_gps = self.bias, self.uncertainty, self.receiver.standing is Gps.USED
-        interval, self.matched = min((stamp - self.matched) / SECOND, _LONGEST_MATCH_GAP), stamp
-        own, residual = float(u.variance[:2].mean()), innovation - bias.offset
-        spread = math.sqrt(own + sigma**2 + bias.variance)
-        passes = math.hypot(*residual) < _MATCH_GATE * spread or not self.is_placed
-        disputes_gps = follows_gps and not passes and bias.measured > 0.0
-        is_a_tie = disputes_gps and not (self.refuses and bias.is_borne_out)
-        if is_a_tie or (not passes and run < _OVERRULING):
-            self._doubt_by_imagery(residual, spread, stamp, disputes_gps)
-            return False
-        bias.strain = 0.0
-        if disputes_gps:
-            self._return_to(Hypothesis(residual, spread, _EARNED, Concern.GPS_OFF_MAP))
-        elif follows_gps:
-            bias.learn(innovation, own + sigma**2, interval)
-            if self.reference < Reference.GPS:
-                self._approach(residual, u.variance, u.variance, turn, turn_sigma)
-        else:
-            if not passes:  # it is our own σ that was wrong
-                u.fix(u.variance + residual**2, u.heading_variance + turn**2, tied=False)
-            elif self.is_placed and not (bias.measured or self.held_by_imagery):
-                bias.share(innovation, float(u.drift_variance[:2].mean()) + sigma**2)
-                residual = innovation - bias.offset
-            self.held_by_imagery = True
-            u.lag(0.5 * float(residual @ residual) - sigma**2)
-            vertical = u.variance[2] if self.has_altitude else min(u.variance[2], bias.variance)
-            variance = np.array([bias.variance, bias.variance, vertical])
-            self._approach(residual, variance, np.full(3, sigma**2), turn, turn_sigma)
-        self.rivals = [r for r in self.rivals if r.concern is not Concern.OFF_IMAGERY]
-        self._hold_against_imagery(spread)
-        if bias.is_disputed:
-            self._doubt_by_imagery(residual, spread, stamp, may_be_a_drag=True)
-        return True
-
-    def _doubt_by_imagery(
-        self, residual: Array, spread: float, stamp: int, may_be_a_drag: bool
-    ) -> None:
-        seen = Hypothesis(residual, spread, 0.0, Concern.OFF_IMAGERY)
-        if may_be_a_drag:  # which goes on, and soon spoils the matches that would show it
-            seen.velocity, stamp = residual / _DRAG_SHOWS, stamp + _OFF_MAP_LAPSE
-        self._doubt(seen, stamp)
-
-    def _hold_against_imagery(self, spread: float) -> None:
-        """A match settles the ties. One that is too far from GPS for a bias is a tie itself."""
-        bias = self.bias
-        if bias.is_implausible:
-            self.rivals = [r for r in self.rivals if r.concern is not Concern.GPS_OFF_IMAGERY]
-            self.rivals.append(Hypothesis(bias.offset, spread, 0.0, Concern.GPS_OFF_IMAGERY))
-        else:
-            reach = _MATCH_GATE * spread
-            self.rivals = [r for r in self.rivals if math.hypot(*r.separation) < reach]
 
     # What is said of it.
 

@@ -1,1 +1,1 @@
-"""The ROS 2 nodes. Beside them, only the bench's probe imports rclpy."""
+"""The ROS 2 nodes. Nothing else imports rclpy."""

@@ -6,7 +6,7 @@ import sys
 import traceback
 
 from vslam_observer_ros.errors import InputError, printable
-from vslam_observer_ros.stopping import stop_requests
+from vslam_observer_ros.nodes.processes import stop_requests
 
 REFUSED, _CRASHED = 1, 70  # exit statuses; only after the second is a new start worth trying
 

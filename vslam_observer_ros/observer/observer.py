@@ -21,7 +21,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import StoredMap
 
 _VELOCITY_MEMORY, _LONGEST_GAP = 3.0, 10.0  # seconds: for which an error of U lasts; and counts
-_LONGEST_CARRY = SECOND // 4  # from an estimate, if the motion of a later tracked frame was lost
+_LONGEST_CARRY = SECOND // 4  # from an estimate; beyond that, a tracked frame has been lost
 _MAX_REVISION = 1.5  # metres that are followed when nothing ties the map
 _FOLLOW_SPEED, _FOLLOW_SHARE = 0.3, 0.05  # most that following adds: m/s, and a share of the speed
 

@@ -12,6 +12,7 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.imagery.search import Search
 from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.measurements import Reference
+from vslam_observer_ros.navigation.matches import take_match
 from vslam_observer_ros.navigation.navigator import Navigator
 from vslam_observer_ros.observer.locating import TURN_SIGMA, Locator, Match, Scene
 from vslam_observer_ros.parameters.definition import MapParameters
@@ -54,8 +55,8 @@ class ImageryLocator(Locator):
             frame.origin = match.question.origin
         innovation = np.array([gap.real, gap.imag, 0.0])
         turn_sigma = TURN_SIGMA if match.question.refines else math.pi
-        match.used = navigator.take_match(
-            match.stamp, innovation, match.sigma, turn, turn_sigma, match.run
+        match.used = take_match(
+            navigator, match.stamp, innovation, match.sigma, turn, turn_sigma, match.run
         )
         if match.used:
             self.matches.append((match.stamp, place))

@@ -151,7 +151,14 @@ class TrackerParameters:
     max_pixels: int = _p(
         600_000, "Larger images are halved until they fit.", "px", (10_000, 100_000_000)
     )
-    max_rate: float = _p(1000.0, "Frames beyond this rate are skipped.", "Hz", (2.0, 1000.0))
+    min_rate: float = _p(
+        7.0,
+        "Down to this rate, frames that show little parallax get their pose from the IMU alone. "
+        "1000 tracks every frame.",
+        "Hz",
+        (4.5, 1000.0),
+    )
+    max_rate: float = _p(1000.0, "Frames beyond this rate get no pose.", "Hz", (2.0, 1000.0))
 
 
 @dataclass(frozen=True)
@@ -250,7 +257,7 @@ class MapParameters:
         "m",
         (0.1, 500.0),
     )
-    places: int = _p(3000, "Cap on the places, of 22 kB each in quick video.", "", (10, 20_000))
+    places: int = _p(3000, "Cap on the places, of 31 kB each in quick video.", "", (10, 20_000))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The features in view, and how they are followed from one image to the next."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,8 +18,9 @@ _USUAL_WIDTH = 640  # a narrower image moves fewer pixels, and so is quick at a 
 _MAX_EXTRAPOLATION = 4.0  # times a feature's last flow, after frames were lost
 _NEAR_GUESS, _WITHIN_REACH = 3.0, 0.9  # pixels, and the share so near, for a shallow search to do
 _FOLLOWED, _LOST = 0.7, 0.25  # shares of the features: enough in a large step, and too few in any
-# An easy step: its pixels, the share of the features that it loses, and its length over the last.
-_EASY_FLOW, _EASY_LOSS, _EASY_EXTRAPOLATION = 16.0, 0.05, 2.5
+_EASY_FLOW, _EASY_MISS = 24.0, 5.0  # pixels of an easy step, and by which its guess may miss
+_EASY_LOSS = 0.07  # the share of the features that it loses
+_EASY_EXTRAPOLATION = 2.5  # its length over the last step's
 _MATCH_PERIOD = SECOND // 2  # descriptors are slow, and are tried no more often than this
 _TOLERANCE = 1.0  # pixels off the epipolar line; at 30 Hz, the edge of a shadow moves about two
 
@@ -89,10 +91,11 @@ class Follower:
         shallow = period < min(QUICK * max(_USUAL_WIDTH / width, 1.0), SLOW) and self.flow.any()
         if shallow:
             moved, good = self._search(old, new, guess, 0)
-            scatter = features.scatter((moved - guess)[good])
+            misses = (moved - guess)[good]
+            scatter = features.scatter(misses)
             shallow = np.count_nonzero(scatter < _NEAR_GUESS) >= _WITHIN_REACH * expected
         if not shallow:
-            moved, good = self._search_deep(old, new, guess, expected)
+            moved, good = self._search_deep(old, new, guess, expected, period)
         if new.mask is not None:
             column, row = moved[good].astype(int).T
             good[good] = new.mask[row, column] > 0
@@ -111,15 +114,19 @@ class Follower:
         self.keep(good)
         if not (shallow and len(self)):
             return 0.0
-        flow, lost = median(np.hypot(*self.flow.T)), 1.0 - len(self) / max(expected, 1)
-        return 1.0 / max(flow / _EASY_FLOW, lost / _EASY_LOSS, 1.0 / _EASY_EXTRAPOLATION)
+        return 1.0 / max(
+            median(np.hypot(*self.flow.T)) / _EASY_FLOW,
+            math.sqrt(median(np.hypot(*misses.T)) / _EASY_MISS),  # which goes as the step squared
+            (1.0 - len(self) / max(expected, 1)) / _EASY_LOSS,
+            1.0 / _EASY_EXTRAPOLATION,
+        )
 
     def _search(self, old: Image, new: Image, guess: Array, levels: int) -> tuple[Array, Array]:
         moved, good = features.follow(old.grey, new.grey, self.pixels, guess, self._window, levels)
         return moved, good & features.in_view(moved, new.grey.full, self.margin)
 
     def _search_deep(
-        self, old: Image, new: Image, guess: Array, expected: int
+        self, old: Image, new: Image, guess: Array, expected: int, period: int
     ) -> tuple[Array, Array]:
         """LK with a pyramid. In a large step, again after the homography of those that it found.
 
@@ -127,7 +134,7 @@ class Follower:
         """
         moved, good = self._search(old, new, guess, features.DEEP)
         good, interval = self._rigid(new, moved, good), new.stamp - old.stamp
-        if interval <= SLOW and good.sum() >= _LOST * expected:
+        if period <= SLOW and good.sum() >= _LOST * expected:
             return moved, good
         H = homography.of_step(self.pixels[good], moved[good], new.grey.full)
         attempts = [] if H is None else [self._search_after(old, new, H)]

@@ -22,7 +22,16 @@ def fit(before: Array, after: Array, tolerance: float) -> tuple[Array, float] | 
 
 def of_all(before: Array, after: Array) -> Array | None:
     """By least squares, for pairs that have no outliers among them."""
-    return cv2.findHomography(before, after)[0] if len(before) >= LEAST_PAIRS else None
+    if len(before) < LEAST_PAIRS:
+        return None
+    # The linear fit alone: OpenCV goes on to refine it, which takes five times as long.
+    A = np.zeros((len(before), 2, 8))
+    A[:, 0, :2] = A[:, 1, 3:5] = before
+    A[:, 0, 2] = A[:, 1, 5] = 1.0
+    A[:, :, 6:] = -after[:, :, None] * before[:, None]
+    rows = A.reshape(-1, 8)
+    solved, h = cv2.solve(rows.T @ rows, rows.T @ after.reshape(-1, 1), flags=cv2.DECOMP_CHOLESKY)
+    return np.append(h, 1.0).reshape(3, 3) if solved else None
 
 
 def of_step(before: Array, after: Array, image: Array) -> Array | None:

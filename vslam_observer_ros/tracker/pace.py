@@ -1,4 +1,4 @@
-"""Chooses the frames to track: no more than ``tracker.max_rate``, and those that show parallax."""
+"""Chooses the frames to track: between the least rate and the most, as parallax asks."""
 
 import math
 from collections import deque
@@ -8,16 +8,15 @@ from vslam_observer_ros.measurements import SECOND, Motion
 
 _SLACK = 0.88  # of the shortest period, so that a camera a little too fast keeps every frame
 _STEPS = 15  # from which the camera's period is taken
-_LONGEST = SECOND * 115 // 1000  # between tracked frames: three of 30 Hz
-_PROMISE_LASTS = SECOND * 3 // 10  # after the motion that made it
+_PROMISE_LASTS = SECOND * 4 // 10  # after the motion that made it
 
 
 class Pace:
     """It counts frames, as stamps that jitter would make the steps uneven."""
 
-    def __init__(self, max_rate: float) -> None:
+    def __init__(self, min_rate: float, max_rate: float) -> None:
         self.period = 0.0  # nanoseconds between the frames that the rate lets through
-        self._shortest = _SLACK * SECOND / max_rate
+        self._shortest, self._longest = _SLACK * SECOND / max_rate, SECOND / min_rate
         self._steps: deque[int] = deque(maxlen=_STEPS)
         self._last = self._kept = self._count = 0
         self._tracked = self._skipped = self._promised = 0
@@ -55,5 +54,5 @@ class Pace:
 
     def tracked(self, stamp: int, ease: float) -> None:
         """Takes a tracked frame, whose step could have been ``ease`` times as long."""
-        self._horizon = min(_LONGEST, ease * (stamp - self._tracked))
+        self._horizon = min(self._longest, ease * (stamp - self._tracked))
         self._tracked, self._skipped = stamp, 0

@@ -45,7 +45,7 @@ class Tracker:
         self._settings = parameters.tracker
         self._mask = _read_mask(parameters.camera.mask)
         self._guard = StampGuard("image", self.drops, leap=2.5)
-        self.pace = Pace(parameters.tracker.max_rate)
+        self.pace = Pace(parameters.tracker.min_rate, parameters.tracker.max_rate)
         self._picture: Picture | None = None
         self._image: Image | None = None
         self._follower = Follower(parameters.tracker.window)
@@ -89,8 +89,8 @@ class Tracker:
 
         before, ease, wanted = None, 0.0, self._settings.features
         if old and old.grey.full.shape == new.grey.full.shape and 0 < interval <= _MAX_GAP:
-            before = old.grey if interval < SLOW else None
-            wanted *= _SLOW_FEATURES if interval > SLOW else 1
+            before = old.grey if period < SLOW else None
+            wanted *= _SLOW_FEATURES if period > SLOW else 1
             if len(follower) and new.grey.repeats(old.grey):
                 before = None  # it repeats itself, and so will its bearings, for egomotion to judge
             elif len(follower):
@@ -103,7 +103,7 @@ class Tracker:
         if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
             self._searched = frame.stamp
             self._search = partial(self._refill, before, new, picture, wanted)
-            if period >= QUICK or not len(follower):  # or else the next frame is soon enough
+            if interval >= QUICK or not len(follower):  # or else the next frame is soon enough
                 self.finish_frame()
         if self._describer:
             self._describer.keep(new, interval)

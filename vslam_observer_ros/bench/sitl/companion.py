@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from vslam_observer_ros.bench.probe import Probe
 from vslam_observer_ros.bench.sitl.vehicle import Truth
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import Calibration, Frame
 from vslam_observer_ros.messages import decode
+from vslam_observer_ros.nodes.probe import Probe
 from vslam_observer_ros.simulation.movers import grass
 from vslam_observer_ros.simulation.renderer import Renderer
 from vslam_observer_ros.simulation.scenario import Scenario, faults

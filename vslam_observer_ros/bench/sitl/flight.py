@@ -15,14 +15,14 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.autopilot.routes import ROUTES
-from vslam_observer_ros.bench.live import NODE, STAGES, keep_on_this_machine
-from vslam_observer_ros.bench.probe import ros_context
 from vslam_observer_ros.bench.sitl import ardupilot, missions, px4
 from vslam_observer_ros.bench.sitl.companion import MOUNT, Companion
 from vslam_observer_ros.bench.sitl.receiver import Receiver
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.nodes.probe import ros_context
+from vslam_observer_ros.nodes.processes import NODE, STAGES, keep_on_this_machine
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.sensors import ORIGIN

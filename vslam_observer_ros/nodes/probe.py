@@ -1,4 +1,4 @@
-"""Feeds the three nodes from memory and times their answers, for ``bench``."""
+"""Feeds the three nodes from memory and times their answers, for tests and ``bench``."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence

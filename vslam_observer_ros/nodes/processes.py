@@ -1,0 +1,35 @@
+"""How our processes are started, confined and stopped. This needs no ROS."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from vslam_observer_ros.parameters.launch_arguments import environment
+
+STAGES = ("tracker", "egomotion", "observer")
+NODE = (sys.executable, "-m", "vslam_observer_ros.nodes.main")  # then its name
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def keep_on_this_machine(domain: int) -> None:
+    """Confines the ROS traffic of this process and of its children."""
+    os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": str(domain)}
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    os.environ |= environment({"ROS_LOCALHOST_ONLY": "1"})  # over any profile of the user's
+
+
+@contextmanager
+def stop_requests() -> Iterator[list[int]]:
+    """Each SIGINT and SIGTERM received so far. Once one has come, the rest are ignored for good."""
+    received: list[int] = []
+    before = [
+        signal.signal(number, lambda number, _: received.append(number)) for number in _SIGNALS
+    ]
+    try:
+        yield received
+    finally:
+        for number, handler in zip(_SIGNALS, before, strict=True):
+            signal.signal(number, signal.SIG_IGN if received else handler)

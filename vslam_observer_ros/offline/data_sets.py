@@ -1,0 +1,129 @@
+"""The measure of each public recording, for the tests and for docs/accuracy.md."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+from scipy.integrate import cumulative_trapezoid
+
+from vslam_observer_ros.egomotion.egomotion import Egomotion
+from vslam_observer_ros.files.tum import read_tum
+from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu, Mount
+from vslam_observer_ros.offline.run import Outage, Run, run_recording
+from vslam_observer_ros.parameters import files
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.recordings.formats import open_recording
+from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.trajectories.trajectory import Trajectory
+
+OTHER_FEATURES = (135, 140, 145, 155, 160, 165)
+_AIRBORNE = (339.0, 838.0)
+
+
+def run_of(path: Path, outage: Outage | None = None, preset: str = "") -> Run:
+    """With no option but these."""
+    parameters = files.load(preset)
+    return run_recording(open_recording(path, parameters, Choices()), parameters, outage)
+
+
+def kitti_with_gps(drive: Path) -> float:
+    """Metres RMS from the OXTS positions, with nothing fitted."""
+    run = run_of(drive)
+    assert run.gps
+    return metrics.rms(metrics.position_errors(*metrics.associate(run.in_map, run.gps), "none"))
+
+
+def kitti_outage(drive: Path, preset: str = "") -> tuple[float, float]:
+    """The drift in percent with no GPS after 5 s; and that of OXTS's own velocity, integrated."""
+    run = run_of(drive, (5.0, 999.0), preset)
+    oxts = run.recording.reference
+    assert oxts and run.outage
+    velocities = [m.velocity for m in run.recording.measurements() if isinstance(m, GpsVelocity)]
+    reckoned = Trajectory(
+        oxts.stamps,
+        cumulative_trapezoid(velocities, oxts.seconds(oxts.stamps[0]), axis=0, initial=0),
+    )
+    ours, theirs = (
+        metrics.drift(*metrics.associate(track, oxts), *run.outage)
+        for track in (run.in_map, reckoned)
+    )
+    return 100 * ours[0] / ours[1], 100 * theirs[0] / theirs[1]
+
+
+def euroc(folder: Path) -> float:
+    """Metres RMS from the truth after a rigid fit."""
+    pair = metrics.associate(run_of(folder).in_map, read_tum(folder / "truth.tum"))
+    return metrics.rms(metrics.position_errors(*pair, "rigid"))
+
+
+def floor_heights(bag: Path) -> Array:
+    """The distance of each map point from a floor at z = 0."""
+    return np.abs(run_of(bag).points.positions[:, 2])
+
+
+def fixed_wing_attitude(path: Path) -> Array:
+    """Degrees RMS in roll, pitch and heading from a separate INS, less a constant.
+
+    It has no images.
+    """
+    log = scipy.io.loadmat(path)
+    egomotion = Egomotion(updated(Parameters(), {"imu.axes": "frd", "gps.velocity_frame": "ned"}))
+    egomotion.add(Mount(0, "camera", se3.pose(so3.R_FLU_OPTICAL)))
+    rows, errors = {}, []
+    for k, (t, *sample) in enumerate(log["imu"]):
+        stamp = round((t + 1.0) * SECOND)
+        motions = egomotion.add(Imu(stamp, np.array(sample[:3]), np.array(sample[3:])))
+        place = log["gps_pos_lla"][k]
+        if k and place.any() and (place != log["gps_pos_lla"][k - 1]).any():
+            motions += egomotion.add(Fix(stamp, np.append(np.degrees(place[:2]), place[2])))
+            motions += egomotion.add(GpsVelocity(stamp, log["gps_vel_ned"][k]))
+        if k % 5 == 0:
+            rows[stamp] = k
+            motions += egomotion.add(
+                Bearings(
+                    stamp, np.zeros(0, np.uint32), np.zeros((0, 3)), np.zeros(0, np.uint32), 1.0
+                )
+            )
+        for motion in motions:
+            if _AIRBORNE[0] <= t <= _AIRBORNE[1]:
+                angles = so3.to_rpy(so3.R_ENU_NED @ motion.T_world_body[:3, :3] @ so3.R_FLU_FRD)
+                errors.append(
+                    angles
+                    - np.radians(
+                        [log[name][rows[motion.stamp], 0] for name in ("roll", "pitch", "yaw")]
+                    )
+                )
+    turns = np.exp(1j * np.array(errors))
+    return np.degrees(np.sqrt((np.angle(turns / turns.mean(axis=0)) ** 2).mean(axis=0)))
+
+
+def against_gps(run: Run) -> tuple[Array, float]:
+    """Each pose's distance from GPS with nothing fitted, and the drift in the outage in percent."""
+    assert run.gps
+    pair = metrics.associate(run.in_map, run.gps)
+    worst, distance = metrics.drift(*pair, *(run.outage or (0, 1)))
+    return norm(pair[0].positions - pair[1].positions), 100 * worst / distance
+
+
+def karma(folder: Path, outage: Outage | None = None, features: int = 0, preset: str = "") -> Run:
+    """The GoPro Karma's clip."""
+    parameters = files.load(preset, folder / "rig.yaml")
+    values = {
+        "camera.calibration": str(folder / "camera.yaml"),
+        "tracker.features": features or parameters.tracker.features,
+    }
+    parameters = updated(parameters, values)
+    choices = Choices(telemetry=folder / "telemetry.csv")
+    return run_recording(
+        open_recording(folder / "karma.mp4", parameters, choices), parameters, outage
+    )
+
+
+def karma_drift(job: tuple[Path, float, int]) -> float:
+    """In percent, with no GPS from a time on and so many features."""
+    folder, start, features = job
+    return against_gps(karma(folder, (start, 999.0), features))[1]
