@@ -6,11 +6,23 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from flights import assert_honest, fly, measurements, odom_steps, simulation
+from flights import assert_honest, fly, measurements, odom_steps, simulation, synthetic
 
+from vslam_observer_ros.checks.evidence import Evidence
+from vslam_observer_ros.checks.rotation import Comparison
+from vslam_observer_ros.egomotion.camera.turns import correlate
 from vslam_observer_ros.egomotion.egomotion import Egomotion
+from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import se3
-from vslam_observer_ros.measurements import SECOND, Bearings, Calibration, Frame, Imu, Skipped
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Bearings,
+    Calibration,
+    Frame,
+    Imu,
+    Mount,
+    Skipped,
+)
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation import bad_sensors
@@ -55,6 +67,20 @@ def test_the_twists_of_all_frames_add_up_to_the_way_flown():
     assert np.abs(speeds - np.linalg.norm(true, axis=1)).max() < 0.3
 
 
+def test_uneven_steps_between_tracked_frames_are_no_fault_of_the_rig():
+    """Travel turns the picture by more in a longer step, which is not the gyro's business."""
+    flight, items = synthetic(duration=20.0, rate=30.0)
+    frames = [m for m in items if isinstance(m, Bearings)]
+    kept = np.cumsum(np.random.default_rng(0).integers(6, 11, 70))
+    evidence = Evidence(
+        [m for m in items if isinstance(m, Imu)], bearings=[frames[k] for k in kept]
+    )
+    rig = Rig(Parameters())
+    rig.set(Mount(0, "camera", flight.T_body_camera))
+    comparison = Comparison(evidence, rig)
+    assert correlate(comparison.flow, comparison.body, np.zeros(1))[0].score > 0.97
+
+
 FAULTS = {
     "IMU paused": lambda items: without(items, Imu, 16.0, 19.0),
     "IMU stuck": lambda items: bad_sensors.stuck_imu(items, 16.0, 19.0),
@@ -84,11 +110,11 @@ def test_with_no_accelerometer_every_frame_is_tracked():
 def test_the_tracker_skips_nothing_once_egomotion_has_gone():
     seen = []
     pipeline = Pipeline(Parameters(), seen.append)
-    for item in without(measurements(**QUICK), object, 12.0):
+    for item in without(measurements(**QUICK), object, 13.0):
         pipeline.add(item)
         pipeline.estimating = len(seen) < 300
     assert any(isinstance(frame, Skipped) for frame in seen[290:300])
-    assert all(isinstance(frame, Bearings) for frame in seen[315:]) and len(seen) > 350
+    assert all(isinstance(frame, Bearings) for frame in seen[335:]) and len(seen) > 380
 
 
 def test_a_skipped_frame_that_comes_out_of_turn_is_left_out():

@@ -10,9 +10,10 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from importlib.util import find_spec
 from itertools import cycle
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from threading import Event, Thread
+from time import monotonic, sleep
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -119,27 +120,30 @@ def _raw(arrivals: list[Arrival]) -> list[Arrival]:
     ]
 
 
+def _throttle(pids: list[int]) -> None:
+    due = monotonic()
+    for number, share in cycle([(signal.SIGSTOP, 0.75), (signal.SIGCONT, 0.25)]):
+        for pid in pids:
+            os.kill(pid, number)
+        due += share * _QUOTA_PERIOD
+        sleep(max(due - monotonic(), 0.0))
+
+
 @contextmanager
 def _on_a_quarter_core(pids: list[int]) -> Iterator[None]:
     """Puts processes on one core, and stops them for three quarters of each short period."""
-    cores, done = os.sched_getaffinity(0), Event()
-
-    def throttle() -> None:
-        for number, share in cycle([(signal.SIGSTOP, 0.75), (signal.SIGCONT, 0.25)]):
-            for pid in pids:
-                os.kill(pid, number)
-            if done.wait(share * _QUOTA_PERIOD) and number == signal.SIGCONT:
-                return
-
+    cores = os.sched_getaffinity(0)
     for task in (task for pid in pids for task in os.listdir(f"/proc/{pid}/task")):
         os.sched_setaffinity(int(task), {max(cores)})
     os.sched_setaffinity(0, {min(cores)})
-    (thread := Thread(target=throttle)).start()
+    (throttle := get_context("fork").Process(target=_throttle, args=(pids,))).start()
     try:
         yield
     finally:
-        done.set()
-        thread.join()
+        throttle.kill()
+        throttle.join()
+        for pid in pids:
+            os.kill(pid, signal.SIGCONT)
         os.sched_setaffinity(0, cores)
 
 

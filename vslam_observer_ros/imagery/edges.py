@@ -33,11 +33,18 @@ class Edges:
         valid = cv2.erode((grey > 0).astype(np.uint8), _BORDER) > 0
         smooth = cv2.GaussianBlur(grey.astype(np.float32), (0, 0), _BLUR)
         x, y = cv2.Sobel(smooth, -1, 1, 0), cv2.Sobel(smooth, -1, 0, 1)
-        size = cv2.magnitude(x, y)
+        size: Array = cv2.magnitude(x, y)
         usual = max(float(cv2.mean(size, valid.astype(np.uint8))[0]), _LEAST_CONTRAST)
-        weight = valid / (size * (size + usual) + np.float32(1e-6))
-        image = cv2.merge([(x * x - y * y) * weight, 2.0 * x * y * weight])
-        return cls((image - cv2.blur(image, _GRAIN)) * valid[..., None], centre, resolution)
+        # In place, as a wide window has megabytes in each of these.
+        size *= size + usual
+        root = cv2.sqrt(size + np.float32(1e-6), smooth)
+        image: Array = cv2.merge([cv2.divide(x, root, x), cv2.divide(y, root, y)])
+        del x, y, size, root, smooth
+        image *= valid[..., None]
+        np.square(doubled := image.view(np.complex64), out=doubled)
+        image -= cv2.blur(image, _GRAIN)
+        image *= valid[..., None]
+        return cls(image, centre, resolution)
 
     def drawn(self, factor: complex, centre: complex, side: int, resolution: float) -> Array:
         """Another square about a ``centre``, turned and scaled about it by a ``factor``."""

@@ -30,7 +30,7 @@ _COARSE_STEP = 0.11  # likewise, in a coarse look
 _LEAST_SIDE, _COARSE_SIDE = 20, 64  # pixels of that look's template
 _COARSE_REACH, _SNAP, _WIDEST = 110, 12, 600  # pixels: of a window, between two, and of them all
 _LEADS = 5
-_SPARE = 96  # pixels that are read beyond what is needed, for the next searches
+_SPARE = 64  # pixels that are read beyond what is needed, for the next searches
 
 
 @dataclass

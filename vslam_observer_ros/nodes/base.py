@@ -27,6 +27,7 @@ class Base(Node):
         self.diagnostics = Diagnostics(self, self.inputs)
         self.collect_period = 0.1  # seconds, for queued inputs while nothing else comes
         self._collected = time.monotonic()
+        self._woken: Input | None = None
         self._gate = Gate(self.waiting)
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
@@ -34,6 +35,9 @@ class Base(Node):
     def work(self, timeout: float = 0.2) -> bool:
         """Does what is due, waiting no longer than ``timeout``. False once the node is done."""
         self._spinner.spin_once(timeout)
+        if self._woken:  # a busy computer has more of the same waiting, which need no new wait set
+            self._woken.collect()
+            self._woken = None
         if time.monotonic() - self._collected > self.collect_period:
             self._collect()
         # No timer: this needs no /clock, and falls in the pause that follows a frame.
@@ -57,6 +61,7 @@ class Base(Node):
 
         def guarded(message: Any) -> None:
             if not queued:
+                self._woken = self.inputs.get(name)
                 self._collect()
             try:
                 callback(message)

@@ -67,6 +67,8 @@ class TrackerNode(Base):
             self.diagnostics.finished_frame(frame.stamp)
             if self._overlay.wanted and (picture := self._tracker.overlay()) is not None:
                 self._overlay.send(encode.image(Frame.from_pixels(frame.stamp, picture), frame_id))
+            if self._tracker.pace.may_skip:  # the rest waits until no pose needs the cores
+                return
         self._tracker.finish_frame()
         if not self._describe(frame_id) and (survey := self._tracker.survey()):
             self._survey.send(clouds.encode_bearings(survey, frame_id))

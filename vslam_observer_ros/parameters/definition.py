@@ -257,7 +257,7 @@ class MapParameters:
         "m",
         (0.1, 500.0),
     )
-    places: int = _p(3000, "Cap on the places, of 31 kB each in quick video.", "", (10, 20_000))
+    places: int = _p(3000, "Cap on the places, of 29 kB each in quick video.", "", (10, 20_000))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from vslam_observer_ros.imagery.pictures import Picture
 
 SPACING = 0.35  # heights between the centres of places
 _SAME_HEIGHT = 0.5  # the logarithm of a ratio of heights within which one place does for both
-PICTURE_SIDE, PICTURE_SPAN = 96, 1.7  # pixels, and heights
+PICTURE_SIDE, PICTURE_SPAN = 84, 1.5  # pixels, and heights
 _RECENT = 4.0  # heights of travel, within which a place is this same pass and tells nothing
 EARLIER = -np.inf  # the ``way`` of a place from another flight
 
@@ -98,7 +98,7 @@ class Places:
         self.summary["centre"][which] = se3.transform(T, self.summary["centre"][which])
         for index in np.flatnonzero(which):
             view = self.views[index]
-            view.offsets = (view.offsets @ T[:3, :3].T).astype(np.float32)
+            view.offsets[:] = view.offsets @ T[:3, :3].T
             view.picture = view.picture and view.picture.moved(complex(*T[:2, 0]))
 
 

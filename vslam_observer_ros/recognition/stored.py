@@ -119,7 +119,8 @@ def _locate(path: Path) -> Path:
 def _checked(arrays: dict[str, Array], capacity: int) -> StoredMap:
     def get(name: str, *shape: int, least: float = -_FURTHEST) -> Array:
         array = arrays[name]
-        if array.shape != shape or not ((array >= least) & (array < _FURTHEST)).all():
+        possible = not array.size or (array.min() >= least and array.max() < _FURTHEST)
+        if array.shape != shape or not possible:
             raise ValueError(f"{name} has the wrong shape, or impossible values")
         return array
 

@@ -8,7 +8,7 @@ from vslam_observer_ros.measurements import SECOND, Motion
 
 _SLACK = 0.88  # of the shortest period, so that a camera a little too fast keeps every frame
 _STEPS = 15  # from which the camera's period is taken
-_PROMISE_LASTS = SECOND * 4 // 10  # after the motion that made it
+_PROMISE_LASTS = SECOND  # after the motion that made it; a busy computer must not start to do more
 
 
 class Pace:
@@ -40,11 +40,16 @@ class Pace:
         """Takes egomotion's word on whether it can give a frame its pose without bearings."""
         self._promised = motion.stamp if motion.can_carry else 0
 
+    @property
+    def may_skip(self) -> bool:
+        """Whether the next frame can be left to the IMU, as the one after it is soon enough."""
+        return bool(self._promised) and (self._skipped + 2) * self.period <= self._horizon
+
     def shows_nothing_new(self, stamp: int) -> bool:
-        """Whether a frame can be left to the IMU, as the one after it will be soon enough."""
+        """Whether this frame is left to it."""
         is_promised = 0 < stamp - self._promised < _PROMISE_LASTS
         on_time = 0 < stamp - self._tracked < (self._skipped + 1.5) * self.period
-        skips = is_promised and on_time and (self._skipped + 2) * self.period <= self._horizon
+        skips = is_promised and on_time and self.may_skip
         self._skipped += skips
         return skips
 

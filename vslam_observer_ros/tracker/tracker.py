@@ -103,7 +103,7 @@ class Tracker:
         if few and not 0 <= frame.stamp - self._searched < _REFILL_PERIOD:
             self._searched = frame.stamp
             self._search = partial(self._refill, before, new, picture, wanted)
-            if interval >= QUICK or not len(follower):  # or else the next frame is soon enough
+            if period >= QUICK or not len(follower):  # or else the next frame is soon enough
                 self.finish_frame()
         if self._describer:
             self._describer.keep(new, interval)

@@ -110,11 +110,13 @@ def correlate_steps(
     steps: Array, start: Array, end: Array, body: BodyTurns, offsets: Array
 ) -> list[Match]:
     """The same for any vectors that the camera shows between times, such as the way travelled."""
-    seen, follows = np.diff(steps, axis=0), end[:-1] == start[1:]
+    # As if all were equally long, or what is steady would not cancel between neighbours.
+    even = (np.mean(end - start) if len(end) else 0.0) / (end - start)
+    seen, follows = np.diff(steps * even[:, None], axis=0), end[:-1] == start[1:]
     sums, energies = np.zeros((len(offsets), 3, 3)), np.zeros((2, len(offsets)))
     for k in follows.nonzero()[0]:
         a, b, c = (body.summed(t + offsets) for t in (start[k], end[k], end[k + 1]))
-        felt = (c - b) - (b - a)
+        felt = (c - b) * even[k + 1] - (b - a) * even[k]
         sums += felt[:, :, None] * seen[k]
         energies += [(felt**2).sum(axis=1), np.full(len(offsets), seen[k] @ seen[k])]
     strength = np.linalg.svd(sums, compute_uv=False)
