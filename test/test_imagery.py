@@ -19,7 +19,7 @@ from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.imagery.edges import Edges
 from vslam_observer_ros.imagery.mosaic import Mosaic, laid
 from vslam_observer_ros.imagery.sources import Imagery
-from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Patch
+from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Patch, Reference
 from vslam_observer_ros.navigation.bias import Bias
 from vslam_observer_ros.navigation.matches import take_match
 from vslam_observer_ros.navigation.navigator import Navigator
@@ -88,6 +88,15 @@ def test_the_first_match_does_not_move_an_aircraft_that_has_not_drifted():
         assert take_match(navigator, second * SECOND, innovation, 1.0, 0.0, 0.02, second + 1)
         navigator.uncertainty.creep += 1.0
     assert np.hypot(*navigator.frame.position[:2]) < 1.0
+
+
+def test_a_wrong_first_match_is_not_held_against_those_that_agree_with_gps():
+    navigator = Navigator(reference=Reference.GPS)
+    navigator.receiver.standing = Gps.USED
+    for second, offset in enumerate([(12.0, -44.0, 0.0), *[(3.0, -4.0, 0.0)] * 8], 1):
+        take_match(navigator, second * SECOND, np.array(offset), 2.0, 0.0, 0.02, 2)
+    assert navigator.bias.offset == pytest.approx((3.0, -4.0, 0.0), abs=0.5)
+    assert not navigator.rivals
 
 
 def test_a_coarse_first_match_gives_way_to_the_finer_ones():

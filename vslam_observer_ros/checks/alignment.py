@@ -29,10 +29,22 @@ _MOUNT_GAIN, _OFFSET_GAIN = 1.4, 1.3
 _MOUNT_MARGIN, _OFFSET_MARGIN = 0.02, 0.01
 
 
+def gyro_bias(comparison: Comparison) -> Array:
+    """That which fits best with the stated mount and clock."""
+    return _solve(comparison, so3.I3, 0.0, False, False)[2]
+
+
 def _fit(
     comparison: Comparison, R_start: Array, offset: float, mount: bool, clock: bool
 ) -> tuple[float, Array, float]:
     """The misfit, the correction to the mount and the offset, with the gyro's bias fitted too."""
+    R, offset, bias = _solve(comparison, R_start, offset, mount, clock)
+    return misfit(comparison.residuals(R, offset, bias)), R, offset
+
+
+def _solve(
+    comparison: Comparison, R_start: Array, offset: float, mount: bool, clock: bool
+) -> tuple[Array, float, Array]:
     from scipy.optimize import least_squares  # slow to import, and a sound rig seldom needs it
 
     free = np.repeat([True, mount, clock], [3, 3, 1])
@@ -55,8 +67,7 @@ def _fit(
         ftol=1e-3,
         max_nfev=20,
     )
-    R, offset, bias = unpack(found.x)
-    return misfit(comparison.residuals(R, offset, bias)), R, offset
+    return unpack(found.x)
 
 
 def check_gyro_units(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Finding]:

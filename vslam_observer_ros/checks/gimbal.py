@@ -4,6 +4,7 @@ from copy import copy
 
 import numpy as np
 
+from vslam_observer_ros.checks.alignment import gyro_bias
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.rotation import Comparison
@@ -27,11 +28,14 @@ def check_gimbal(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[F
     comparison = Comparison(evidence, rig)
     if not (comparison.usable and comparison.has_mount) or comparison.moving:
         return []
-    stated = _misfits(comparison, 0.0, 0.0)
+    stated = _misfits(comparison, np.zeros(3), 0.0, 0.0)
     if (stated > _GAIN * stated.min() + _NOISE).sum() < _LEAST_STRETCHES:  # as on most sound rigs
         return []
     tilts, rates = np.reshape(np.meshgrid(_TILTS, _RATES), (2, -1))
-    misfits = np.array([_misfits(comparison, *tried) for tried in zip(tilts, rates, strict=True)])
+    bias = gyro_bias(comparison)  # or a large one would pass for a gimbal that turns
+    misfits = np.array(
+        [_misfits(comparison, bias, *both) for both in zip(tilts, rates, strict=True)]
+    )
     usual = np.where(rates == 0.0, misfits.sum(axis=1), np.inf).argmin()
     own, least = misfits.argmin(axis=0), misfits.min(axis=0)
     clear = (misfits[usual] > _GAIN * least + _NOISE) & (least < _MOST_MISFIT)
@@ -45,11 +49,11 @@ def check_gimbal(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[F
     return [Finding(GIMBAL, seen)]
 
 
-def _misfits(comparison: Comparison, degrees: float, rate: float) -> Array:
+def _misfits(comparison: Comparison, bias: Array, degrees: float, rate: float) -> Array:
     """Pixels for each stretch, if the camera is tilted about its own x and tilts on at a rate."""
     tilted, flow = copy(comparison), comparison.flow
     angles = np.radians(degrees + np.outer(flow.end - flow.start, [0.0, rate]))
     turns = so3.exp(angles.reshape(-1, 1) * so3.I3[0]).reshape(-1, 2, 3, 3)
     tilted.declared = comparison.declared @ turns
-    pairs = np.median(np.abs(tilted.residuals(so3.I3, 0.0, np.zeros(3))), axis=1)
+    pairs = np.median(np.abs(tilted.residuals(so3.I3, 0.0, bias)), axis=1)
     return pairs[: len(pairs) // _PAIRS * _PAIRS].reshape(-1, _PAIRS).mean(axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.geometry.relief import across, heights_at
 from vslam_observer_ros.imagery.edges import Edges, anti_aliased, peak, scores
 from vslam_observer_ros.imagery.pictures import Picture
 from vslam_observer_ros.measurements import Patch
@@ -92,9 +93,7 @@ def laid(
     places = (centre + resolution * (knots + 1j * knots[:, None])).ravel()
     z = np.full(len(places), eye[2] - height)
     if len(ground) >= _LEAST_LANDMARKS:
-        apart = np.abs(places[:, None] - ground[:, :2] @ (1.0, 1j)) / (_RELIEF_REACH * height)
-        weights = (1.0 + apart**2) ** -3
-        z = weights @ ground[:, 2] / weights.sum(axis=1)
+        z = heights_at(places, across(ground), ground[:, 2], _RELIEF_REACH * height)
     rays = unit((np.column_stack([places.real, places.imag, z]) - eye) @ R)
     pixels = lens.corrected(rays, -lens_error) @ np.linalg.inv(patch.rays).T
     pixels = (pixels[:, :2] / np.maximum(pixels[:, 2:], 1e-6)).reshape(len(knots), -1, 2)

@@ -49,6 +49,11 @@ class Bias:
         """Whether it is more than a hint."""
         return self.strain > _DISPUTED
 
+    def is_belied_by(self, innovation: Array) -> bool:
+        """Whether a match that agrees with GPS shows the few before it to have been wrong."""
+        agrees = math.hypot(*innovation) < 0.5 * math.hypot(*self.offset)
+        return agrees and self.is_implausible and not self.is_borne_out
+
     def wander(self, way: float) -> None:
         """Takes so many metres of new ground."""
         self.variance = min(self.variance + _WANDER * way, SIGMA**2)

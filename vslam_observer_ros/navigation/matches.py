@@ -7,6 +7,7 @@ import numpy as np
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Reference
+from vslam_observer_ros.navigation.bias import Bias
 from vslam_observer_ros.navigation.hypothesis import Hypothesis
 from vslam_observer_ros.navigation.navigator import EARNED, OFF_MAP_LAPSE, Navigator
 
@@ -26,15 +27,12 @@ def take_match(
     run: int,
 ) -> bool:
     """Whether a match with the imagery, the last of a ``run`` that agree, is used."""
-    bias, u, follows_gps = (
-        navigator.bias,
-        navigator.uncertainty,
-        navigator.receiver.standing is Gps.USED,
-    )
-    interval, navigator.matched = (
-        min((stamp - navigator.matched) / SECOND, _LONGEST_MATCH_GAP),
-        stamp,
-    )
+    follows_gps = navigator.receiver.standing is Gps.USED
+    if follows_gps and navigator.bias.is_belied_by(innovation):
+        navigator.bias = Bias()
+    bias, u = navigator.bias, navigator.uncertainty
+    interval = min((stamp - navigator.matched) / SECOND, _LONGEST_MATCH_GAP)
+    navigator.matched = stamp
     own, residual = float(u.variance[:2].mean()), innovation - bias.offset
     spread = math.sqrt(own + sigma**2 + bias.variance)
     passes = math.hypot(*residual) < _MATCH_GATE * spread or not navigator.is_placed

@@ -5,7 +5,7 @@ from collections import deque
 
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.geometry.arrays import Array, median
-from vslam_observer_ros.geometry.neighbours import nearest_few
+from vslam_observer_ros.geometry.relief import across, heights_at
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.imagery.mosaic import laid
 from vslam_observer_ros.measurements import Keypoints, Motion, Reference
@@ -20,7 +20,8 @@ from vslam_observer_ros.parameters.definition import MapParameters
 from vslam_observer_ros.recognition.places import EARLIER, PICTURE_SIDE, PICTURE_SPAN
 from vslam_observer_ros.recognition.recogniser import Query, Recogniser, Recognition
 
-_LEAST_LANDMARKS, _NEIGHBOURS = 15, 3  # that give the ground's shape, and the height of one point
+_LEAST_LANDMARKS = 15  # that give the ground's shape
+_SHARP_RELIEF = 0.05  # heights over which that is smoothed, for a keypoint
 _LEAST_DESCENT = 0.3  # of a keypoint's ray
 _LEAST_KEYPOINTS = 30
 _GUESSED_HEIGHT = 50.0  # metres, where nothing has shown it; a sighting finds the true scale
@@ -202,6 +203,4 @@ def _height(motion: Motion, T_odom_camera: Array) -> float:
 
 def _depths(slopes: Array, below: Array) -> Array:
     """How far below the camera each ray meets the ground, by the landmarks nearest to it."""
-    nearest, distances = nearest_few(slopes[:, :2], below[:, :2] / -below[:, 2:], _NEIGHBOURS)
-    weights = 1.0 / (distances + 0.01) ** 2
-    return (weights * -below[nearest, 2]).sum(axis=1) / weights.sum(axis=1)
+    return heights_at(across(slopes), across(below / -below[:, 2:]), -below[:, 2], _SHARP_RELIEF)

@@ -9,6 +9,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, median
+from vslam_observer_ros.geometry.relief import across, heights_at
 from vslam_observer_ros.imagery.pictures import Collage
 from vslam_observer_ros.imagery.search import Search
 from vslam_observer_ros.navigation.navigator import Navigator
@@ -19,6 +20,7 @@ from vslam_observer_ros.recognition.matching import Sighting
 from vslam_observer_ros.recognition.recogniser import Recognition
 
 _IN_VIEW = 2.5  # heights from the camera to the centre of a place that it may see
+_RELIEF_REACH = 0.1  # heights over which the place's ground is smoothed
 _MOST_PICTURES = 80  # in one search, so that its work is bounded
 
 
@@ -56,14 +58,13 @@ class PlaceLocator(Locator):
         body, T_map_odom = frame.T_odom_body[:3, 3], frame.T_map_odom
         before = se3.transform(T_map_odom, body)
         shift = complex(*(before - frame.position)[:2])  # from the level frame to `map`
-        seen = [match.carried(complex(x, y)) + shift for x, y in ground[:, :2].tolist()]
-        centre, here = np.mean(seen), match.carried(complex(*body[:2])) + shift
-        place = int(places.distances(np.array([centre.real, centre.imag, 0.0])).argmin())
-        points = places.points(place)
-        apart = np.abs(np.subtract.outer(seen, points[:, :2] @ (1.0, 1j)))
-        shared = apart.min(axis=1) <= median(apart.min(axis=1))
-        heights = points[apart.argmin(axis=1), 2] + scale * (body[2] - ground[:, 2])
-        position = np.array([here.real, here.imag, median(heights[shared])])
+        here = match.carried(complex(*body[:2])) + shift
+        seen = here + match.factor * across(ground - body)
+        place = int(places.distances(np.array([seen.real.mean(), seen.imag.mean(), 0.0])).argmin())
+        points, height = places.points(place), float(places.summary["height"][place])
+        below = heights_at(seen, across(points), points[:, 2], _RELIEF_REACH * height)
+        z = median(below + scale * (body[2] - ground[:, 2]))
+        position = np.array([here.real, here.imag, z])
         turn = cmath.phase(match.factor / cmath.rect(1.0, so3.twist_about_z(frame.T_level_odom)))
         R = so3.about_z(turn)
         T = se3.pose(R, position - R @ before) @ T_map_odom

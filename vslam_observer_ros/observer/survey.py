@@ -1,10 +1,10 @@
 """Triangulates the tracker's survey into points for the map. They never move the pose."""
 
+import cv2
 import numpy as np
 
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.geometry.arrays import Array, cross, dot, match, median, norm, unit
-from vslam_observer_ros.geometry.neighbours import nearest_few
 from vslam_observer_ros.measurements import Bearings, Motion
 from vslam_observer_ros.observer.landmarks import Points
 
@@ -63,5 +63,6 @@ def _agree(points: Array, landmarks: Array) -> bool:
 
 
 def _like_their_neighbours(y: Array, ranges: Array) -> Array:
-    near = nearest_few(y, y, _NEIGHBOURS + 1)[0]
+    y = y.astype(np.float32)
+    near: Array = cv2.batchDistance(y, y, cv2.CV_32F, normType=cv2.NORM_L2, K=_NEIGHBOURS + 1)[1]
     return np.abs(ranges / np.sort(ranges[near], axis=1)[:, _NEIGHBOURS // 2] - 1.0) < _ALIKE

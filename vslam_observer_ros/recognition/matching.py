@@ -8,6 +8,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import similarity
 from vslam_observer_ros.geometry.arrays import Array, median
+from vslam_observer_ros.geometry.relief import across
 
 _MAX_DISTANCE, _RATIO = 64, 0.85  # bits of 256; and to the next best descriptor
 _TOLERANCE = 0.035  # heights by which a keypoint may miss, mostly for its unknown relief
@@ -44,7 +45,7 @@ def match(
     inliers = _consensus(seen, mapped, _TOLERANCE * height)
     if inliers.sum() < _LEAST_INLIERS:
         return None
-    a, b = (xy[:, 0] + 1j * xy[:, 1] for xy in (seen, mapped))
+    a, b = across(seen), across(mapped)
     weights = 1.0 * inliers
     for _ in range(3):
         scale, shift = similarity.fit(a, b, weights)

@@ -99,8 +99,9 @@ class Follower:
         if new.mask is not None:
             column, row = moved[good].astype(int).T
             good[good] = new.mask[row, column] > 0
-        # One step of the templates' fit lags behind a patch that keeps turning, and so slides.
-        if shallow and (H := homography.of_all(self.pixels[good], moved[good])) is not None:
+        # Across skipped frames, one step of the templates' fit would lag behind a turning patch.
+        leaps = shallow and interval > period
+        if leaps and (H := homography.of_all(self.pixels[good], moved[good])) is not None:
             self._templates.deform(homography.jacobians(H, self.pixels))
         self.flow, self.pixels = moved - self.pixels, moved
         self.keep(good)
