@@ -183,8 +183,29 @@ class Reference(IntEnum):
     GPS = 3  # position and heading
 
 
+@dataclass(kw_only=True)
+class Status:
+    """What an estimator says of itself, of its camera and of the scene."""
+
+    gps: Gps = Gps.ABSENT
+    concerns: Concern = NO_CONCERN
+    sound: bool = False  # whether the images agree with the estimate, and so vouch for it
+    confirmed: bool = False  # whether GPS has borne this estimator out
+    proven: bool = False  # and through a manoeuvre, so that it cannot have taken up a drag
+    dragged: bool = False  # whether the fixes have crept away from camera and IMU, and still do
+    speed_sigma: float = 0.0
+    scale_error: float = 0.0  # a share of the way, beyond the covariance
+    scene_speed: float = 0.0  # m/s by which a moving scene may mislead, beyond the covariance
+    depth_error: float = 0.0  # a share by which the focal length and all depths may be off together
+    lens_error: Array = field(default_factory=lambda: np.zeros(lens.COEFFICIENTS))
+    readout: float = 0.0  # seconds from the image's first row to its last
+    inverse_range: float = 0.0  # of the scene, if it is known
+    height: float = 0.0  # above the ground, likewise
+    force: Array = field(default_factory=lambda: np.zeros(3))  # specific; from the first stage
+
+
 @dataclass
-class Motion:
+class Motion(Status):
     """Egomotion's result for one frame. It is cumulative, so losing one loses no motion."""
 
     stamp: int
@@ -196,27 +217,12 @@ class Motion:
     T_world_body: Array  # egomotion's own best pose, with every later revision in it
     covariance: Array  # of T_world_body, in world axes
     body_twist: Array  # at this instant
-    lens_error: Array  # the coefficients of geometry.lens
     reference: Reference
     fixes: int  # counts the absolute positions that have moved T_world_body
     origin: Array | None  # geodetic, of the world, which is a level frame
     gimbal: bool = False  # whether the camera's mount moves
-    readout: float = 0.0  # seconds from the image's first row to its last
-    speed_sigma: float = 0.0
-    gps: Gps = Gps.ABSENT
-    concerns: Concern = NO_CONCERN
-    inverse_range: float = 0.0  # of the scene, if it is known
-    height: float = 0.0  # above the ground, likewise
-    confirmed: bool = False  # whether GPS has borne this estimator out
-    proven: bool = False  # and through a manoeuvre, so that it cannot have taken up a drag
-    sound: bool = False  # whether the images agree with the estimate, and so vouch for it
-    scale_error: float = 0.0  # a share of the way, beyond the covariance
-    scene_speed: float = 0.0  # m/s by which a moving scene may mislead, beyond the covariance
-    depth_error: float = 0.0  # a share by which the focal length and all depths may be off together
     fix: Fix | None = None  # the newest, whether or not it was used
     fix_age: float = 0.0  # seconds
-    force: Array = field(default_factory=lambda: np.zeros(3))  # specific; from the first stage
-    dragged: bool = False  # whether the fixes have crept away from camera and IMU, and still do
     can_carry: bool = False  # whether the next frames may be skipped, and left to the IMU
     carried: bool = False  # whether this one was
 

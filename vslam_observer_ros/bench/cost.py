@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import whole
-from vslam_observer_ros.geometry import lens, se3, so3
+from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import unit
 from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Motion, Reference
 from vslam_observer_ros.observer.observer import Observer
@@ -153,7 +153,7 @@ def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:
         directions = unit(unit(places + ahead - T[:3, 3]) + rng.normal(0.0, 2e-4, (count, 3)))
         motion = Motion(
             stamp, 1, U, 1e-4 * np.eye(6), T, np.eye(4), T, np.eye(6), U,
-            np.zeros(lens.COEFFICIENTS), Reference.GPS, k // 6, None,
+            Reference.GPS, k // 6, None,
         )  # fmt: skip
         yield motion, Bearings(stamp, ids[order], directions[order], ids[order], 1 / 400)
 

@@ -1,7 +1,7 @@
 """One estimator from its start on, with its steps turned into motions."""
 
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern
-from vslam_observer_ros.measurements import SECOND, Motion, Reference
+from vslam_observer_ros.measurements import SECOND, Motion, Reference, Status
 from vslam_observer_ros.parameters.definition import Parameters
 
+_STATUS = [field.name for field in fields(Status)]
 _LONGEST_CARRY = 0.2  # seconds
 _STILL_SCENE = 0.05  # m/s by which the scene may mislead
 _TROUBLE = Concern.NO_IMU | Concern.NO_VISION | Concern.MISFIT | Concern.PICTURE_FROZEN
@@ -87,26 +88,12 @@ class Epoch:
             T_world_body=step.T_world_body @ se3.inverse(T_body_imu),
             covariance=step.covariance,
             body_twist=body_twist,
-            lens_error=step.lens_error,
             reference=reference,
             fixes=self.estimator.fixes,
             origin=self._inputs.gps.origin if reference >= Reference.GPS_POSITION else None,
             gimbal=self._rig.gimbal,
-            readout=step.readout,
-            speed_sigma=step.speed_sigma,
-            gps=step.gps,
-            concerns=step.concerns,
-            inverse_range=step.inverse_range,
-            height=step.height,
-            confirmed=step.confirmed,
-            proven=step.proven,
-            sound=step.sound,
-            scale_error=step.scale_error,
-            scene_speed=step.scene_speed,
-            depth_error=step.depth_error,
-            dragged=step.dragged,
-            force=step.force,
             can_carry=self._mode == "inertial" and _is_untroubled(step) and not self._rig.gimbal,
+            **{name: getattr(step, name) for name in _STATUS},
         )
         gps, f = self._inputs.gps, self.filter
         if self.view and (item := newest(gps.fixes, -math.inf, self.view.time)):

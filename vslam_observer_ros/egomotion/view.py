@@ -1,13 +1,9 @@
 """What an estimator is given for each frame, and what it gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-import numpy as np
-
-from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import Bearings
+from vslam_observer_ros.measurements import Bearings, Status
 
 
 @dataclass
@@ -22,7 +18,7 @@ class View:
 
 
 @dataclass
-class Step:
+class Step(Status):
     """The motion up to a view. The body is at the IMU, as in the filter."""
 
     T_previous_camera: Array
@@ -31,19 +27,4 @@ class Step:
     T_world_body: Array
     covariance: Array
     body_twist: Array
-    speed_sigma: float
-    gps: Gps
-    concerns: Concern
-    lens_error: Array = field(default_factory=lambda: np.zeros(lens.COEFFICIENTS))
-    readout: float = 0.0
-    inverse_range: float = 0.0
-    height: float = 0.0
-    confirmed: bool = False
-    proven: bool = False
-    sound: bool = False
-    scale_error: float = 0.0
-    scene_speed: float = 0.0
-    depth_error: float = 0.0
-    dragged: bool = False
-    force: Array = field(default_factory=lambda: np.zeros(3))
     exposure_delay: float = 0.0  # seconds by which the exposure was later than its stamp says
