@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag, auto
+from functools import lru_cache
 
 
 class State(str, Enum):
@@ -91,7 +92,8 @@ class Health:
         return "; ".join(reasons(self.concerns, self.on_map))
 
 
-def reasons(concerns: Concern, on_map: bool = False) -> list[str]:
+@lru_cache
+def reasons(concerns: Concern, on_map: bool = False) -> tuple[str, ...]:
     """Each concern in words."""
-    texts = [text for concern, text in _REASONS.items() if concern & concerns]
-    return texts + ["recognised ground holds the pose"] * (on_map and bool(texts))
+    texts = tuple(text for concern, text in _REASONS.items() if concern & concerns)
+    return texts + ("recognised ground holds the pose",) * (on_map and bool(texts))

@@ -27,6 +27,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 
 CAMERA_OFFSET = "camera clock offset"
 _SEARCH = np.arange(-3.0, 3.0, 0.02)  # seconds about a guess
+_STRIDE = 5  # of those, at which a velocity is tried first, as it changes slowly
 _LEAST_DELAY, _MOST_DELAY = -0.3, 2.5  # seconds of lag that a link, and not a clock, may explain
 _FINE_REACH = 0.5  # seconds; ``alignment`` measures a camera's offset within this
 _LEAST_GPS_OFFSET = 0.2  # the filter mends less by itself
@@ -183,12 +184,13 @@ def _best_shift(
         level = b @ so3.nearest(a.T @ b).T[:, :2]
         return float(2.0 * (a[:, :2] * level).sum() / ((a**2).sum() + (level**2).sum() + 1e-12))
 
-    scores = [score(lag + shift) for shift in _SEARCH]
-    best = int(np.argmax(scores))
-    if scores[best] < _LEAST_SCORE or best in (0, len(scores) - 1):
+    shifts = lag + _SEARCH
+    near = _STRIDE * int(np.argmax([score(shift) for shift in shifts[::_STRIDE]]))
+    best = max(shifts[max(near - _STRIDE, 0) : near + _STRIDE], key=score)
+    if score(best) < _LEAST_SCORE or best in (shifts[0], shifts[-1]):
         return None
-    is_clear = 1.0 - scores[best] < _MISFIT_SHARE * (1.0 - score(0.0))
-    return lag + float(_SEARCH[best]) if is_clear else 0.0
+    is_clear = 1.0 - score(best) < _MISFIT_SHARE * (1.0 - score(0.0))
+    return float(best) if is_clear else 0.0
 
 
 def _interpolated(times: Array, values: Array) -> Signal:

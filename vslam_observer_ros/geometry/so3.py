@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from transforms3d import euler, quaternions
+from transforms3d import euler
 
 from vslam_observer_ros.geometry.arrays import Array, cross, dot, norm, unit
 
@@ -107,7 +107,9 @@ def interpolate(R_from: Array, R_to: Array, share: float) -> Array:
 
 def from_xyzw(q: Array | Sequence[float]) -> Array:
     """One rotation from a Hamilton quaternion of any length."""
-    return quaternions.quat2mat([q[3], q[0], q[1], q[2]])
+    x, y, z, w = q
+    scale = 2.0 / (x * x + y * y + z * z + w * w + 1e-300)
+    return _quadratic(x, y, z, scale * w, scale)
 
 
 def to_xyzw(R: Array) -> Array:

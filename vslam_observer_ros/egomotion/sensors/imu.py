@@ -173,7 +173,12 @@ class ImuHistory:
 
     def step(self, f: Filter, time: float) -> tuple[Array, Array]:
         """One short prediction. Returns its transition F and its noise Q."""
-        (R, dv, dp, gap), dt = self._integrate(f, time), time - f.time
+        (t, raw, gap), dt = self.span(f.time, time), time - f.time
+        values, periods = _calibrated(f, raw), (t[1:] - t[:-1])[:, None]
+        R = f.R @ _rotations(periods, values[:, :3])
+        force = apply(R, values[:, 3:])
+        kicks = 0.5 * periods * (force[1:] + force[:-1])
+        dv, dp = kicks.sum(axis=0), (time - 0.5 * (t[1:] + t[:-1])) @ kicks
         # The axes' Jacobians take smoothed samples, or vibration would seem to reveal them.
         smooth = self._smoothed(time)
         R_mean = 0.5 * (R[0] + R[-1])
@@ -188,20 +193,17 @@ class ImuHistory:
         return F, Q
 
     def extrapolate(self, f: Filter, time: float) -> tuple[Array, Array]:
-        """The body's motion from the filter's time to one soon after, and its twist then."""
-        (R, dv, dp, _), dt, v = self._integrate(f, time), time - f.time, f.x[VELOCITY]
-        shift, velocity = v * dt + 0.5 * _GRAVITY * dt**2 + dp, v + _GRAVITY * dt + dv
-        twist = np.concatenate([_calibrated(f, self._smoothed(time))[:3], velocity @ R[-1]])
-        return se3.pose(f.R.T @ R[-1], shift @ f.R), twist
+        """The body's motion from the filter's time to one soon after, and its twist then.
 
-    def _integrate(self, f: Filter, time: float) -> tuple[Array, Array, Array, float]:
-        """The attitude at each sample, what the force adds to v and to p, and the longest gap."""
-        t, raw, gap = self.span(f.time, time)
-        values, periods = _calibrated(f, raw), (t[1:] - t[:-1])[:, None]
-        R = f.R @ _rotations(periods, values[:, :3])
-        force = apply(R, values[:, 3:])
-        kicks = 0.5 * periods * (force[1:] + force[:-1])
-        return R, kicks.sum(axis=0), (time - 0.5 * (t[1:] + t[:-1])) @ kicks, gap
+        The mean sample will do, as nothing builds on the result.
+        """
+        (t, raw, _), dt = self.span(f.time, time), time - f.time
+        mean = (t[1:] - t[:-1]).dot(raw[1:] + raw[:-1]) * (0.5 / dt)
+        mean, newest = _calibrated(f, np.array([mean, self._smoothed(time)]))
+        half_turn, before = so3.exp(0.5 * dt * mean[:3]), f.x[VELOCITY].dot(f.R)
+        after = before + dt * (half_turn.dot(mean[3:]) + _GRAVITY.dot(f.R))
+        R = half_turn.dot(half_turn)
+        return se3.pose(R, 0.5 * dt * (before + after)), np.concatenate([newest[:3], after.dot(R)])
 
     @property
     def rate_span(self) -> float:
