@@ -1,6 +1,8 @@
 """The examples of docs/python.md."""
 
 import re
+from inspect import signature
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +36,16 @@ def test_ones_own_sensors(capsys):
 def test_the_observer_alone(capsys):
     positions, names = printed(OBSERVER, capsys)
     assert np.allclose(positions, names["points"], atol=0.01)
+    in_camera, directions = names["observer"].sighted(names["bearings"])
+    assert np.allclose(in_camera, names["sights"], atol=0.01)
+    assert np.array_equal(directions, names["directions"])
+
+
+def test_what_a_release_offered_is_still_there_with_its_arguments_in_order():
+    for line in (Path(__file__).parent / "released" / "python.txt").read_text().splitlines():
+        name, *arguments = line.split()
+        member = attrgetter(name)(vslam_observer_ros)
+        assert not arguments or list(signature(member).parameters)[: len(arguments)] == arguments
 
 
 def test_every_offered_name_is_documented():
