@@ -190,7 +190,7 @@ def test_a_correction_of_the_map_is_taken_up_gently_and_each_route_says_the_same
     )
     assert receiver["alt"] == pytest.approx(ORIGIN[2] + flight.position(t)[2] - GEOID, abs=3.0)
     assert (receiver["time_week"], receiver["time_week_ms"] // 1000) == (2288, 252_818 + int(t))
-    place = autopilots.global_position(sent[-1], sent[-1].place, 0, px4.GLOBAL_POSITIONS[0])
+    place = autopilots.global_position(sent[-1], sent[-1].place, 0, px4.AUX_POSITION)
     assert round(1e7 * place["lat"]) == receiver["lat"] and place["id"] == 1
 
 
@@ -198,7 +198,7 @@ def test_a_correction_of_the_map_is_taken_up_gently_and_each_route_says_the_same
 def test_a_large_sigma_does_not_hand_px4_to_a_receiver_that_we_have_weighed(gps):
     estimate = SimpleNamespace(health=Health(State.DEGRADED, gps, 70.0, Concern.UNCERTAIN))
     sent = Sent(0, so3.I3, None, ORIGIN, 40.0**2 * np.eye(6), estimate, 0)
-    stated = autopilots.global_position(sent, ORIGIN, 0, px4.GLOBAL_POSITIONS[0])["eph"]
+    stated = autopilots.global_position(sent, ORIGIN, 0, px4.AUX_POSITION)["eph"]
     assert stated == (40.0 if gps is Gps.ABSENT else 1.0)
 
 

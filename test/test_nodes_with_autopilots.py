@@ -66,7 +66,7 @@ def fly(rig, values, send):
 
 def test_px4_in_and_out(rig):
     values = files.read_values(files.preset_file("px4")) | {"output.route": "global_position"}
-    places = rig.hear(values["topics.global_position"] + "_v1", px4.GLOBAL_POSITIONS[0])
+    places = rig.hear(values["topics.global_position"] + "_v1", px4.AUX_POSITION)
     topics = {px4.IMU: "topics.imu", px4.GPS: "topics.fix", px4.ODOMETRY: "topics.autopilot_pose"}
     outputs = {kind: Output(rig.probe, values[name], kind, 100) for kind, name in topics.items()}
     sent = rig.hear(values["topics.autopilot"], px4.ODOMETRY)

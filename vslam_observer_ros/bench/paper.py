@@ -20,7 +20,7 @@ from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation
 from vslam_observer_ros.trajectories import metrics
 
-_OUTAGE = 30.0, 90.0
+_GPS_ENDS, _GPS_RETURNS = _OUTAGE = 30.0, 90.0  # seconds
 _CLEAN, _HOBBY, _DISCO = "Clean fixed wing", "Hobby fixed wing", "Disco"
 _COLUMNS = (
     "Drift (%)",
@@ -46,7 +46,7 @@ def _scale_error(outcome: Outcome) -> float:
 def _flight(job: tuple[str, int]) -> list[float]:
     (name, seed), preset, truth = job, files.load("paper"), None
     if name == _DISCO:
-        flight = paper_flight.flight(seed, _OUTAGE[1])
+        flight = paper_flight.flight(seed, _GPS_RETURNS)
         simulation, truth = flight.simulation, flight.truth()
         with TemporaryDirectory() as folder:
             flight.write(Path(folder, "flight.mp4"))
@@ -56,9 +56,11 @@ def _flight(job: tuple[str, int]) -> list[float]:
             )
     else:
         rig = faults("hobby" if name == _HOBBY else "")
-        simulation = Simulation(Scenario(seed=seed, duration=_OUTAGE[1], colour=False, faults=rig))
+        simulation = Simulation(
+            Scenario(seed=seed, duration=_GPS_RETURNS, colour=False, faults=rig)
+        )
         frames = list(simulation.measurements())
-        default = without(tracked(frames, Parameters()), Imu, _OUTAGE[0])
+        default = without(tracked(frames, Parameters()), Imu, _GPS_ENDS)
         items, no_imu = (
             tracked(frames, preset),
             _drift(fly(simulation, default, Parameters(), _OUTAGE)),
@@ -68,7 +70,7 @@ def _flight(job: tuple[str, int]) -> list[float]:
         fly(simulation, items, parameters, outage, truth)
         for parameters, outage in ((preset, _OUTAGE), (plain, _OUTAGE), (preset, None))
     )
-    map_error = 100 * float(np.median(cut.map_errors(_OUTAGE[0])))
+    map_error = 100 * float(np.median(cut.map_errors(_GPS_ENDS)))
     misleading = float(cut.misleading.sum() + whole.misleading.sum())
     return [_drift(cut), _drift(uncorrected), map_error, misleading, _scale_error(whole), no_imu]
 

@@ -20,7 +20,7 @@ from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation
 from vslam_observer_ros.trajectories import metrics
 
-_OUTAGE = (30.0, 90.0)
+_GPS_ENDS, _GPS_RETURNS = _OUTAGE = 30.0, 90.0  # seconds
 _BASE = Scenario(colour=False)
 _MAIN = {
     "Fixed wing, 60 m": _BASE,
@@ -183,10 +183,10 @@ def _envelope_flight(job: tuple[Scenario, str, bool]) -> list[float]:
         simulation,
         tracked(simulation.measurements(), parameters),
         parameters,
-        (_OUTAGE[0] if has_gps else 0.0, 1e3),
+        (_GPS_ENDS if has_gps else 0.0, 1e3),
     )
     if not has_gps and scenario.kind != "rest":  # the heading is arbitrary, so match it at 30 s
-        estimate, truth = outcome.during(_OUTAGE[0])
+        estimate, truth = outcome.during(_GPS_ENDS)
         assert estimate.rotations is not None and truth.rotations is not None
         R = so3.about_z(so3.twist_about_z(truth.rotations[0] @ estimate.rotations[0].T))
         outcome.estimate.positions = outcome.estimate.positions @ R.T
@@ -215,7 +215,7 @@ def envelope(setup: Setup) -> str:
 
 
 def _disco_flight(seed: int) -> list[float]:
-    flight = paper_flight.flight(seed, _OUTAGE[1])
+    flight = paper_flight.flight(seed, _GPS_RETURNS)
     simulation = flight.simulation
     with TemporaryDirectory() as folder:
         flight.write(Path(folder, "flight.mp4"))

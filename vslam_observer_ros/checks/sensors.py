@@ -15,7 +15,8 @@ _SAMPLES = 200
 _OFF_CENTRE = 0.2  # the logarithm of the scale that a principal point suggests
 _LEAST_SAMPLES = 10
 _MAX_RATE = 4.0  # rad/s; no aircraft keeps that up
-_FLYING, _LEVEL_FLIGHT = (7.0, 16.0), (8.5, 13.0)  # m/s²: let pass, and to be had from a mend
+_LEAST_FORCE, _MOST_FORCE = 7.0, 16.0  # m/s² that a flight may average
+_LEAST_MENDED, _MOST_MENDED = 8.5, 13.0  # and that another unit must give, to be named
 # From g, from mg, from a scale that was applied twice, and from cm/s².
 _UNITS = geodesy.GRAVITY, geodesy.GRAVITY / 1e3, 1 / geodesy.GRAVITY, 0.01
 _LEAST_IN_G, _MOST_IN_G = 0.8, 1.4  # readings of gravity that are taken for that unit
@@ -52,9 +53,9 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
 
 def _check_gravity(samples: list[Imu], settings: ImuParameters) -> list[Finding]:
     size = median(norm(np.array([sample.accel for sample in samples])))
-    if _FLYING[0] < size < _FLYING[1]:
+    if _LEAST_FORCE < size < _MOST_FORCE:
         return []
-    scale = next((s for s in _UNITS if _LEVEL_FLIGHT[0] < size * s < _LEVEL_FLIGHT[1]), None)
+    scale = next((s for s in _UNITS if _LEAST_MENDED < size * s < _MOST_MENDED), None)
     name = f"acceleration in {'g' if _LEAST_IN_G < size < _MOST_IN_G else 'unknown units'}"
     mend = {"imu.accel_scale": round(settings.accel_scale * scale, 8)} if scale else {}
     return [Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)]

@@ -68,7 +68,7 @@ def global_position(sent: Sent, place: Array, now: int, kind: str) -> encode.Fie
     """
     variances = sent.covariance.diagonal()
     most = math.inf if sent.estimate.health.gps is Gps.ABSENT else _DECISIVE_SIGMA
-    source = {"id": _SOURCE_ID, "source": _FROM_VISION} if kind == px4.GLOBAL_POSITIONS[0] else {}
+    source = {"id": _SOURCE_ID, "source": _FROM_VISION} if kind == px4.AUX_POSITION else {}
     return source | {
         "timestamp": now // 1000,
         "timestamp_sample": sent.stamp // 1000,

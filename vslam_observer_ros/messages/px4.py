@@ -15,7 +15,8 @@ IMU, GPS, ODOMETRY = (
     f"px4_msgs/msg/{n}" for n in ("SensorCombined", "SensorGps", "VehicleOdometry")
 )
 GNSS, LOCAL_POSITION = "px4_msgs/msg/VehicleGnss", "px4_msgs/msg/VehicleLocalPosition"
-GLOBAL_POSITIONS = "px4_msgs/msg/AuxGlobalPosition", "px4_msgs/msg/VehicleGlobalPosition"
+AUX_POSITION = "px4_msgs/msg/AuxGlobalPosition"
+GLOBAL_POSITIONS = AUX_POSITION, "px4_msgs/msg/VehicleGlobalPosition"  # the newest first
 POSE_FRAME_NED, VELOCITY_FRAME_BODY = 1, 3
 PLACE_FIELDS = (
     ("latitude", "latitude_deg"),

@@ -34,7 +34,7 @@ def outputs(settings: Parameters) -> dict[str, tuple[str, str]]:
     odometry = {"vehicle_odometry": (versioned(topics.autopilot, px4.ODOMETRY), px4.ODOMETRY)}
     if route != "global_position":
         return odometry
-    kind = next(filter(is_installed, px4.GLOBAL_POSITIONS), px4.GLOBAL_POSITIONS[0])
+    kind = next(filter(is_installed, px4.GLOBAL_POSITIONS), px4.AUX_POSITION)
     return {route: (versioned(topics.global_position, kind), kind)} | odometry
 
 

@@ -30,6 +30,7 @@ _SETTLING = 0.22  # the logarithm of a factor, by which a young filter's scale m
 _LONGEST_GAP = 4.0  # seconds between views; old ones would vouch for the way made since
 # A wide search waits for new ground before it is tried again, and longer each time.
 _HYPOTHESES_A_SECOND, _LONGEST_REST = 500, 3.0
+_COSTLY_SHARE = 0.1  # of those, from which each search that fails lengthens the rest after it
 
 
 @dataclass
@@ -110,7 +111,8 @@ class Locator(ABC):
             return
         question = self._question(navigator, patch.stamp, origin, scales)
         count = sum(map(len, question.hypotheses))
-        self._failures += count > _HYPOTHESES_A_SECOND / 10
+        if count > _COSTLY_SHARE * _HYPOTHESES_A_SECOND:
+            self._failures += 1
         rest = min(self._failures * count / _HYPOTHESES_A_SECOND, _LONGEST_REST)
         self._rests_until = patch.stamp + round(rest * SECOND)
         future = self.executor.submit(self._run, search, question) if self.executor else Future()

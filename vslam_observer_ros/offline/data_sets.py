@@ -21,7 +21,7 @@ from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 OTHER_FEATURES = (135, 140, 145, 155, 160, 165)
-_AIRBORNE = (339.0, 838.0)
+_TAKE_OFF, _LANDING = 339.0, 838.0  # seconds into the fixed wing's log
 
 
 def run_of(path: Path, outage: Outage | None = None, preset: str = "") -> Run:
@@ -89,7 +89,7 @@ def fixed_wing_attitude(path: Path) -> Array:
                 )
             )
         for motion in motions:
-            if _AIRBORNE[0] <= t <= _AIRBORNE[1]:
+            if _TAKE_OFF <= t <= _LANDING:
                 angles = so3.to_rpy(so3.R_ENU_NED @ motion.T_world_body[:3, :3] @ so3.R_FLU_FRD)
                 errors.append(
                     angles

@@ -41,7 +41,7 @@ _GPS_LATE = SECOND // 10
 _BARO_NOISE, _BARO_WANDER, _BARO_MEMORY = 0.25, 0.5, 100.0  # m, m, s
 _BARO_SUCTION = 0.005  # metres of error for each (m/s)²: a tenth of the dynamic pressure
 _TAIL = 0.8  # the deviation of the logarithm of a stamp's delay
-_WATER = 45.0, 75.0  # seconds between which the aircraft is over it
+_NEAR_SHORE, _FAR_SHORE = 45.0, 75.0  # seconds between which the aircraft is over water
 _STEADIED = np.linspace(-0.5, 0.5, 11)  # seconds about a frame, whose attitudes are averaged
 _FULL_VIDEO = 640 * 480 * 30  # pixels a second that a stated bit rate is for
 
@@ -183,7 +183,7 @@ class Simulation:
         s, texel, rng, layers = self.scenario, self.ground.texel, self.rng(11), []
         if s.faults.water:
             # The shore is about a height from the course, and a height is 4 s of flight.
-            times = np.linspace(_WATER[0] + 4.0, _WATER[1] - 4.0, 12)
+            times = np.linspace(_NEAR_SHORE + 4.0, _FAR_SHORE - 4.0, 12)
             course = self.flight.position(times)[:, :2]
             layers.append(movers.water(texel, times, course, 1.1 * s.height, rng))
         if s.faults.traffic:

@@ -127,8 +127,8 @@ class Picture:
         if self.window is None and not is_thermal:
             return (pixels >> (self.bits - 8)).astype(np.uint8)
         before = span if self.window is None else self.window
-        lost = span[0] > before[1] or span[1] < before[0]  # as after the camera's own calibration
-        self.window = low, high = span if lost else before + _STEADY * (span - before)
+        shifted = span[0] > before[1] or span[1] < before[0]  # as when it recalibrates
+        self.window = low, high = span if shifted else before + _STEADY * (span - before)
         gain = 255.0 / max(high - low, _LEAST_SPAN)
         return np.clip((pixels - np.float32(low)) * np.float32(gain), 0, 255).astype(np.uint8)
 

@@ -29,8 +29,9 @@ from vslam_observer_ros.measurements import Bearings
 
 _GATE = 3.0  # deviations
 LEAST_DESCENT = 0.15  # of a ray; level ground would put one nearer the horizon at any range
-# Shares of the inverse range by which a guess may be wrong: on new ground, and on remembered.
-_NEW_GROUND, _RELIEF = (0.12, 0.03), (0.3, 0.15)  # for all features together, and for each
+# Shares of the inverse range by which a guess may be wrong.
+_NEW_SCENE_ERROR, _KNOWN_SCENE_ERROR = 0.12, 0.03  # for all features together
+_NEW_RELIEF, _KNOWN_RELIEF = 0.3, 0.15  # and for each
 _FAMILIAR, _MISREMEMBERED, _MEASURED = 0.15, 0.7, 0.1  # of the features; a logarithm; a deviation
 
 
@@ -145,13 +146,15 @@ class Landmarks:
         known = np.abs(np.log(np.nan_to_num(rho, nan=1e-9) / (f.x[SCENE] * share))) < _MISREMEMBERED
         if familiar := known.sum() >= max(5, _FAMILIAR * len(known)):
             f.x[SCENE] = median(rho[known] / share[known])
-        f.P[SCENE, SCENE] += (_NEW_GROUND[int(familiar)] * f.x[SCENE]) ** 2
+        scene_error = _KNOWN_SCENE_ERROR if familiar else _NEW_SCENE_ERROR
+        f.P[SCENE, SCENE] += (scene_error * f.x[SCENE]) ** 2
         rho = np.where(known, rho, f.x[SCENE] * share)
         y, to_camera = measure(f, bearings, index, directions[index], rho)
         J = np.zeros((len(index), 3, CORE))
         J[:, :2, LENS.start : SKEW.stop], J[:, 2, SCENE] = to_camera, share
         variances = np.full((len(index), 3), (noise * bearings.pixel_angle) ** 2)
-        variances[:, 2] = (np.where(known, *_RELIEF[::-1]) * np.maximum(rho, f.x[SCENE])) ** 2
+        relief = np.where(known, _KNOWN_RELIEF, _NEW_RELIEF)
+        variances[:, 2] = (relief * np.maximum(rho, f.x[SCENE])) ** 2
         f.add_landmarks(y, rho, J.reshape(-1, CORE), variances[:, :, None] * so3.I3)
         self.ids = np.concatenate([self.ids, bearings.ids[index]])
 

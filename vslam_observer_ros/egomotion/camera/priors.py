@@ -4,6 +4,7 @@ import numpy as np
 
 from vslam_observer_ros.egomotion.filter.filter import Filter
 from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, SKEW, TIME_OFFSET
+from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.parameters.definition import CameraParameters
 
@@ -56,4 +57,4 @@ def depth_error(f: Filter, T_body_camera: Array) -> float:
     Straight down, a longer lens from higher up gives the same pictures, whatever the filter states.
     """
     unshown = f.lens_is_guessed and -f.R[2] @ f.mounted(T_body_camera)[:3, 2] > _STRAIGHT_DOWN
-    return float(_UNCALIBRATED_SIGMAS[0]) if unshown else 0.0
+    return float(_UNCALIBRATED_SIGMAS[lens.SCALE]) if unshown else 0.0
