@@ -83,6 +83,7 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
         rig.hear("/diagnostics", DIAGNOSTICS),
     )
     velocities = rig.hear("vslam/velocity", "geometry_msgs/TwistWithCovarianceStamped")
+    surveys = rig.hear("vslam/survey", "sensor_msgs/PointCloud2")
     values = {
         "use_sim_time": True,
         "output.autopilot": True,
@@ -150,9 +151,12 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
         np.median(offline.pipeline.observer.in_view().positions[:, 2]), abs=1.0
     )
     assert 3 <= len(rig.heard["vslam/map"]) <= 6 and 100 <= rig.heard["vslam/map"][-1].width <= 200
-    assert saved.result().success and Path(saved.result().message).stat().st_size > 15 * 0.9 * len(
-        offline.points
-    )
+    # A survey comes about every second, on a frame that timing picks, with a tenth of the points.
+    surveyed = decode.stamp(surveys[-1])
+    assert surveyed - START > (FLIGHT["duration"] - 1.5) * SECOND
+    so_far = fly([m for m in measurements(**FLIGHT) if m.stamp <= surveyed], **FLIGHT).points
+    assert saved.result().success
+    assert Path(saved.result().message).stat().st_size > 15 * 0.9 * len(so_far)
     figures = {
         value.key
         for node in STAGES

@@ -39,7 +39,7 @@ class Base(Node):
             self._woken.collect()
             self._woken = None
         if time.monotonic() - self._collected > self.collect_period:
-            self._collect()
+            self.collect()
         # No timer: this needs no /clock, and falls in the pause that follows a frame.
         if self.diagnostics.due:
             self._report()
@@ -62,7 +62,7 @@ class Base(Node):
         def guarded(message: Any) -> None:
             if not queued:
                 self._woken = self.inputs.get(name)
-                self._collect()
+                self.collect()
             try:
                 callback(message)
             except Exception as error:  # in flight, no one message is worth the node
@@ -80,7 +80,8 @@ class Base(Node):
         """The node's problems, its figures, and what its stage has dropped."""
         return [], {}, Counter()
 
-    def _collect(self) -> None:
+    def collect(self) -> None:
+        """Handles what waits in the queues."""
         for entry in self.inputs.values():
             if entry.queued:
                 entry.collect()

@@ -77,9 +77,12 @@ class ObserverNode(Base):
 
     def _on_motion(self, message: Any) -> None:
         self._add(clouds.decode_motion(message))
+        self._extend_map()  # after the pose is out
+
+    def _extend_map(self) -> None:
         keypoints, self._keypoints = self._keypoints, None
         survey, self._survey = self._survey, None
-        self._observer.recognise(keypoints)  # after the pose is out
+        self._observer.recognise(keypoints)
         self._observer.survey(survey)
 
     def _on_survey(self, message: Any) -> None:
@@ -160,6 +163,8 @@ class ObserverNode(Base):
         return response
 
     def _on_save_map(self, _: Any, response: Any) -> Any:
+        self.collect()
+        self._extend_map()  # with what came after the last frame's motion
         points = self._observer.map()
         folder = user_path(self.settings.output.map_folder).resolve()
         path = (
