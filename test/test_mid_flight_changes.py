@@ -7,11 +7,11 @@ import pytest
 from flights import assert_honest, synthetic
 
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Imu
+from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import jumped
-from vslam_observer_ros.simulation.bad_sensors import edited
+from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.flying import fly
 from vslam_observer_ros.simulation.sensors import START, seconds
 
@@ -118,3 +118,15 @@ def test_the_computers_clock_is_set(step):
     assert not outcome.misleading.any()
     assert np.diff(outcome.seconds).max() < 5.0
     assert outcome.usable[-1] and outcome.errors[-1] < 5.0
+
+
+@pytest.mark.parametrize("seed", [11, 12, 13])
+def test_the_computer_stalls_while_the_aircraft_brakes_hard(seed):
+    flight, items = synthetic(kind="dashes", seed=seed, height=40.0, duration=30.0, rate=10.0)
+    t = np.arange(12.0, 22.0, 0.1)
+    speeds = np.linalg.norm(flight.flight.position(t, 1), axis=1)
+    then = t[(speeds[:-10] - speeds[10:]).argmax()]
+    items = without(items, (Imu, Bearings, Fix, GpsVelocity), then, then + 0.9)
+    outcome = fly(flight, items, Parameters())
+    assert not any(estimate.health.gps is Gps.REFUSED for estimate in outcome.estimates)
+    assert not outcome.misleading.any() and outcome.errors[-1] < 5.0

@@ -89,9 +89,12 @@ class InertialEstimator(PlacingEstimator):
         silence = imu.inspect(f.time, view.time + f.x[TIME_OFFSET])
         interval = view.time - previous.time
         late, self._frame_interval = interval - self._frame_interval, interval
+        stall = min(silence, late)  # of the IMU and the camera together
+        if stall >= _SHORT_SILENCE:
+            self.gps.resume(view.time)
         if silence < _SHORT_SILENCE and not imu.gyro_saturated:
-            if imu.is_gap(both := min(silence, late)):  # then it may be the clock that moved
-                f.P[POSITION, POSITION] += both**2 * np.outer(f.x[VELOCITY], f.x[VELOCITY])
+            if imu.is_gap(stall):  # then it may be the clock that moved
+                f.P[POSITION, POSITION] += stall**2 * np.outer(f.x[VELOCITY], f.x[VELOCITY])
             return True
         blind = len(flow.pairs(previous.bearings, view.bearings)[0]) < ENOUGH
         return blind and silence < _LONG_SILENCE

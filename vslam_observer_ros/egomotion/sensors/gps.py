@@ -100,6 +100,7 @@ class GpsFusion:
         self._held_out: int | None = None  # the stamp of the first fix that is
         self._last_gap = np.zeros(3)
         self._vouched = -math.inf  # when the images last agreed
+        self._gap_end = -math.inf  # of the last time in which nothing measured the motion
 
     @property
     def standing(self) -> Gps:
@@ -132,12 +133,23 @@ class GpsFusion:
         self._time, self._velocity = f.time, f.x[VELOCITY].copy()
         if self.drag_test.confirmed and not self._finds_delay:
             self._open_delay(f)
-        if fix := newest(self._history.fixes, self._fix_time, f.time):
+        if fix := newest(self._history.fixes, max(self._fix_time, self._gap_end), f.time):
             self._use_fix(f, *fix, resumes)
             self._fix_time = fix[0]
-        if velocity := newest(self._history.velocities, self._velocity_time, f.time):
+        since = max(self._velocity_time, self._gap_end)
+        if velocity := newest(self._history.velocities, since, f.time):
             self._velocity_time = velocity[0]
             self._use_velocity(f, *velocity)
+
+    def resume(self, time: float) -> None:
+        """For the end of a gap in which nothing measured the motion.
+
+        A sample from before it would pass for the present velocity. And GPS must now mend the
+        velocity, which would pass for a drag.
+        """
+        self._gap_end = time
+        self.drag_test.forget_checkpoints(time)
+        self.drag_test.start_again()
 
     def _open_delay(self, f: Filter) -> None:
         """Not before: the errors of a young filter look like accelerations that would tell it."""
