@@ -73,6 +73,8 @@ class PlacingEstimator(FilterEstimator):
             self._placed, self.vision.capacity = False, self._parameters.egomotion.landmarks
             if not was_predicted:
                 f.reset(SKEW, 0.0)
+                if self.has_imu:  # a tilt that the landmarks have left now acts as an acceleration
+                    self.gps.drag_test.reset(f.time)
             moved = super()._move(f, previous, view)
             self._disoriented |= _is_tilted(f) and not was_predicted
             return moved

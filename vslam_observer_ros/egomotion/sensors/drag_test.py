@@ -101,6 +101,11 @@ class DragTest:
         """For when the world has been moved, which no checkpoint can undo."""
         self._times[:], self._opened = np.nan, time
 
+    def reset(self, time: float) -> None:
+        """For when GPS has an error of the estimate's own to mend, which would pass for a drag."""
+        self.start_again()
+        self.forget_checkpoints(time)
+
     def watch_velocity(self, f: Filter, time: float, gap: Array) -> None:
         """Takes a velocity less its prediction, whether or not it is used."""
         interval, self._velocity_time = min(time - self._velocity_time, 1.0), time

@@ -144,12 +144,10 @@ class GpsFusion:
     def resume(self, time: float) -> None:
         """For the end of a gap in which nothing measured the motion.
 
-        A sample from before it would pass for the present velocity. And GPS must now mend the
-        velocity, which would pass for a drag.
+        A sample from before it would pass for the present velocity.
         """
         self._gap_end = time
-        self.drag_test.forget_checkpoints(time)
-        self.drag_test.start_again()
+        self.drag_test.reset(time)
 
     def _open_delay(self, f: Filter) -> None:
         """Not before: the errors of a young filter look like accelerations that would tell it."""
@@ -382,8 +380,7 @@ class GpsFusion:
         miss = measured - predicted_fix(f, f.time - time, self._history.lever)[0]
         f.shift_world(miss * _LEVEL, 2.0 * self._sigma * _LEVEL)
         self.reference, self._residual = Reference.GPS, None
-        self.drag_test.start_again()  # the vector may have been a drag's
-        self.drag_test.forget_checkpoints(f.time)
+        self.drag_test.reset(f.time)  # the vector may have been a drag's
         self.fixes += 1
         return True
 
