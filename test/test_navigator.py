@@ -59,6 +59,9 @@ HARD = {
     3515: "GPS stops in a vertical climb, with no accelerometer",
     3537: "a drag ends in a descent that the landmarks carry",
     2782: "a start after a stall fits a speed of hundreds",
+    5465: "the computer stalls as the aircraft brakes",
+    5853: "a clipped IMU comes back in a dash",
+    5892: "a clipped IMU comes back while GPS is frozen",
 }
 
 

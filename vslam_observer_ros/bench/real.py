@@ -1,5 +1,6 @@
 """Accuracy on the real recordings."""
 
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -91,7 +92,10 @@ def real(setup: Setup) -> str:
     if (folder := data / "dji").exists():
         rows += _dji_rows(folder)
     if (folder := data / "euroc_mh01").exists():
-        rows.append(["EuRoC MH01, 25 s", "No GPS, rigid fit", f"{euroc(folder):.3f} m RMS"])
+        default, *others = in_parallel(partial(euroc, folder), (_FEATURES, *OTHER_FEATURES))
+        text = f"{default:.2f} m RMS; {min(others):.2f} to {max(others):.2f} m"
+        measure = "No GPS, rigid fit; and with other numbers of features"
+        rows.append(["EuRoC MH01, 25 s", measure, text])
     if (bag := data / "ardrone").exists():
         heights = floor_heights(bag)
         text = "{:.2f} m, {:.2f} m".format(*np.percentile(heights, [50, 90]))

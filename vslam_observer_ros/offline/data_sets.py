@@ -54,9 +54,11 @@ def kitti_outage(drive: Path, preset: str = "") -> tuple[float, float]:
     return 100 * ours[0] / ours[1], 100 * theirs[0] / theirs[1]
 
 
-def euroc(folder: Path) -> float:
+def euroc(folder: Path, features: int = Parameters().tracker.features) -> float:
     """Metres RMS from the truth after a rigid fit."""
-    pair = metrics.associate(run_of(folder).in_map, read_tum(folder / "truth.tum"))
+    parameters = updated(files.load(""), {"tracker.features": features})
+    run = run_recording(open_recording(folder, parameters, Choices()), parameters)
+    pair = metrics.associate(run.in_map, read_tum(folder / "truth.tum"))
     return metrics.rms(metrics.position_errors(*pair, "rigid"))
 
 
