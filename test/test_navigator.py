@@ -62,6 +62,7 @@ HARD = {
     5465: "the computer stalls as the aircraft brakes",
     5853: "a clipped IMU comes back in a dash",
     5892: "a clipped IMU comes back while GPS is frozen",
+    6400: "the computer stalls while a drag is refused",
 }
 
 

@@ -102,9 +102,13 @@ class DragTest:
         self._times[:], self._opened = np.nan, time
 
     def reset(self, time: float) -> None:
-        """For when GPS has an error of the estimate's own to mend, which would pass for a drag."""
-        self.start_again()
-        self.forget_checkpoints(time)
+        """For when GPS has an error of the estimate's own to mend, which would pass for a drag.
+
+        A drag that has been found stays found.
+        """
+        if not self.dragged:
+            self.start_again()
+            self.forget_checkpoints(time)
 
     def watch_velocity(self, f: Filter, time: float, gap: Array) -> None:
         """Takes a velocity less its prediction, whether or not it is used."""
