@@ -76,7 +76,7 @@ def _doubt(
 
 
 def _settle_ties(navigator: Navigator, spread: float) -> None:
-    """A match settles the ties. One that is too far from GPS for a bias is a tie itnavigator."""
+    """A match settles the ties. One that is too far from GPS for a bias is a tie itself."""
     bias = navigator.bias
     if bias.is_implausible:
         navigator.rivals = [r for r in navigator.rivals if r.concern is not Concern.GPS_OFF_IMAGERY]

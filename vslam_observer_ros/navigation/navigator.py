@@ -7,8 +7,8 @@ The navigator outlives every estimator. It takes *increments*, which only grow i
 - Otherwise it is a *tie*: follow GPS, keep the old position as a rival hypothesis, and state a σ
   that covers both. Evidence settles it: GPS coming back, recognised ground, or the operator.
 
-Start at :meth:`Navigator._judge`. ``matches`` has the rules for imagery, and
-docs/health.md has the assumptions.
+Start at :meth:`Navigator._judge`. ``sightings`` has the rules for mapped places, ``matches`` those
+for imagery, and ``assessment`` puts the outcome into words. docs/health.md has the assumptions.
 """
 
 import math
@@ -20,7 +20,7 @@ import numpy as np
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.gate import FAR_ORIGIN, SIGMAS, exceeds
-from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health, State
+from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Guidance, Motion, Reference
 from vslam_observer_ros.navigation.bias import Bias
 from vslam_observer_ros.navigation.frame import Frame
@@ -28,7 +28,6 @@ from vslam_observer_ros.navigation.hypothesis import Hypothesis, covering
 from vslam_observer_ros.navigation.receiver import Dispute, Receiver
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.navigation.uncertainty import Uncertainty
-from vslam_observer_ros.recognition.matching import Sighting
 
 EARNED = 10.0  # seconds of agreement with GPS, which earn the right to refuse it
 _SUPPORTED = 1.0  # seconds of agreement, without which a rival lapses
@@ -44,10 +43,8 @@ _TIMING = 0.1  # seconds by which a fix's age may be wrong
 _LEAST_STEP = 3.0  # metres; a smaller one is within a receiver's own error
 _HEIGHT_TIME = 3.0  # seconds over which the height is averaged
 _UNKNOWN_HEADING = 1.0  # rad²
-_RIVAL_GATE, _SIGHTING_GATE, _STRAYED_GATE = 3.0, 4.0, 3.0  # deviations
-_PLACE_SHARE = 0.3  # of a place's variance that its neighbours do not share
-_SIGHTING_HEADING = 0.03  # radians
-_LARGE_SIGMA = 10.0  # metres, from which a pose is not good
+_RIVAL_GATE, _STRAYED_GATE = 3.0, 3.0  # deviations
+LARGE_SIGMA = 10.0  # metres, from which a pose is not good
 _UNAIDED_SIGMA = 15.0  # metres, from which it is lost if nothing holds its speed
 _MOST_SIGMA = 100.0  # metres, from which it is lost anyway: home is out of sight
 _UNCERTAIN_SPEED, _UNCERTAIN_SHARE = 1.0, 0.15  # m/s, and a share of the speed
@@ -252,7 +249,7 @@ class Navigator:
         if earlier or not (jumped and supported):
             left.until = motion.stamp + _LAPSE
         left.velocity = -receiver.pace
-        surely_back = earlier is not None and math.hypot(earlier.sigma, left.sigma) < _LARGE_SIGMA
+        surely_back = earlier is not None and math.hypot(earlier.sigma, left.sigma) < LARGE_SIGMA
         if receiver.accepted:
             self.rivals = []
         elif earlier and surely_back:  # which says nothing of a step before that one
@@ -324,27 +321,6 @@ class Navigator:
 
     # Recognised ground.
 
-    def judge_sighting(
-        self, stamp: int, sighting: Sighting, innovation: Array, variance: Array, stored: bool
-    ) -> bool:
-        """Whether a sighting of a place of some ``variance`` passes the gate. It may settle a tie.
-
-        A place of this flight is no evidence against a position that it may have been mapped from.
-        """
-        spread = math.sqrt(variance.sum() + 3.0 * sighting.sigma**2)
-        tested = [r for r in self.rivals if stored or r.agreed >= EARNED]
-        proved = [r for r in tested if r.is_at(innovation, spread, _SIGHTING_GATE)]
-        reach = _SIGHTING_GATE * math.hypot(self.uncertainty.sigma, spread)
-        if math.hypot(*innovation) < reach or (stored and not self.is_placed):
-            self.rivals = [r for r in self.rivals if r in proved or r not in tested]
-            return True
-        if self.receiver.standing is Gps.USED:
-            if tie := next((r for r in proved if r.concern is Concern.GPS_JUMPED), None):
-                self.return_to(tie)
-            else:
-                self.doubt(Hypothesis(innovation, spread, 0.0, Concern.GPS_OFF_MAP), stamp)
-        return False
-
     def doubt(self, seen: Hypothesis, stamp: int) -> None:
         """For a while, σ covers where the ground was last seen to have us."""
         seen.until = stamp + OFF_MAP_LAPSE
@@ -359,11 +335,6 @@ class Navigator:
         receiver.standing, receiver.fault = Gps.REFUSED, Concern.GPS_DISAGREES
         receiver.innovation, receiver.agreed = -rival.separation, max(rival.agreed, EARNED)
         receiver.dispute = Dispute(receiver.stamp, refused=True, latched=3.0 * rival.sigma)
-
-    def take_sighting(self, sighting: Sighting, innovation: Array, variance: Array) -> None:
-        """Moves toward a sighting that has passed."""
-        noise = sighting.sigma**2 + _PLACE_SHARE * variance
-        self.approach(innovation, variance, noise, sighting.turn, _SIGHTING_HEADING)
 
     def approach(
         self, innovation: Array, variance: Array, noise: Array, turn: float, turn_sigma: float
@@ -424,28 +395,6 @@ class Navigator:
         return se3.rotate_covariance(
             self.frame.T_map_level[:3, :3], covering(covariance, separations, u.slack)
         )
-
-    def health(self, motion: Motion, sigma: float, unplaced: bool, on_map: bool) -> Health:
-        """Of a pose whose position has that ``sigma``."""
-        standing, concerns = self.receiver.standing, motion.concerns
-        if self.reference is Reference.GPS_POSITION:
-            concerns |= Concern.NO_HEADING
-        elif self.reference is Reference.GPS:  # whatever a new estimator lacks
-            concerns &= ~Concern.NO_HEADING
-        lost = self.is_lost(motion, on_map)
-        for concern, applies in (
-            *((rival.concern, True) for rival in self.rivals),
-            (Concern.GPS_WITHHELD if self.rehearsal else Concern.NO_GPS, standing is Gps.ABSENT),
-            (self.receiver.fault, standing is Gps.REFUSED),
-            (Concern.RESTARTED, self.restarted),
-            (Concern.UNPLACED, unplaced),
-            (Concern.UNCERTAIN, lost or not sigma < _LARGE_SIGMA),
-        ):
-            if applies:
-                concerns |= concern
-        state = State.LOST if lost or unplaced else State.DEGRADED if concerns else State.GOOD
-        error = self.rehearsal.error if self.rehearsal else None
-        return Health(state, standing, sigma, concerns, on_map, error)
 
     def is_lost(self, motion: Motion, on_map: bool = False) -> bool:
         """By the position's own uncertainty. A tie is not lost, as one of the two is right."""

@@ -10,6 +10,7 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.imagery.mosaic import laid
 from vslam_observer_ros.measurements import Keypoints, Motion, Reference
 from vslam_observer_ros.navigation.navigator import Move, Navigator
+from vslam_observer_ros.navigation.sightings import judge_sighting, take_sighting
 from vslam_observer_ros.observer.landmarks import LandmarkObserver
 from vslam_observer_ros.observer.locating import Locator, Scene
 from vslam_observer_ros.observer.mapping import HELD, Mapping, scale_error
@@ -166,8 +167,8 @@ class Localiser:
         first, before = self.is_seeking(navigator), navigator.frame.T_map_odom
         innovation = sighting.position - se3.transform(before, found.position)
         stored = bool(place["way"] <= EARLIER)
-        if not navigator.judge_sighting(
-            found.stamp, sighting, innovation, place["variance"], stored
+        if not judge_sighting(
+            navigator, found.stamp, sighting, innovation, place["variance"], stored
         ):
             return False
         self._mapping.held = found.stamp
@@ -176,7 +177,7 @@ class Localiser:
             # Keypoints come a frame or two late, and the navigator turns about where it is now.
             here = navigator.frame.T_odom_body[:3, 3]
             innovation = se3.transform(found.T_map_odom, here) - se3.transform(before, here)
-            navigator.take_sighting(sighting, innovation, place["variance"])
+            take_sighting(navigator, sighting, innovation, place["variance"])
             self._mapping.closed(navigator, before, found, first)
             self._rescale(sighting.scale, landmarks)
         return True

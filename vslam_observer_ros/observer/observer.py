@@ -11,6 +11,7 @@ from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Reference
+from vslam_observer_ros.navigation.assessment import assess
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer import reckoning
@@ -315,7 +316,7 @@ class Observer:
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
             origin=frame.origin if navigator.is_placed else None,
-            health=navigator.health(motion, sigma, self.localiser.is_seeking(navigator), on_map),
+            health=assess(navigator, motion, sigma, self.localiser.is_seeking(navigator), on_map),
             motion=motion,
         )
 
