@@ -19,13 +19,11 @@ from vslam_observer_ros.offline.data_sets import (
     kitti_with_gps,
     run_of,
 )
-from vslam_observer_ros.offline.run import Outage, run_recording
+from vslam_observer_ros.offline.run import Outage
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recognition.stored import write_map
-from vslam_observer_ros.recordings.formats import open_recording
-from vslam_observer_ros.recordings.recording import Choices
 
 _FEATURES = Parameters().tracker.features
 
@@ -47,9 +45,7 @@ def _dji(job: tuple[Path, Outage, str]) -> list[float]:
     """The drift, the share of poses inside 3σ and within 5 m, and the error at the end."""
     folder, outage, stored = job
     parameters = updated(files.load("", folder / "rig.yaml"), {"map.load": stored})
-    run = run_recording(
-        open_recording(folder / "low.MP4", parameters, Choices()), parameters, outage
-    )
+    run = run_of(folder / "low.MP4", parameters, outage)
     errors, drift = against_gps(run)
     inside = errors < 3.0 * run.record.health["sigma"][: len(errors)]
     return [drift, 100 * float(inside.mean()), 100 * float((errors < 5.0).mean()), errors[-1]]

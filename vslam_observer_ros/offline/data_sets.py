@@ -24,10 +24,16 @@ OTHER_FEATURES = (135, 140, 145, 155, 160, 165)
 _TAKE_OFF, _LANDING = 339.0, 838.0  # seconds into the fixed wing's log
 
 
-def run_of(path: Path, outage: Outage | None = None, preset: str = "") -> Run:
+def run_of(
+    path: Path,
+    parameters: Parameters | None = None,
+    outage: Outage | None = None,
+    telemetry: Path | None = None,
+) -> Run:
     """With no option but these."""
-    parameters = files.load(preset)
-    return run_recording(open_recording(path, parameters, Choices()), parameters, outage)
+    parameters = parameters or Parameters()
+    recording = open_recording(path, parameters, Choices(telemetry=telemetry))
+    return run_recording(recording, parameters, outage)
 
 
 def kitti_with_gps(drive: Path) -> float:
@@ -39,7 +45,7 @@ def kitti_with_gps(drive: Path) -> float:
 
 def kitti_outage(drive: Path, preset: str = "") -> tuple[float, float]:
     """The drift in percent with no GPS after 5 s; and that of OXTS's own velocity, integrated."""
-    run = run_of(drive, (5.0, 999.0), preset)
+    run = run_of(drive, files.load(preset), (5.0, 999.0))
     oxts = run.recording.reference
     assert oxts and run.outage
     velocities = [m.velocity for m in run.recording.measurements() if isinstance(m, GpsVelocity)]
@@ -56,8 +62,7 @@ def kitti_outage(drive: Path, preset: str = "") -> tuple[float, float]:
 
 def euroc(folder: Path, features: int = Parameters().tracker.features) -> float:
     """Metres RMS from the truth after a rigid fit."""
-    parameters = updated(files.load(""), {"tracker.features": features})
-    run = run_recording(open_recording(folder, parameters, Choices()), parameters)
+    run = run_of(folder, updated(Parameters(), {"tracker.features": features}))
     pair = metrics.associate(run.in_map, read_tum(folder / "truth.tum"))
     return metrics.rms(metrics.position_errors(*pair, "rigid"))
 
@@ -119,10 +124,7 @@ def karma(folder: Path, outage: Outage | None = None, features: int = 0, preset:
         "tracker.features": features or parameters.tracker.features,
     }
     parameters = updated(parameters, values)
-    choices = Choices(telemetry=folder / "telemetry.csv")
-    return run_recording(
-        open_recording(folder / "karma.mp4", parameters, choices), parameters, outage
-    )
+    return run_of(folder / "karma.mp4", parameters, outage, folder / "telemetry.csv")
 
 
 def karma_drift(job: tuple[Path, float, int]) -> float:
