@@ -17,7 +17,13 @@ from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recognition import recogniser, stored
 from vslam_observer_ros.recognition.matching import match
 from vslam_observer_ros.recognition.places import Places
-from vslam_observer_ros.simulation.known_ground import LAPS, RETURN, errors_on_earth, fly_described
+from vslam_observer_ros.simulation.known_ground import (
+    LAPS,
+    LONG_FLIGHT,
+    RETURN,
+    errors_on_earth,
+    fly_described,
+)
 from vslam_observer_ros.simulation.scenario import faults
 
 FIRST = replace(LAPS, seed=3, duration=24.0, texels=2048)
@@ -93,6 +99,11 @@ def test_a_return_the_other_way_is_recognised_with_no_keypoint_matched(monkeypat
     held = np.array([estimate.health.on_map for estimate in outcome.estimates])
     assert held[outcome.seconds > 170.0].mean() > 0.5 and not held[outcome.seconds < 130.0].any()
     assert not outcome.misleading.any()
+
+
+def test_ground_beyond_a_place_does_not_give_the_height():
+    outcome = fly_described(replace(LONG_FLIGHT, seed=121, duration=120.0, texels=512), 30.0)
+    assert outcome.drift(30.0, 120.0)[0] < 2.0  # 5 m with the place's relief carried on
 
 
 def test_a_map_that_was_stored_without_pictures_opens_whole(first, tmp_path):

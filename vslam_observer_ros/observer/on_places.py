@@ -21,6 +21,7 @@ from vslam_observer_ros.recognition.recogniser import Recognition
 
 _IN_VIEW = 2.5  # heights from the camera to the centre of a place that it may see
 _RELIEF_REACH = 0.1  # heights over which the place's ground is smoothed
+_LEAST_SHARED = 5  # landmarks on the place's own ground, for their median to outvote a bad one
 _MOST_PICTURES = 80  # in one search, so that its work is bounded
 
 
@@ -51,7 +52,11 @@ class PlaceLocator(Locator):
         return Search(Collage(pictures)) if pictures else None
 
     def recognition(self, navigator: Navigator, match: Match, ground: Array) -> Recognition | None:
-        """Of the body where it now is. The ``ground`` in view, in ``odom``, gives its height."""
+        """Of the body where it now is. The ``ground`` in view, in ``odom``, gives its height.
+
+        A match may rest on earlier views alone. The relief beyond a place is unknown, so a view
+        that has left it gives no sighting.
+        """
         frame, places, scale = navigator.frame, self._mapping.places, abs(match.factor)
         if not (len(ground) and len(places)):
             return None
@@ -62,8 +67,12 @@ class PlaceLocator(Locator):
         seen = here + match.factor * across(ground - body)
         place = int(places.distances(np.array([seen.real.mean(), seen.imag.mean(), 0.0])).argmin())
         points, height = places.points(place), float(places.summary["height"][place])
-        below = heights_at(seen, across(points), points[:, 2], _RELIEF_REACH * height)
-        z = median(below + scale * (body[2] - ground[:, 2]))
+        mapped, reach = across(points), _RELIEF_REACH * height
+        shared = np.abs(np.subtract.outer(seen, mapped)).min(axis=1) < reach
+        if shared.sum() < _LEAST_SHARED:
+            return None
+        below = heights_at(seen[shared], mapped, points[:, 2], reach)
+        z = median(below + scale * (body[2] - ground[shared, 2]))
         position = np.array([here.real, here.imag, z])
         turn = cmath.phase(match.factor / cmath.rect(1.0, so3.twist_about_z(frame.T_level_odom)))
         R = so3.about_z(turn)
