@@ -9,6 +9,7 @@ from flights import assert_honest, synthetic
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import jumped
 from vslam_observer_ros.simulation.bad_sensors import edited, without
@@ -94,8 +95,12 @@ def test_the_pose_stays_right(change):
         assert outcome.estimates[-1].health.gps is Gps.USED
 
 
-@pytest.mark.parametrize("step", [3600.0, 5.0, 2.0, 0.5, 0.15, -0.15, -0.6, -2.0, -3600.0])
-def test_the_computers_clock_is_set(step):
+@pytest.mark.parametrize(
+    ("step", "mode"),
+    [(step, "auto") for step in (3e7, 3600.0, 5.0, 2.0, 0.5, 0.15, -0.15, -0.6, -2.0, -3600.0)]
+    + [(3600.0, "visual"), (3600.0, "flow")],
+)
+def test_the_computers_clock_is_set(step, mode):
     then, step = START + round(THEN * SECOND), round(step * SECOND)
     true_stamps = {}
 
@@ -114,8 +119,11 @@ def test_the_computers_clock_is_set(step):
             return []
 
     flight, items = synthetic(**FLIGHT)
-    outcome = fly(flight, items, Parameters(), pipeline=Stepping(Parameters()))
+    parameters = updated(Parameters(), {"egomotion.mode": mode})
+    outcome = fly(flight, items, parameters, pipeline=Stepping(parameters))
     assert not outcome.misleading.any()
+    odom = np.array([estimate.T_odom_body[:3, 3] for estimate in outcome.estimates])
+    assert np.linalg.norm(odom, axis=1).max() < 1e3  # the whole flight is shorter
     assert np.diff(outcome.seconds).max() < 5.0
     assert outcome.usable[-1] and outcome.errors[-1] < 5.0
 

@@ -18,6 +18,7 @@ from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health
 
 SECOND = 1_000_000_000
+MAX_FRAME_GAP = 12.0  # seconds; across more, little of the ground is still in view
 COMPRESSED = "compressed"
 PATCH_SIDE = 168  # pixels
 FIX_3D = 3  # the least type of fix that is used, as MAVLink, PX4 and ArduPilot number them

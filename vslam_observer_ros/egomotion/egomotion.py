@@ -18,6 +18,7 @@ from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import (
+    MAX_FRAME_GAP,
     Bearings,
     Fix,
     GpsVelocity,
@@ -43,7 +44,7 @@ _STREAMS = {  # each one's name, and the seconds from which a step of its stamps
 }
 _MAX_SILENCE = 1.5  # seconds without IMU or odometry after which a rig is taken to lack it
 _COAST_AFTER = 1.0  # seconds without frames after which the estimator goes on alone
-_COAST_STEP, _LEAP = 0.2, 10.0  # seconds: of each such step, and of a silence that is the clock's
+_COAST_STEP = 0.2  # seconds, of each such step
 _EARLY = 0.1  # seconds by which a frame may come before the first sample
 _MOUNT_WAIT = 1.0  # seconds for which frames wait for TF to give a first mount
 _IMU_WAIT = 1.5  # seconds of frames after which a rig that has sent no sample is taken to have none
@@ -264,6 +265,7 @@ class Egomotion:
         if self.estimator and self.estimator.diverged:
             self.drops["egomotion: lost, started again"] += 1
             self.restart()
+        self._restart_after_silence(time)
         sampled = source.oldest - _EARLY <= time <= source.newest + _MAX_SILENCE
         if mode != "visual" and not (sampled or self.filter):  # a filter goes on by its landmarks
             self.waiting_for = "imu or odometry"
@@ -308,14 +310,18 @@ class Egomotion:
         self.drops["egomotion: numerical failure, started again"] += 1
         self.restart()
 
+    def _restart_after_silence(self, now: float) -> None:
+        """If no feature can have lasted. It may be the clock that leapt, and by years."""
+        if self.view and now - self.view.time > MAX_FRAME_GAP:
+            self.restart()
+
     def _coast(self, epoch: Epoch, now: float) -> None:
         """Without frames, steps through an empty one, far enough behind for real ones to resume."""
         if not (epoch.last and (last := epoch.view) and self.inputs):
             return
         if now - max(last.time, self.inputs.imu.resumed) <= _COAST_AFTER:
             return
-        if now - last.time > _LEAP:
-            self.restart()
-        else:
+        self._restart_after_silence(now)
+        if self._epoch:
             blank = View(last.time + _COAST_STEP, last.bearings.emptied(), last.T_body_camera)
             self._advance(epoch, blank)

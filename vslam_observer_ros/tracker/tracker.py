@@ -12,7 +12,15 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
-from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Keypoints, Motion, Skipped
+from vslam_observer_ros.measurements import (
+    MAX_FRAME_GAP,
+    SECOND,
+    Bearings,
+    Frame,
+    Keypoints,
+    Motion,
+    Skipped,
+)
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.timing.stamps import Order, StampGuard
@@ -28,7 +36,7 @@ from vslam_observer_ros.tracker.survey import Surveyor
 WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
 _REFILL_PERIOD = SECOND // 7  # a bare scene is searched no more often than this
-_MAX_GAP = 12 * SECOND  # across more, little of the ground is still in view
+_MAX_GAP = MAX_FRAME_GAP * SECOND
 _SLOW_FEATURES = 2  # times as many in slow video
 _MOSTLY_STILL = 0.7  # of the first features, or else those that move are dropped
 _ID_PERIOD = 50_000  # nanoseconds; no tracker finds features faster than one in this time
