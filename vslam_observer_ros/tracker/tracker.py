@@ -36,7 +36,6 @@ from vslam_observer_ros.tracker.survey import Surveyor
 WRONG_SIZE = "the calibration is for"
 _REFILL_BELOW = 0.85  # of the wanted number of features
 _REFILL_PERIOD = SECOND // 7  # a bare scene is searched no more often than this
-_MAX_GAP = MAX_FRAME_GAP * SECOND
 _SLOW_FEATURES = 2  # times as many in slow video
 _MOSTLY_STILL = 0.7  # of the first features, or else those that move are dropped
 _ID_PERIOD = 50_000  # nanoseconds; no tracker finds features faster than one in this time
@@ -96,7 +95,8 @@ class Tracker:
             self._next_id = frame.stamp // _ID_PERIOD % 2**31
 
         before, ease, wanted = None, 0.0, self._settings.features
-        if old and old.grey.full.shape == new.grey.full.shape and 0 < interval <= _MAX_GAP:
+        is_recent = 0 < interval <= MAX_FRAME_GAP * SECOND
+        if old and old.grey.full.shape == new.grey.full.shape and is_recent:
             before = old.grey if period < SLOW else None
             wanted *= _SLOW_FEATURES if period > SLOW else 1
             if len(follower) and new.grey.repeats(old.grey):
