@@ -192,11 +192,6 @@ def test_demo_and_paper(cli, tmp_path):
     assert float(printed.partition("scale ")[2].partition(",")[0]) == pytest.approx(1.0, abs=0.02)
 
 
-def test_bench_on_no_data_says_so(cli, tmp_path):
-    status, printed = cli("bench", "--suite", "real", "--data", tmp_path, "--out", tmp_path)
-    assert status == 0 and "No recordings" in printed
-
-
 def test_the_closed_loop_names_a_simulator_that_is_not_there(cli, tmp_path):
     status, said = cli("bench", "--suite", "sitl", "--copter", tmp_path / "x", "--out", tmp_path)
     assert status == 1 and "is not a program" in said

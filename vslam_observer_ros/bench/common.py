@@ -13,7 +13,7 @@ _T = TypeVar("_T")
 
 @dataclass
 class Setup:
-    """The seeds to fly, where the real recordings are, and where pictures go."""
+    """The seeds to fly, where the real recordings are, and where logs go."""
 
     seeds: range
     data: Path

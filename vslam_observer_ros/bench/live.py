@@ -20,6 +20,7 @@ import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, peak_megabytes, table
 from vslam_observer_ros.bench.recognition import padded
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import SECOND, Frame
@@ -229,7 +230,7 @@ def _recovery(seed: int) -> list[list[float | str]]:
 def live(setup: Setup) -> str:
     """30 Hz images and a 200 Hz IMU in real time, with a full map, imagery and the feed."""
     if find_spec("rclpy") is None:
-        return "rclpy is not installed, so the nodes were not measured.\n"
+        raise InputError("the live suite needs rclpy; source ROS 2 first")
     keep_on_this_machine(_DOMAIN)
     seed = setup.seeds[0]
     small = Scenario(seed=seed, duration=45.0)

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.offline.data_sets import (
     OTHER_FEATURES,
     against_gps,
@@ -107,8 +108,6 @@ def real(setup: Setup) -> str:
                 text,
             ]
         )
-    return (
-        table(["Recording", "Measure", "Result"], rows)
-        if rows
-        else f"No recordings in {data}; see --data.\n"
-    )
+    if not rows:
+        raise InputError(f"there are no recordings in {data}; name their folder with --data")
+    return table(["Recording", "Measure", "Result"], rows)

@@ -1,6 +1,9 @@
-"""``bench``: measures the figures in the docs."""
+"""``bench``: runs benchmark suites, and writes their sections of the page of figures."""
 
 import argparse
+import inspect
+import shlex
+from pathlib import Path
 
 from vslam_observer_ros.bench import (
     campaign,
@@ -17,7 +20,8 @@ from vslam_observer_ros.bench import (
 from vslam_observer_ros.bench.common import Setup
 from vslam_observer_ros.bench.sitl.suite import sitl
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.writing import write_text
+from vslam_observer_ros.files import provenance
+from vslam_observer_ros.files.figures_page import read_page, section, write_section
 
 _SUITES = {
     suite.__name__: suite
@@ -47,10 +51,26 @@ _SUITES = {
         sitl,
     )
 }
+# These arguments say what to run and where files lie. They do not change a figure.
+_UNRECORDED = "command", "suites", "suite", "data", "page", "out", "default_of"
+
+
+def _command(name: str, arguments: argparse.Namespace) -> str:
+    """Returns the command that repeats one suite. Of a path it keeps only the last part."""
+    words = ["vslam-observer", "bench", name]
+    for key, value in vars(arguments).items():
+        if key not in _UNRECORDED and value != arguments.default_of(key):
+            words.append(f"--{key.replace('_', '-')}")
+            values = [] if value is True else value if isinstance(value, list) else [value]
+            words += [each.name if isinstance(each, Path) else str(each) for each in values]
+    return shlex.join(words)
 
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
+    names = [*arguments.suites, *arguments.suite]
+    if not names or not _SUITES.keys() >= set(names):
+        raise InputError(f"name one or more of these suites: {', '.join(_SUITES)}")
     setup = Setup(
         range(arguments.first_seed, arguments.first_seed + arguments.seeds),
         arguments.data,
@@ -59,13 +79,12 @@ def main(arguments: argparse.Namespace) -> int:
         arguments.plane,
         arguments.px4,
     )
-    paths = {name: setup.out / f"{name}.md" for name in arguments.suite}
-    if not arguments.force and any(path.exists() for path in paths.values()):
-        raise InputError(
-            f"{setup.out} already holds results; choose another folder, or add --force"
-        )
-    for name, path in paths.items():
-        text = f"## {name}\n\n{_SUITES[name].__doc__}\n\n{_SUITES[name](setup)}"
-        write_text(path, text)
+    read_page(arguments.page)  # refuses a page that cannot be read before any time is spent
+    source = provenance.commit(), provenance.machine()
+    for name in names:
+        suite = _SUITES[name]
+        description = inspect.getdoc(suite) or name
+        text = section(description, suite(setup), _command(name, arguments), *source)
         print(text, flush=True)
+        write_section(arguments.page, name, text)
     return 0

@@ -204,33 +204,17 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(paper, "out/paper")
     paper.add_argument("--seed", type=_whole(0), default=0)
 
-    bench = command("bench", "measure the figures in the docs")
-    suites = (
-        "outage",
-        "envelope",
-        "rough",
-        "ablation",
-        "random",
-        "integrity",
-        "campaign",
-        "far",
-        "visual",
-        "recognition",
-        "repeats",
-        "imagery",
-        "imagery_campaign",
-        "imagery_size",
-        "disco",
-        "paper",
-        "real",
-        "cost",
-        "map_size",
-        "scaling",
-        "length",
-        "live",
-        "sitl",
+    bench = command("bench", "run benchmarks, and write their sections of the page of figures")
+    bench.set_defaults(default_of=bench.get_default)
+    bench.add_argument("suites", nargs="*", metavar="SUITE", help="name none to see the list")
+    bench.add_argument("--suite", nargs="+", default=[], help="another way to name the suites")
+    bench.add_argument(
+        "--page",
+        type=Path,
+        default=Path("docs/figures.md"),
+        metavar="FILE",
+        help="the page to write into; its other sections stay (%(default)s)",
     )
-    bench.add_argument("--suite", nargs="+", choices=suites, default=suites, help="all by default")
     bench.add_argument(
         "--seeds", type=_whole(1), default=5, help="flights of each kind (%(default)s)"
     )
@@ -252,7 +236,9 @@ def build_parser() -> argparse.ArgumentParser:
             f"--{kind}", type=Path, metavar="FILE", help=f"ArduPilot's ardu{kind}, built for SITL"
         )
     bench.add_argument("--px4", type=Path, metavar="FILE", help="PX4's bin/px4, built for SITL")
-    _add_output(bench, "out/bench")
+    bench.add_argument(
+        "--out", type=Path, default=Path("out/bench"), metavar="DIR", help="for logs (%(default)s)"
+    )
     return parser
 
 
