@@ -108,7 +108,7 @@ def test_kitti_0005_has_a_reference_that_slides(data):
     assert reference > 4.0
     assert ours < 10.0  # without the estimate of the lens it is 15 %
     if ours >= 3.0:
-        pytest.xfail(f"{ours:.1f} % against a target of 3 %; see docs/accuracy.md")
+        pytest.xfail(f"{ours:.1f} % against a target of 3 %")
 
 
 def test_the_kitti_map_has_a_street_with_two_sides(data):

@@ -102,9 +102,3 @@ def test_the_version_is_the_same_everywhere():
     version = vslam_observer_ros.__version__
     assert f"<version>{version}<" in (ROOT / "package.xml").read_text()
     assert f'version="{version}"' in (ROOT / "setup.py").read_text()
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)

@@ -35,12 +35,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "".join(f"| {' | '.join(map(cell, line))} |\n" for line in lines)
 
 
-def peak_megabytes(pid: int) -> float:
-    """The most memory that a process has held."""
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), 0.0)
-
-
 def in_parallel(function: Callable[[Any], _T], jobs: Sequence[Any], together: int = 1) -> list[_T]:
     """The results in order, computed on every core. So many jobs in a row stay ``together``."""
     with multiprocessing.get_context("spawn").Pool() as pool:

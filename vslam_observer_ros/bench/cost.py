@@ -6,22 +6,16 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
 from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import cv2
 import numpy as np
-from matplotlib.figure import Figure
 
 from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.writing import whole
-from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.geometry.arrays import unit
-from vslam_observer_ros.measurements import SECOND, Bearings, Frame, Motion, Reference
-from vslam_observer_ros.observer.observer import Observer
+from vslam_observer_ros.measurements import Frame
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.bag import Bag
 from vslam_observer_ros.recordings.bag_writer import write_bag
@@ -101,7 +95,7 @@ def _column(bag: Path, options: list[str], frames: list[Frame]) -> dict[str, str
     shares = _shares(bag, options)
     column = {name: f"{share * ours / base:.2f}" for name, share in shares.items()}
     column["**whole run**"] = f"**{ours / base:.2f}**"
-    column["ms for each frame, and the baseline's"] = f"{1e3 * ours:.1f}, {1e3 * base:.1f}"
+    column["ms a frame: ours, the baseline's"] = f"{1e3 * ours:.1f}, {1e3 * base:.1f}"
     column["Decoding every frame, alone"] = f"{_decoding(frames):.2f}"
     return column
 
@@ -118,7 +112,17 @@ def _decoding(frames: list[Frame]) -> float:
 
 
 def cost(setup: Setup) -> str:
-    """A whole ``run`` of a 100 s flight, with start-up and report: the median of three rounds."""
+    """CPU time of a whole run (simulated).
+
+    `run` processes 100 s of 640x480 JPEG images at 30 Hz. Its CPU time is given as a ratio to a
+    baseline, which is a plain OpenCV loop on one thread: it decodes each frame, finds 200 corners
+    and follows them with Lucas-Kanade flow. The two take short turns on one core, so that both meet
+    the same load, and the median of three rounds counts. A busy computer slows Python more than
+    OpenCV, and so raises the ratios.
+
+    The first rows split the run into its parts. The last row is what decoding alone would cost a
+    tracker that looked at every frame. The rig is clean, except in the last column.
+    """
     columns: dict[str, dict[str, str]] = {}
     with TemporaryDirectory() as folder:
         imagery = Path(folder, "imagery.tif")
@@ -136,86 +140,3 @@ def cost(setup: Setup) -> str:
             columns |= {name: _column(bag, options, frames) for name, options in runs.items()}
     rows = ([name, *(column[name] for column in columns.values())] for name in columns["Default"])
     return table(["Ratio to the baseline", *columns], rows)
-
-
-def _level_flight(count: int, frames: int) -> Iterator[tuple[Motion, Bearings]]:
-    """Exact motion over ``count`` landmarks, of which one in 150 is replaced at each frame."""
-    rng, dt = np.random.default_rng(0), 1 / 30
-    U = np.array([0.0, 0.0, 0.0, 15.0, 0.0, 0.0])
-    places = rng.uniform((-40, -40, 50), (40, 40, 70), (count, 3))
-    phase = rng.integers(150, size=count)
-    for k in range(frames):
-        T = se3.exp(U * dt * k)
-        generation = (k + phase) // 150
-        ahead = np.outer((generation * 150 - phase + 75) * 15.0 * dt, so3.I3[0])
-        ids = (np.arange(count) + count * generation).astype(np.uint32)
-        order, stamp = ids.argsort(), SECOND + round(k * dt * SECOND)
-        directions = unit(unit(places + ahead - T[:3, 3]) + rng.normal(0.0, 2e-4, (count, 3)))
-        motion = Motion(
-            stamp, 1, U, 1e-4 * np.eye(6), T, np.eye(4), T, np.eye(6), U,
-            Reference.GPS, k // 6, None,
-        )  # fmt: skip
-        yield motion, Bearings(stamp, ids[order], directions[order], ids[order], 1 / 400)
-
-
-def _observer_step(count: int) -> float:
-    observer, times = Observer(Parameters()), []
-    for pair in list(_level_flight(count, 30 + max(60, 120_000 // count))):
-        start = time.process_time()
-        observer.step(*pair)
-        times.append(time.process_time() - start)
-    return float(np.mean(times[30:]))
-
-
-def _dense_ekf_update(count: int) -> float:
-    """One update of a filter with a pose and ``count`` landmarks, all of them seen."""
-    H = np.random.default_rng(0).normal(size=(2 * count, 6 + 3 * count))
-    P, start = np.eye(H.shape[1]), time.process_time()
-    HP = H @ P
-    P -= HP.T @ np.linalg.solve(HP @ H.T + np.eye(len(H)), HP)
-    return time.process_time() - start
-
-
-def scaling(setup: Setup) -> str:
-    """An observer step against the number of landmarks: the best of three rounds."""
-    frames = [
-        m
-        for m in Simulation(Scenario(seed=setup.seeds[0], duration=10.0)).measurements()
-        if isinstance(m, Frame)
-    ]
-    counts = (50, 200, 1000, 5000, 20_000)
-    rounds = [
-        [
-            baseline(frames),
-            *map(_observer_step, counts),
-            *(_dense_ekf_update(n) if n <= 1000 else np.nan for n in counts),
-        ]
-        for _ in range(_ROUNDS)
-    ]
-    best = np.min(rounds, axis=0)
-    base, ours, dense = best[0], best[1 : len(counts) + 1], best[len(counts) + 1 :]
-
-    figure = Figure(figsize=(6.4, 4.0), layout="tight")
-    ax = figure.subplots()
-    ax.loglog(counts, 1e3 * dense, "s-", color="#d62728", label="dense EKF update")
-    ax.loglog(counts, 1e3 * ours, "o-", color="#1559c4", label="observer step")
-    ax.axhline(1e3 * base, color="grey", linestyle=":", label="baseline tracker's frame")
-    ax.set(xlabel="landmarks", ylabel="CPU time (ms)")
-    ax.grid(alpha=0.3)
-    ax.legend()
-    with whole(setup.out / "scaling.png") as scratch:
-        figure.savefig(scratch, dpi=100)
-    rows = (
-        [n, 1e3 * step, 1e6 * step / n, f"{step / base:.3f}", 1e3 * ekf]
-        for n, step, ekf in zip(counts, ours, dense, strict=True)
-    )
-    return table(
-        [
-            "Landmarks",
-            "Step (ms)",
-            "For each landmark (µs)",
-            "Baseline frames",
-            "Dense EKF update (ms)",
-        ],
-        rows,
-    )

@@ -1,15 +1,12 @@
 """Flights over simulated imagery of another season."""
 
-import multiprocessing
-import os
-import time
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from vslam_observer_ros.bench.common import Setup, in_parallel, peak_megabytes, table
+from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity
 from vslam_observer_ros.parameters.definition import Parameters
@@ -25,27 +22,26 @@ from vslam_observer_ros.simulation.known_ground import (
     fly_over,
     wrong_start,
 )
-from vslam_observer_ros.simulation.orthophoto import widen, write_orthophoto
-from vslam_observer_ros.simulation.scenario import Scenario
+from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.sensors import Simulation
 
 _GPS_ENDS, _SHORT, _DRAGGED = 30.0, 60.0, 280.0  # seconds
 _DRAG = 0.1, 0.0  # m/s
 _ROWS = (
-    "GPS for 30 s: the way after it (km)",
-    "and the worst error (m)",
-    "No GPS, from a start in straight flight, 200 m wrong: placed after (s)",
-    "and then at worst from where the imagery has it (m)",
-    "Misleading poses in those two",
-    "GPS dragged at 0.1 m/s: refused after a pull of (m)",
-    "Poses held by imagery of another place",
-    "A quarter of the way over water: worst error (m)",
-    "and in the last 15 s (m)",
-    "Misleading poses in that",
-    "No GPS, from a take-off 200 m wrong: placed after reaching 40 m (s)",
-    "and then at worst from where the imagery has it, to the landing (m)",
+    "Cruise: distance without GPS (km)",
+    "Cruise: worst error (m)",
+    "Start in flight: time until it is placed (s)",
+    "Start in flight: worst error after that (m)",
+    "Cruise and start in flight: misleading poses",
+    "GPS dragged at 0.1 m/s: its error when it is refused (m)",
+    "Imagery of another place: poses that were matched",
+    "Water: worst error (m)",
+    "Water: worst error in the last 15 s (m)",
+    "Water: misleading poses",
+    "Take-off: time from reaching 40 m until it is placed (s)",
+    "Take-off: worst error from then to the landing (m)",
 )
-_WIDE, _CLIMBED = 20e3, 40.0  # metres
+_CLIMBED = 40.0  # metres
 
 
 def _flight(seed: int) -> list[float]:
@@ -104,37 +100,20 @@ def _from_the_ground(seed: int) -> list[float]:
 
 
 def imagery(setup: Setup) -> str:
-    """A fixed wing at 100 m, and a multirotor's sortie, on imagery that lies 5 m off."""
+    """Flights over aerial imagery (simulated).
+
+    These flights test [imagery](imagery.md), with the hobby rig's IMU, stamps, calibration and
+    barometer. The imagery is of another season, 30 % of it has changed, and it lies 5 m off.
+    Bearings are simulated, and the images to be matched are rendered. Errors are horizontal.
+
+    - Cruise: a fixed wing at 100 m has GPS for the first 30 s only.
+    - Start in flight: it never has GPS, starts on a straight course, and is told a start that is
+      200 m wrong. Its error is measured from where the imagery shows it.
+    - Water: a quarter of a two-minute cruise is over moving water. Its images are tracked.
+    - Take-off: a multirotor never has GPS, is told a start that is 200 m wrong, climbs to 60 m,
+      flies out and back, and lands. Its error too is measured from where the imagery shows it.
+    """
     results = np.sort(np.array(in_parallel(_flight, setup.seeds), float), axis=0)
     ranks = [len(results) // 2, round(0.9 * (len(results) - 1)), -1]
     rows = ([name, *results[ranks, k].tolist()] for k, name in enumerate(_ROWS))
     return table(["", "Median", "90th percentile", "Worst"], rows)
-
-
-def _cost_over(scenario: Scenario, path: Path) -> list[float]:
-    simulation = Simulation(scenario)
-    items = without(list(simulation.measurements(images=False)), (Fix, GpsVelocity), _GPS_ENDS)
-    Path("/proc/self/clear_refs").write_text("5")  # the peak so far was the simulation's
-    start = time.process_time()
-    estimates = fly_over(path, simulation, items).estimates
-    return [
-        1e3 * (time.process_time() - start) / len(estimates),
-        peak_megabytes(os.getpid()),
-        100 * float(np.mean([estimate.health.on_map for estimate in estimates])),
-    ]
-
-
-def imagery_size(setup: Setup) -> str:
-    """A minute over a small GeoTIFF and over wide ones, each in a process of its own."""
-    scenario, rows = replace(CRUISE, seed=setup.seeds[0], duration=_SHORT, texels=2048), []
-    with TemporaryDirectory() as folder:
-        small, tiled, striped = (Path(folder, f"{k}.tif") for k in range(3))
-        write_orthophoto(Simulation(scenario), small, OFFSET)
-        widen(small, tiled, _WIDE, tiled=True)
-        widen(small, striped, _WIDE, tiled=False)
-        names = {"Around the track": small, "20 km, tiled": tiled, "20 km, in strips": striped}
-        for name, path in names.items():
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                rows.append([name, *pool.apply(_cost_over, (scenario, path))])
-    header = ["GeoTIFF", "ms for each frame, drawing included", "Peak memory (MB)", "Held (%)"]
-    return table(header, rows)

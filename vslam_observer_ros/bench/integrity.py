@@ -48,7 +48,17 @@ def _flight(job: tuple[Scenario, list[str]]) -> list[list[float]]:
 
 
 def integrity(setup: Setup) -> str:
-    """GPS lies from 30 s to 90 s. Each figure is that of the worst seed."""
+    """A receiver that lies (simulated).
+
+    GPS is honest for 30 s, lies for 60 s, and is then honest again. A dragged receiver's position
+    moves away from the truth at a steady speed. The flights are of a fixed wing and a multirotor,
+    with an IMU and simulated bearings. The rig is clean unless the row says otherwise.
+
+    Each cell is the worst over the seeds. The columns give the time from the start of the lie to
+    the first refusal, the share of the lie that was refused, the worst error during it, and the
+    time from its end until GPS was used again. The error includes the honest receiver's own. A
+    frozen receiver shows only once the aircraft has moved.
+    """
     jobs = [(replace(_ROTOR if s % 2 else _FLIGHT, seed=s), list(_FAULTS)) for s in setup.seeds]
     shaken = [(replace(_SHAKEN, seed=seed), _WHEN_SHAKEN) for seed in setup.seeds]
     results = np.concatenate([in_parallel(_flight, part) for part in (jobs, shaken)], axis=1)

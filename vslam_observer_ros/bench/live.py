@@ -18,8 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vslam_observer_ros.bench.common import Setup, peak_megabytes, table
-from vslam_observer_ros.bench.recognition import padded
+from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import State
@@ -29,9 +28,10 @@ from vslam_observer_ros.nodes.processes import NODE, STAGES, keep_on_this_machin
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.files import preset_file
 from vslam_observer_ros.pipeline import Pipeline
-from vslam_observer_ros.recognition.stored import write_map
+from vslam_observer_ros.recognition.places import Places
+from vslam_observer_ros.recognition.stored import StoredMap, write_map
 from vslam_observer_ros.recordings.recording import Arrival
-from vslam_observer_ros.simulation.known_ground import OFFSET
+from vslam_observer_ros.simulation.known_ground import MOST_PLACES, OFFSET
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import START, Simulation
@@ -49,6 +49,11 @@ _QUOTA_PERIOD = 0.1  # seconds, as that of a Linux control group
 def _cpu_seconds(pid: int) -> float:
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _peak_megabytes(pid: int) -> float:
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), 0.0)
 
 
 @contextmanager
@@ -96,11 +101,20 @@ def _between(arrivals: list[Arrival], start: float, end: float) -> list[Arrival]
     return [item for item in arrivals if start <= (item[0] - START) / SECOND < end]
 
 
+def _padded(stored: StoredMap, count: int) -> StoredMap:
+    """Fills a map up to ``count`` places, with copies that lie kilometres away."""
+    own, places = stored.places, Places(MOST_PLACES)
+    places.summary = np.resize(own.summary, count)
+    places.summary["centre"][:, 0] += 1e3 * (np.arange(count) // len(own))
+    places.views = [own.views[k % len(own)] for k in range(count)]
+    return replace(stored, places=places)
+
+
 def _write_full_map(path: Path, arrivals: list[Arrival]) -> None:
     """The flight's own map, filled to both caps."""
     pipeline = Pipeline(parameters := Parameters())
     deque(pipeline.run(item for _, item in arrivals), 0)
-    stored = padded(pipeline.observer.stored_map(), parameters.map.places)
+    stored = _padded(pipeline.observer.stored_map(), parameters.map.places)
     count = parameters.observer.map_points
     stored.positions = np.resize(stored.positions, (count, 3))
     write_map(path, replace(stored, colours=np.resize(stored.colours, count)))
@@ -173,7 +187,7 @@ def _load(
         with _on_a_quarter_core(pids) if starved else nullcontext():
             probe.play(_between(arrivals, _WARM_UP, np.inf), linger=0.3)
         cores = ([*map(_cpu_seconds, pids)] - before) / duration
-        memory = max(peak_megabytes(node.pid) for node in nodes.values())
+        memory = max(_peak_megabytes(node.pid) for node in nodes.values())
     delays = [
         1e3 * (probe.answered[stamp] - sent)
         for stamp, sent in probe.sent.items()
@@ -228,7 +242,20 @@ def _recovery(seed: int) -> list[list[float | str]]:
 
 
 def live(setup: Setup) -> str:
-    """30 Hz images and a 200 Hz IMU in real time, with a full map, imagery and the feed."""
+    """The three nodes in real time (simulated).
+
+    The nodes run as three processes, and are sent images at 30 Hz and an IMU at 200 Hz from the
+    same computer. They fly over ground that they recognise, with a map that is filled to its
+    limits, with imagery and with the autopilot output. The `light` row has none of those three,
+    and its nodes share one core on which they are stopped for 75 ms of each 100.
+
+    The delay is from publishing an image to receiving its pose. In the first and last rows a loop
+    of the lowest priority keeps each core awake, as a virtual machine can be slow to wake one. A
+    pose is usable if it is not `lost`.
+
+    For the second table, each node is killed and started again five times in flight. It gives the
+    longest gap that followed in the poses, and in the velocity that egomotion publishes.
+    """
     if find_spec("rclpy") is None:
         raise InputError("the live suite needs rclpy; source ROS 2 first")
     keep_on_this_machine(_DOMAIN)
@@ -251,7 +278,7 @@ def live(setup: Setup) -> str:
             "Poses, of the frames",
             "Sent to the autopilot",
             "Delay, median (ms)",
-            "Delay, 99th (ms)",
+            "Delay, 99th percentile (ms)",
             "Cores (tracker, egomotion, observer)",
             "Largest node (MB)",
             "On known ground (%)",
@@ -262,8 +289,8 @@ def live(setup: Setup) -> str:
     header = [
         "Killed and started again",
         "No pose, median (s)",
-        "Worst",
-        "No U, median (s)",
-        "Worst",
+        "Worst (s)",
+        "No velocity, median (s)",
+        "Worst (s)",
     ]
     return f"{load}\n{table(header, _recovery(seed))}"

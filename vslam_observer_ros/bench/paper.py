@@ -1,17 +1,15 @@
 """The paper's own system, and the default without its IMU: both go by landmarks alone."""
 
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
-from vslam_observer_ros.measurements import Imu, Measurement
+from vslam_observer_ros.measurements import Imu
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.disco import Disco
 from vslam_observer_ros.simulation import paper_flight
 from vslam_observer_ros.simulation.bad_sensors import without
@@ -24,13 +22,12 @@ _GPS_ENDS, _GPS_RETURNS = _OUTAGE = 30.0, 90.0  # seconds
 _CLEAN, _HOBBY, _DISCO = "Clean fixed wing", "Hobby fixed wing", "Disco"
 _COLUMNS = (
     "Drift (%)",
-    "Without Δ (%)",
-    "Map, median (%)",
+    "Drift without Δ (%)",
+    "Map error (%)",
     "Misleading poses",
     "Scale error with GPS (%)",
-    "The default, with no IMU (%)",
+    "Drift of the default, with no IMU (%)",
 )
-_TIMED_FRAMES = 900
 
 
 def _drift(outcome: Outcome) -> float:
@@ -75,20 +72,15 @@ def _flight(job: tuple[str, int]) -> list[float]:
     return [_drift(cut), _drift(uncorrected), map_error, misleading, _scale_error(whole), no_imu]
 
 
-def _cost(items: list[Measurement]) -> float:
-    """The preset's CPU time over that of `light` at the same rate. They take turns."""
-    light = updated(files.load("light"), {"tracker.max_rate": Parameters().tracker.max_rate})
-    pipelines, seconds = (Pipeline(files.load("paper")), Pipeline(light)), [0.0, 0.0]
-    for item in items:
-        for k, pipeline in enumerate(pipelines):
-            start = time.process_time()
-            pipeline.add(item)
-            seconds[k] += time.process_time() - start
-    return seconds[0] / seconds[1]
-
-
 def paper(setup: Setup) -> str:
-    """The `paper` preset with GPS for 30 s, and none for 60 s: median, 90th and worst."""
+    """The paper's own system (simulated).
+
+    [The `paper` preset](design.md#the-papers-own-system) flies on rendered images, with GPS for
+    30 s and none for 60 s, and again with GPS throughout. Each cell has the median, the 90th
+    percentile and the worst over the seeds. Δ is the paper's correction of the pose. Misleading
+    poses are counted over both runs. For comparison, the last row flies the default settings, and
+    takes the IMU away together with GPS. The preset does far worse on [real recordings](#real).
+    """
     names = _CLEAN, _HOBBY, _DISCO
     results = in_parallel(_flight, [(name, seed) for name in names for seed in setup.seeds])
     flights = np.reshape(results, (len(names), len(setup.seeds), -1))
@@ -98,6 +90,4 @@ def paper(setup: Setup) -> str:
         return "" if np.isnan(figures).any() else ", ".join(f"{f:.2g}" for f in figures)
 
     rows = ([title, *map(spread, flights[:, :, k])] for k, title in enumerate(_COLUMNS))
-    timed = Simulation(Scenario(seed=setup.seeds[0], duration=_TIMED_FRAMES / Scenario.rate))
-    cost = _cost(list(timed.measurements()))
-    return f"{table(['', *names], rows)}\nIt costs {cost:.2f} of `light` at the same frame rate.\n"
+    return table(["", *names], rows)

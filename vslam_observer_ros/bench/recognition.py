@@ -11,24 +11,21 @@ from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.recognition.places import Places
-from vslam_observer_ros.recognition.stored import StoredMap, write_map
+from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
-from vslam_observer_ros.simulation.flying import describing, fly
+from vslam_observer_ros.simulation.flying import describing
 from vslam_observer_ros.simulation.known_ground import (
     LAPS,
     LONG_FLIGHT,
-    MOST_PLACES,
     RETURN,
     RIG,
     errors_on_earth,
     fly_described,
 )
-from vslam_observer_ros.simulation.scenario import Scenario, faults
+from vslam_observer_ros.simulation.scenario import faults
 from vslam_observer_ros.simulation.sensors import START, Simulation
 
 _NEVER, _HOUR, _PARTS = 1e6, 3600.0, 6
-_SHORT_REPEAT = 512  # texels
 
 
 def _flights(seed: int) -> list[float]:
@@ -57,67 +54,41 @@ def _flights(seed: int) -> list[float]:
 
 
 def recognition(setup: Setup) -> str:
-    """Laps, a return, and a second flight with the first one's map."""
+    """Ground that was seen before (simulated).
+
+    These flights test [recognition](maps.md), with the hobby rig's IMU, stamps, calibration and
+    barometer. Bearings are simulated at 5 Hz, and one image a second is rendered to be recognised.
+
+    - Laps: the aircraft flies laps of 1.5 km at 70 m, with GPS for the first lap only.
+    - Return: it flies 1 km out, loses GPS, and comes home 20 m higher.
+    - Second flight: it starts with the laps' stored map and no GPS at all, half as high again and
+      under cloud shadows. The last row gives it the same map over other ground, where no pose
+      should be matched.
+
+    An error on the Earth includes the error that the receiver had when the map was made.
+    """
     results = np.array(in_parallel(_flights, list(setup.seeds)))
     names = (
-        "Laps: growth of the error in ten minutes without GPS (m)",
+        "Laps: drift in ten minutes without GPS (m)",
         "Laps: poses inside 3σ (%)",
-        "Laps: places after the first lap",
-        "Laps: places after the seventh",
-        "Return from 1 km, 20 m higher: miss of the take-off point (m)",
-        "The same, on the Earth (m)",
-        "Second flight, no GPS at all: worst error on the Earth from 20 s (m)",
-        "A map of other ground: poses that it held",
+        "Laps: places in the map after the first lap",
+        "Laps: places in the map after the seventh",
+        "Return: miss of the take-off point (m)",
+        "Return: error on the Earth at the end (m)",
+        "Second flight: worst error on the Earth after 20 s (m)",
+        "A map of other ground: poses that were matched",
     )
     rows = zip(names, *np.percentile(results, [50, 0, 100], axis=0).tolist(), strict=True)
     return table(["", "Median", "Least", "Most"], rows)
 
 
-def _repeated_flight(seed: int) -> list[float]:
-    scenario = replace(LONG_FLIGHT, seed=seed, duration=120.0, texels=_SHORT_REPEAT)
-    held, simulation = fly_described(scenario, 30.0), Simulation(scenario)
-    alone = fly(simulation, simulation.measurements(False), Parameters(), (30.0, _NEVER))
-    return [seed, *(outcome.drift(30.0, _NEVER)[0] for outcome in (held, alone))]
-
-
-def repeats(setup: Setup) -> str:
-    """A fixed wing for 90 s without GPS, over ground that repeats itself exactly every 77 m."""
-    rows = in_parallel(_repeated_flight, list(setup.seeds))
-    return table(["Seed", "Drift (m)", "With no recognition"], rows)
-
-
-def padded(stored: StoredMap, count: int) -> StoredMap:
-    """A map of so many places, the rest of them copies that lie kilometres away."""
-    own, places = stored.places, Places(MOST_PLACES)
-    places.summary = np.resize(own.summary, count)
-    places.summary["centre"][:, 0] += 1e3 * (np.arange(count) // len(own))
-    places.views = [own.views[k % len(own)] for k in range(count)]
-    return replace(stored, places=places)
-
-
-def map_size(setup: Setup) -> str:
-    """A lap over known ground, with places from elsewhere added. The best of three rounds."""
-    scenario = replace(LAPS, seed=setup.seeds[0], duration=40.0)
-    stored = fly_described(scenario, _NEVER).pipeline.observer.stored_map()
-    spacing = float(np.median(norm(np.diff(stored.places.summary["centre"], axis=0))))
-    counts = {kilometres: round(1e3 * kilometres / spacing) for kilometres in (1, 100)}
-    with TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{count}.npz") for count in counts.values()]
-        for path, count in zip(paths, counts.values(), strict=True):
-            write_map(path, padded(stored, count))
-        rounds = [[_cost(scenario, path) for path in paths] for _ in range(3)]
-        sizes = [path.stat().st_size / 1e6 for path in paths]
-    rows = zip(counts, counts.values(), sizes, np.min(rounds, axis=0).tolist(), strict=True)
-    return table(["Kilometres", "Places", "File (MB)", "ms for each frame, drawing included"], rows)
-
-
-def _cost(scenario: Scenario, stored: Path) -> float:
-    pipeline = fly_described(scenario, 10.0, stored).pipeline
-    return 1e3 * sum(pipeline.seconds.values()) / pipeline.frames
-
-
 def length(setup: Setup) -> str:
-    """An hour over new ground at 5 Hz, with simulated bearings and one frame a second drawn."""
+    """An hour's flight (simulated).
+
+    A fixed wing flies for an hour over new ground, with simulated bearings at 5 Hz and one rendered
+    image a second. Each row gives the CPU time for a frame during those ten minutes, which includes
+    the simulator's own, and the numbers of places and points in the map at their end.
+    """
     simulation = Simulation(replace(LONG_FLIGHT, seed=setup.seeds[0], duration=_HOUR, bank=10.0))
     pipeline = describing(simulation, Parameters())
     rows: list[list[float]] = []
@@ -129,4 +100,4 @@ def length(setup: Setup) -> str:
             minutes = round((estimate.stamp - START) / SECOND / 60)
             rows.append([minutes, cost, len(mapping.places), len(mapping.points)])
             began, count = time.process_time(), 0
-    return table(["Up to minute", "ms for each frame, drawing included", "Places", "Points"], rows)
+    return table(["Up to minute", "CPU time a frame (ms)", "Places", "Points"], rows)

@@ -69,7 +69,17 @@ def _rough_flight(scenario: Scenario) -> list[float]:
 
 
 def rough(setup: Setup) -> str:
-    """GPS for 30 s and then none, with no fault declared."""
+    """Drift with an IMU (simulated).
+
+    Images are rendered and tracked. GPS is there for the first 30 s, and then withheld for 60 s,
+    or for the whole cruise. The estimator is told of no fault in the rig, and recognition is off.
+    The moving scenes have a clean rig. The cruise is filmed at 15 Hz, with the hobby rig's IMU,
+    stamps, calibration and barometer. "Flown hard" means dashes of up to 28 m/s, sharp stops and
+    yaws of 90° a second, with 50 s without GPS.
+
+    Each row sums up one flight for each seed. The last column shows how cautious σ is: it is a
+    flight's largest 3σ over its worst error, or over 2 m if the error is less.
+    """
     jobs = [replace(scenario, seed=seed) for scenario in CASES.values() for seed in setup.seeds]
     results = np.reshape(in_parallel(_rough_flight, jobs), (len(CASES), len(setup.seeds), -1))
     rows = []
@@ -77,8 +87,11 @@ def rough(setup: Setup) -> str:
         (drift, metres, _, ratio, _), least = flights.T, flights.min(axis=0).tolist()
         tails = np.percentile(drift, [50, 90, 100]).tolist()
         rows.append([name, *tails, float(metres.max()), least[2], float(ratio.max())])
-    header = ["Flight", "Drift (%): median", "90th", "Worst", "Worst (m)", "Inside 3σ, worst (%)"]
-    return table([*header, "3σ / worst error, worst"], rows)
+    header = [
+        "Flight", "Median drift (%)", "90th percentile (%)", "Worst (%)", "Worst (m)",
+        "Inside 3σ, least (%)", "3σ over the error, most",
+    ]  # fmt: skip
+    return table(header, rows)
 
 
 def _ablated_flight(job: tuple[Scenario, str]) -> float:
@@ -91,7 +104,13 @@ def _ablated_flight(job: tuple[Scenario, str]) -> float:
 
 
 def ablation(setup: Setup) -> str:
-    """Drift in percent with one part taken out, as the geometric mean over the seeds."""
+    """What each part of the filter buys (simulated).
+
+    Four flights of [the table with an IMU](#rough) are flown again with one part of the filter
+    taken out. Each cell is the drift in percent, as the geometric mean over the seeds, so a small
+    difference is within the scatter. An empty cell was not flown. The parameter
+    `egomotion.ablation` does the same on your own recording.
+    """
     cases, cells = list(CASES.items()), {}
     for column, parts in (
         (0, list(_PARTS)[:-1]),
@@ -119,7 +138,13 @@ def _random_flight(seed: int) -> list[float]:
 
 
 def random(setup: Setup) -> str:
-    """100 random rigs and routes with simulated bearings: 30 s with GPS, and 30 s without."""
+    """Random rigs (simulated).
+
+    These are 100 flights with simulated bearings, on random routes from 10 m to 250 m up. Each rig
+    has up to one and a half times each of the hobby rig's faults. GPS is there for 30 s, and then
+    withheld for 30 s. The columns are percentiles over the flights. "GPS used" is the share of the
+    first 30 s in which the receiver, which is honest, was believed.
+    """
     seeds = range(setup.seeds[0], setup.seeds[0] + _RANDOM_FLIGHTS)
     results = np.array(in_parallel(_random_flight, list(seeds)))
     rows = zip(
@@ -129,8 +154,8 @@ def random(setup: Setup) -> str:
     )
     return (
         f"{table(['', 'Least', '10th', 'Median', '90th', 'Most'], rows)}\n"
-        f"Over {_BAD_DRIFT:g} %: {(results[:, 0] > _BAD_DRIFT).sum()}. Of those, neither lost nor "
-        f"inside 3σ: {results[:, 5].sum():.0f}.\n"
+        f"Flights that drifted over {_BAD_DRIFT:g} %: {(results[:, 0] > _BAD_DRIFT).sum()}. "
+        f"Of those, flights that ended neither lost nor inside 3σ: {results[:, 5].sum():.0f}.\n"
     )
 
 
@@ -141,7 +166,12 @@ def _visual_flight(job: tuple[Scenario, int]) -> float:
 
 
 def visual(setup: Setup) -> str:
-    """A multirotor with hovers and a gimbal 45° down: no IMU, and no GPS for 60 s."""
+    """Drift with video and GPS alone (simulated).
+
+    A multirotor with no IMU flies and hovers at 40 m, with its camera on a gimbal 45° down. Images
+    are rendered and tracked, and recognition is off. GPS positions are there for 30 s, and then
+    withheld for 60 s. The last column is the median drift with the filter's landmarks taken out.
+    """
     default, rows = Parameters().egomotion.landmarks, []
     for rate in (5.0, 30.0):
         scenario = replace(_ROTOR, gimbal=True, tilt=45.0, rate=rate)
@@ -149,4 +179,4 @@ def visual(setup: Setup) -> str:
         drifts = np.reshape(in_parallel(_visual_flight, jobs, 2), (-1, 2))
         middle = np.median(drifts, axis=0).tolist()
         rows.append([f"{rate:g} Hz", middle[0], float(drifts[:, 0].max()), middle[1]])
-    return table(["Frames", "Drift (%)", "Worst seed", "With no landmarks"], rows)
+    return table(["Frame rate", "Median drift (%)", "Worst (%)", "With no landmarks (%)"], rows)

@@ -8,6 +8,7 @@ from pathlib import Path
 from vslam_observer_ros.bench import (
     campaign,
     cost,
+    disco,
     imagery,
     integrity,
     live,
@@ -15,7 +16,6 @@ from vslam_observer_ros.bench import (
     real,
     recognition,
     rough,
-    simulated,
 )
 from vslam_observer_ros.bench.common import Setup
 from vslam_observer_ros.bench.sitl.suite import sitl
@@ -26,28 +26,20 @@ from vslam_observer_ros.files.figures_page import read_page, section, write_sect
 _SUITES = {
     suite.__name__: suite
     for suite in (
-        simulated.outage,
-        simulated.envelope,
+        real.real,
         rough.rough,
-        rough.ablation,
         rough.random,
+        rough.visual,
+        disco.disco,
+        recognition.recognition,
+        imagery.imagery,
         integrity.integrity,
         campaign.campaign,
-        campaign.far,
-        rough.visual,
-        recognition.recognition,
-        recognition.repeats,
-        imagery.imagery,
-        campaign.imagery_campaign,
-        imagery.imagery_size,
-        simulated.disco,
         paper.paper,
-        real.real,
+        rough.ablation,
         cost.cost,
-        recognition.map_size,
-        cost.scaling,
-        recognition.length,
         live.live,
+        recognition.length,
         sitl,
     )
 }

@@ -1,6 +1,7 @@
-"""The measure of each public recording, for the tests and for docs/accuracy.md."""
+"""The measure of each public recording, for the tests and for the `real` benchmark."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -28,11 +29,11 @@ def run_of(
     path: Path,
     parameters: Parameters | None = None,
     outage: Outage | None = None,
-    telemetry: Path | None = None,
+    **choices: Any,
 ) -> Run:
-    """With no option but these."""
+    """Runs a recording. The keywords are those of ``Choices``."""
     parameters = parameters or Parameters()
-    recording = open_recording(path, parameters, Choices(telemetry=telemetry))
+    recording = open_recording(path, parameters, Choices(**choices))
     return run_recording(recording, parameters, outage)
 
 
@@ -124,7 +125,7 @@ def karma(folder: Path, outage: Outage | None = None, features: int = 0, preset:
         "tracker.features": features or parameters.tracker.features,
     }
     parameters = updated(parameters, values)
-    return run_of(folder / "karma.mp4", parameters, outage, folder / "telemetry.csv")
+    return run_of(folder / "karma.mp4", parameters, outage, telemetry=folder / "telemetry.csv")
 
 
 def karma_drift(job: tuple[Path, float, int]) -> float:

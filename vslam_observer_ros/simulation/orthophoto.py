@@ -62,21 +62,6 @@ def write_orthophoto(
             file.write(block, 1, window=((top, top + _BLOCK), (left, left + _BLOCK)))
 
 
-def widen(small: Path, path: Path, side: float, tiled: bool) -> None:
-    """Copies an orthophoto into the middle of a square of so many metres, which is else empty."""
-    import rasterio
-
-    with rasterio.open(small) as file:
-        pixels, crs, to_crs = file.read(1), file.crs, file.transform
-    count = round(side / _PIXEL)
-    top, left = ((count - size) // 2 for size in pixels.shape)
-    to_crs *= rasterio.Affine.translation(-left, -top)
-    with rasterio.open(
-        path, "w", "GTiff", count, count, 1, crs, to_crs, "uint8", tiled=tiled, sparse_ok=True
-    ) as file:
-        file.write(pixels, 1, window=((top, top + len(pixels)), (left, left + pixels.shape[1])))
-
-
 def _other_season(ground: Ground, rng: np.random.Generator) -> Array:
     """Other colours, another fine texture, long shadows, and much that was built or cleared."""
     size = ground.texture.shape[1::-1]

@@ -63,7 +63,7 @@ def faults(names: str) -> Faults:
 
 @dataclass(frozen=True)
 class Scenario:
-    """What to fly. The sensors' noise is fixed; docs/accuracy.md lists it."""
+    """What to fly. The sensors' noise is fixed; docs/figures.md lists it."""
 
     kind: str = "fixed-wing"
     seed: int = 0
