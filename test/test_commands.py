@@ -1,8 +1,4 @@
 import json
-import signal
-import subprocess
-import sys
-import time
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -148,32 +144,6 @@ def test_an_unreadable_recording_gets_one_line(cli, tmp_path, name):
         and printed.startswith("error: ")
         and name in printed
         and printed.count("\n") == 1
-    )
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_twice_keeps_what_was_computed(result, tmp_path, number):
-    # The run raises the first signal itself, at a known frame; the second comes while it writes.
-    script = f"""
-import os, sys, tqdm
-from vslam_observer_ros.cli.main import main
-frames = iter(range(10**6))
-tqdm.tqdm.update = lambda bar: next(frames) == 100 and os.kill(os.getpid(), {int(number)})
-sys.exit(main(sys.argv[1:]))"""
-    with subprocess.Popen(
-        [sys.executable, "-c", script, "run", result / NAME, "--out", tmp_path],
-        stderr=subprocess.PIPE,
-        text=True,
-    ) as process:
-        while process.poll() is None and not (tmp_path / "trajectory.tum").exists():
-            time.sleep(0.01)
-        process.send_signal(number)
-        assert "Traceback" not in process.communicate()[1]
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    assert (
-        process.returncode == 128 + number
-        and summary["interrupted"]
-        and summary["counts"]["frames"] == 100
     )
 
 

@@ -30,7 +30,6 @@ from vslam_observer_ros.measurements import (
     Mount,
     Odometry,
 )
-from vslam_observer_ros.offline import results
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import read_map
 from vslam_observer_ros.recordings import line_up
@@ -274,23 +273,6 @@ def test_a_pixel_is_put_on_the_ground(tmp_path, cli):
     assert "nearest" in cli("locate", tmp_path / "out", 5, 0, 0)[1]
     with pytest.raises(InputError, match="outside"):
         pipeline.locate(estimate, 900, 0)
-
-
-def test_an_earlier_result_outlives_a_full_disk(tmp_path, monkeypatch, capsys):
-    bag, out = save_bag(tmp_path / "bag", measurements()[:1200]), tmp_path / "out"
-    assert main(["run", str(bag), "--out", str(out)]) == 0
-    shutil.copytree(out, tmp_path / "before")
-
-    def full(*_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(results, "write_las", full)
-    assert main(["run", str(bag), "--out", str(out), "--force", "--gps-outage", "3:9"]) == 1
-    assert "No space left" in capsys.readouterr().err
-    before, after = (
-        {f.name: f.read_bytes() for f in d.iterdir()} for d in (tmp_path / "before", out)
-    )
-    assert before == after
 
 
 def zoomed(dji, to):

@@ -182,7 +182,7 @@ def test_a_map_that_is_cut_short_or_huge_says_so(first, tmp_path, monkeypatch):
     (tmp_path / "m.npz").write_bytes(first.read_bytes()[:5000])
     with pytest.raises(InputError, match="damaged"):
         stored.read_map(tmp_path / "m.npz", 99)
-    monkeypatch.setattr(stored, "MAX_BYTES", 1 << 20)
+    monkeypatch.setattr("vslam_observer_ros.files.arrays.MAX_BYTES", 1 << 20)
     with zipfile.ZipFile(tmp_path / "m.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("offsets.npy", bytes(2 << 20))
     with pytest.raises(InputError, match="over the limit"):

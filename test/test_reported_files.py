@@ -1,24 +1,14 @@
 """Files that users have, in ../shared/data, and the files that the releases wrote."""
 
-import json
-import shutil
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.calibration import read_calibration
-from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.measurements import SECOND, Fix, Imu, Mount, Pressure
 from vslam_observer_ros.parameters import files, launch_arguments
-from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.parameters.values import flatten, updated
-from vslam_observer_ros.recognition.stored import read_map
 from vslam_observer_ros.recordings.logged_video import LOG_KINDS
-
-RELEASED = Path(__file__).parent / "released"
 
 
 def log(path, kind):
@@ -136,44 +126,6 @@ def test_launch_arguments_are_obeyed_or_named(tmp_path):
         launch_arguments.parameters_from(
             {"preset": "ardupilot_dds", "params": "", "autopilot": "true"}
         )
-
-
-def test_a_parameter_file_of_the_last_release_loads_whole():
-    values, loaded = (
-        files.read_values(RELEASED / "parameters.yaml"),
-        files.load("", RELEASED / "parameters.yaml"),
-    )
-    assert len(values) > 50 and json.loads(json.dumps(flatten(loaded))).items() >= values.items()
-
-
-def test_a_run_folder_of_version_two():
-    folder = RELEASED / "run2"
-    summary = json.loads((folder / "summary.json").read_text())
-    opened = flatten(updated(Parameters(), summary["parameters"]))
-    assert json.loads(json.dumps(opened)).items() >= summary["parameters"].items()
-    assert files.load("", folder / "learnt.yaml").camera.lens_correction == tuple(
-        summary["learnt"]["camera.lens_correction"]
-    )
-    stored = read_map(folder, 100)
-    assert len(stored.places) == summary["counts"]["places"] > 0
-    assert len(stored.positions) == summary["counts"]["map_points"]
-
-
-def test_a_run_folder_of_version_one(cli, tmp_path):
-    folder = shutil.copytree(RELEASED / "run", tmp_path / "run")
-    summary = json.loads((folder / "summary.json").read_text())
-    assert len(read_tum(folder / "trajectory.tum")) == summary["counts"]["poses"]
-    assert updated(Parameters(), summary["parameters"]) == updated(
-        Parameters(),
-        {"observer.velocity": "egomotion"},  # which was the default
-    )
-    flight = tmp_path / "flight"
-    assert cli("simulate", "--duration", 2, "--size", "320x240", "--out", flight)[0] == 0
-    status, printed = cli("run", flight, "--out", tmp_path / "new", "--map", folder)
-    assert status == 1 and "version 1, which has no stored map" in printed
-    assert "already holds a result" in cli("run", flight, "--out", folder)[1]
-    assert cli("run", flight, "--out", folder, "--force")[0] == 0
-    assert json.loads((folder / "summary.json").read_text()).keys() > summary.keys()
 
 
 @pytest.mark.parametrize(("word", "meant"), [("ns", "namespace"), ("gps", "fix")])

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from contextlib import suppress
 from dataclasses import fields
 from inspect import signature
 from typing import Any, NoReturn
@@ -41,9 +42,21 @@ def open_input(arguments: argparse.Namespace) -> tuple[Recording, Parameters]:
     return open_recording(arguments.recording, parameters, choices), parameters
 
 
+class _Bar(tqdm):  # type: ignore[type-arg]
+    """A bar that outlives its terminal or pipe. Ctrl-C ends a `tee` before the run has ended."""
+
+    def display(self, *arguments: Any, **options: Any) -> None:
+        with suppress(OSError):
+            super().display(*arguments, **options)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            super().close()
+
+
 def progress(frames: int | None, description: str) -> "tqdm[NoReturn]":
     """A bar on standard error, drawn seldom if that is a file."""
-    return tqdm(
+    return _Bar(
         total=frames,
         desc=description,
         unit=" frames",

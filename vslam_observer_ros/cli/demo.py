@@ -12,9 +12,8 @@ from vslam_observer_ros.recordings.recording import Choices
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
-    claim(arguments.out, arguments.force)
-    bag = write_flight(arguments.out / "flight", scenario_of(arguments), overwrite=True)
     parameters, outage = Parameters(), (arguments.duration / 2, arguments.duration)
-    return run_into(
-        arguments.out, open_recording(bag, parameters, Choices()), parameters, outage, None
-    )
+    with claim(arguments.out, arguments.force):
+        bag = write_flight(arguments.out / "flight", scenario_of(arguments), overwrite=True)
+        recording = open_recording(bag, parameters, Choices())
+        return run_into(arguments.out, recording, parameters, outage, None)

@@ -10,7 +10,7 @@ from vslam_observer_ros.cli.common import open_input, progress, say, say_finding
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.nodes.processes import stop_requests
-from vslam_observer_ros.offline.results import claim, write_results
+from vslam_observer_ros.offline.results import aligned_truth, claim, summarise, write_results
 from vslam_observer_ros.offline.run import Outage, Run, run_recording
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.recording import Recording
@@ -28,12 +28,12 @@ _ERRORS = {
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
     recording, parameters = open_input(arguments)
-    claim(arguments.out, arguments.force)
     gc.freeze()  # or each full collection would look through every module
     gc.set_threshold(_GARBAGE)
     # Once glibc has freed so large a block, it stops handing each image's pages back to the kernel.
     np.empty(_LARGE_BLOCK, np.uint8)
-    return run_into(arguments.out, recording, parameters, arguments.gps_outage, arguments.truth)
+    with claim(arguments.out, arguments.force):
+        return run_into(arguments.out, recording, parameters, arguments.gps_outage, arguments.truth)
 
 
 def run_into(
@@ -57,8 +57,10 @@ def run_into(
             run = run_recording(recording, parameters, outage, on_frame)
         if len(run.in_map) < 2:
             raise InputError(f"{recording.path} gave no pose: {_cause(run)}")
-        summary = write_results(folder, run, truth)
+        truth = truth and aligned_truth(truth, run)
+        written = write_results(folder, run, truth)
 
+    summary = summarise(run, truth)
     for note in recording.notes:
         say(f"note: {note}")
     say_findings(run.findings)
@@ -66,8 +68,13 @@ def run_into(
     for name, errors in summary["errors"].items():
         stated = [text.format(**errors) for key, text in _ERRORS.items() if key in errors]
         say(f"against {name}: {'; '.join(stated) or 'no stamps in common'}")
-    say(f"{'interrupted; ' if run.interrupted else ''}report: {folder / 'report.html'}")
+    if written.folder != folder:
+        say(f"the earlier result stays in {folder}, and this incomplete one is in {written.folder}")
+    if (report := written.folder / "report.html").exists():
+        say(f"{'interrupted; ' if run.interrupted else ''}report: {report}")
     say(f"verdict: {run.verdict}")
+    if written.failures:
+        raise InputError(f"{'; '.join(written.failures)}. The other files are in {written.folder}")
     return 128 + signals[0] if run.interrupted else 0
 
 

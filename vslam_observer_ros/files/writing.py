@@ -1,8 +1,9 @@
 """Writes files whole or not at all."""
 
+import fcntl
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from shutil import rmtree
 from tempfile import mkdtemp
@@ -13,38 +14,62 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.arrays import Array
 
 _VERTEX = np.dtype([("xyz", "<f4", 3), ("rgb", "u1", 3)])
+_PARTIAL = ".partial-"
 
 
 @contextmanager
-def whole(path: Path) -> Iterator[Path]:
-    """A scratch path for a file or folder, which takes the real name once it is complete."""
-    scratch = None
+def locked(folder: Path) -> Iterator[None]:
+    """Holds a folder, or raises BlockingIOError if another process holds it.
+
+    The kernel releases the lock when the process ends, even by SIGKILL.
+    """
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(mkdtemp(prefix=".partial-", dir=path.parent))
-        yield scratch / path.name
-        os.replace(scratch / path.name, path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
     finally:
-        if scratch:
+        os.close(descriptor)
+
+
+@contextmanager
+def scratch_in(folder: Path) -> Iterator[Path]:
+    """Gives a hidden folder for unfinished files, and clears those that killed processes left."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for left in folder.glob(f"{_PARTIAL}*"):
+        with suppress(OSError), locked(left):
+            rmtree(left)
+    new = Path(mkdtemp(prefix=".", dir=folder))
+    with locked(new):  # It gets its name only now, so that no other process clears it.
+        scratch = new.rename(folder / f"{_PARTIAL}{new.name[1:]}")
+        try:
+            yield scratch
+        finally:
             rmtree(scratch, ignore_errors=True)
 
 
 @contextmanager
-def replacing(folder: Path, names: Sequence[str]) -> Iterator[Path]:
-    """A scratch folder whose files take the place of those ``names`` once all are complete.
+def whole(path: Path) -> Iterator[Path]:
+    """Gives a scratch path for a file or folder, which takes the real name once it is complete."""
+    try:
+        with scratch_in(path.parent) as scratch:
+            yield scratch / path.name
+            os.replace(scratch / path.name, path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
 
-    The first name goes first and comes last, so it never stands beside files of another set.
+
+def move_set(scratch: Path, folder: Path, names: Sequence[str]) -> None:
+    """Replaces a set of files in a folder by those of them that the scratch folder has.
+
+    The first name is removed first and arrives last, so it never stands beside another set's files.
     """
-    with whole(folder / names[0]) as first:
-        yield first.parent
-        (folder / names[0]).unlink(missing_ok=True)
-        for name in names[1:]:
-            if (first.parent / name).exists():
-                os.replace(first.parent / name, folder / name)
-            else:
-                (folder / name).unlink(missing_ok=True)
+    folder.mkdir(exist_ok=True)
+    (folder / names[0]).unlink(missing_ok=True)
+    for name in reversed(names):
+        if (scratch / name).exists():
+            os.replace(scratch / name, folder / name)
+        else:
+            (folder / name).unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

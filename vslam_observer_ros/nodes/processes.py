@@ -10,7 +10,6 @@ from vslam_observer_ros.parameters.launch_arguments import environment
 
 STAGES = ("tracker", "egomotion", "observer")
 NODE = (sys.executable, "-m", "vslam_observer_ros.nodes.main")  # then its name
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def keep_on_this_machine(domain: int) -> None:
@@ -23,13 +22,16 @@ def keep_on_this_machine(domain: int) -> None:
 
 @contextmanager
 def stop_requests() -> Iterator[list[int]]:
-    """Each SIGINT and SIGTERM received so far. Once one has come, the rest are ignored for good."""
+    """Lists each SIGINT, SIGTERM and SIGHUP. Once one has come, the rest are ignored for good."""
     received: list[int] = []
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # which is how nohup starts a process
+        numbers.append(signal.SIGHUP)
     before = [
-        signal.signal(number, lambda number, _: received.append(number)) for number in _SIGNALS
+        signal.signal(number, lambda number, _: received.append(number)) for number in numbers
     ]
     try:
         yield received
     finally:
-        for number, handler in zip(_SIGNALS, before, strict=True):
+        for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, signal.SIG_IGN if received else handler)

@@ -83,10 +83,13 @@ def write_las(path: Path, run: Run, origin: Array) -> None:
     x, y = pyproj.Transformer.from_crs("EPSG:4326", crs).transform(places[:, 0], places[:, 1])
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.offsets, header.scales = np.round([x[0], y[0], origin[2]]), np.full(3, _LAS_STEP)
-    header.add_crs(crs)
+    # LAS 1.4 asks for the first version of WKT, and laspy's add_crs writes the second.
+    header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(crs.to_wkt("WKT1_GDAL")))
+    header.global_encoding.wkt = True
     datum = f"heights are above {run.recording.datum.value}".encode()
     header.vlrs.append(laspy.VLR("vslam_observer", 1, "height datum", datum))
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = x[1:], y[1:], places[1:, 2]
     cloud.red, cloud.green, cloud.blue = 257 * rgb(run.points.colours).T.astype(np.uint16)
+    cloud.return_number = cloud.number_of_returns = np.ones(len(x) - 1, np.uint8)
     cloud.write(path)

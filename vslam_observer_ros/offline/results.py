@@ -1,9 +1,13 @@
 """The folder that ``run`` writes."""
 
+import csv
 import json
 import math
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, replace
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +17,7 @@ import yaml
 from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import in_seconds, write_tum
-from vslam_observer_ros.files.writing import replacing, whole, write_ply, write_text
+from vslam_observer_ros.files.writing import locked, move_set, scratch_in, write_ply, write_text
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, reasons
 from vslam_observer_ros.measurements import SECOND
@@ -45,13 +49,36 @@ _FILES = (
 _OF_ONE_FLIGHT = "map.load", "map.imagery", "map.start", "map.start_error"
 
 
-def claim(folder: Path, overwrite: bool) -> None:
-    """Makes sure, before any work is done, that results can go into a folder."""
-    if not overwrite and any((folder / name).exists() for name in _FILES):
-        raise InputError(f"{folder} already holds a result; choose another folder, or add --force")
-    with whole(folder / ".writable") as probe:
-        probe.touch()
-    (folder / ".writable").unlink()
+@dataclass
+class Written:
+    """Where a run's files went, and a sentence for each that could not be written."""
+
+    folder: Path
+    failures: list[str]
+
+
+@contextmanager
+def claim(folder: Path, overwrite: bool) -> Iterator[None]:
+    """Checks that results can go into a folder before any work is done, and locks it."""
+    with ExitStack() as held:
+        try:
+            with scratch_in(folder):
+                held.enter_context(locked(folder))
+        except BlockingIOError:
+            raise InputError(
+                f"another run is writing to {folder}; wait for it, or choose another folder"
+            ) from None
+        except OSError as error:
+            raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+        if not overwrite and _holds_result(folder):
+            raise InputError(
+                f"{folder} already holds a result; choose another folder, or add --force"
+            )
+        yield
+
+
+def _holds_result(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _FILES)
 
 
 def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
@@ -141,49 +168,78 @@ def _on_common_clock(truth: Trajectory, run: Run) -> Trajectory:
     return replace(truth, stamps=truth.stamps + run.recording.shift)
 
 
-def write_results(folder: Path, run: Run, truth: Trajectory | None) -> dict[str, Any]:
-    """Writes every file, and returns the summary. An earlier result stays until all are whole."""
-    truth = truth and _on_common_clock(truth, run)
-    if truth and truth.origin is not None:
-        truth = replace(truth, origin=None) if run.origin is None else truth.about(run.origin)
-    with replacing(folder, _FILES) as scratch:
-        return _write_all(scratch, run, truth)
+def aligned_truth(truth: Trajectory, run: Run) -> Trajectory:
+    """Returns a truth on the run's clock, and about its origin if both are on the Earth."""
+    truth = _on_common_clock(truth, run)
+    if truth.origin is None:
+        return truth
+    return replace(truth, origin=None) if run.origin is None else truth.about(run.origin)
 
 
-def _write_all(folder: Path, run: Run, truth: Trajectory | None) -> dict[str, Any]:
-    from vslam_observer_ros.offline.report import render  # matplotlib is slow to import
+def write_results(folder: Path, run: Run, truth: Trajectory | None) -> Written:
+    """Writes every file that can be written.
 
-    stamps = run.in_map.stamps + run.to_image_stamps
-    write_tum(folder / "trajectory.tum", replace(run.in_map, stamps=stamps))
-    write_tum(folder / "odometry.tum", replace(run.in_odom, stamps=stamps))
-    _write_health(folder / "health.csv", stamps, run.record.health)
-    _write_learnt(folder / "learnt.yaml", run)
-    write_ply(folder / "map.ply", run.points.positions, run.points.colours)
-    write_map(folder / FILE_NAME, run.stored)
+    Only a complete result replaces an earlier one. Any other goes into a new subfolder.
+    """
+    failures = []
+    try:
+        with scratch_in(folder) as scratch:
+            for name, write in _writers(run, truth):
+                try:
+                    write(scratch / name)
+                except Exception as error:  # whatever one library raises, the other files are kept
+                    (scratch / name).unlink(missing_ok=True)
+                    cause = str(error).replace(f"{scratch}/", "") or type(error).__name__
+                    failures.append(f"{name} could not be written: {cause}")
+                    run.recording.note(failures[-1])
+            if (run.interrupted or failures) and _holds_result(folder):
+                free = (folder / f"incomplete-{k}" for k in count(1))
+                folder = next(path for path in free if not path.exists())
+            move_set(scratch, folder, _FILES)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+    return Written(folder, failures)
+
+
+def _writers(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Callable[[Path], None]]]:
+    """Yields each file's name and its writer. The last two repeat the notes on the others."""
+    stamps, origin = run.in_map.stamps + run.to_image_stamps, run.origin
+    yield "trajectory.tum", lambda path: write_tum(path, replace(run.in_map, stamps=stamps))
+    yield "odometry.tum", lambda path: write_tum(path, replace(run.in_odom, stamps=stamps))
+    yield "health.csv", lambda path: _write_health(path, stamps, run.record.health)
+    yield "learnt.yaml", lambda path: _write_learnt(path, run)
+    yield "map.ply", lambda path: write_ply(path, run.points.positions, run.points.colours)
+    yield FILE_NAME, lambda path: write_map(path, run.stored)
     if run.camera:
-        sights.write_sights(folder / sights.FILE_NAME, run)
-    if run.origin is not None:
-        write_track(folder, run, run.origin)
+        yield sights.FILE_NAME, lambda path: sights.write_sights(path, run)
+    if origin is not None:
+        yield "track.geojson", lambda path: write_track(path.parent, run, origin)
         if find_spec("laspy") and find_spec("pyproj"):
-            write_las(folder / "map.las", run, run.origin)
+            yield "map.las", lambda path: write_las(path, run, origin)
         else:
             run.recording.note("there is no map.las, as that needs laspy and pyproj")
-    summary = summarise(run, truth)
-    write_text(folder / "report.html", render(run, summary, truth))
-    write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
-    return summary
+    yield "report.html", lambda path: _write_report(path, run, truth)
+    yield "summary.json", lambda path: write_text(path, _as_json(summarise(run, truth)))
+
+
+def _write_report(path: Path, run: Run, truth: Trajectory | None) -> None:
+    from vslam_observer_ros.offline.report import render  # matplotlib is slow to import
+
+    write_text(path, render(run, summarise(run, truth), truth))
+
+
+def _as_json(summary: dict[str, Any]) -> str:
+    return json.dumps(summary, indent=2) + "\n"
 
 
 def _write_health(path: Path, stamps: Array, health: Array) -> None:
-    lines = ["stamp,state,gps,sigma_m,on_map,reason\n"]
-    for stamp, (state, gps, on_map, concerns, sigma) in zip(
-        stamps.tolist(), health.tolist(), strict=True
-    ):
-        cells = in_seconds(stamp), STATES[state].value, Gps(gps).name.lower(), f"{sigma:.3f}"
-        lines.append(
-            f"{','.join(cells)},{int(on_map)},{'; '.join(reasons(Concern(concerns), on_map))}\n"
-        )
-    write_text(path, "".join(lines))
+    with path.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["stamp", "state", "gps", "sigma_m", "on_map", "reason"])
+        for stamp, row in zip(stamps.tolist(), health.tolist(), strict=True):
+            state, gps, on_map, concerns, sigma = row
+            cells = in_seconds(stamp), STATES[state].value, Gps(gps).name.lower(), f"{sigma:.3f}"
+            table.writerow([*cells, int(on_map), "; ".join(reasons(Concern(concerns), on_map))])
 
 
 def _write_learnt(path: Path, run: Run) -> None:

@@ -1,14 +1,13 @@
 """A map on disk: plain NumPy arrays in one .npz. docs/maps.md gives the format."""
 
 import json
-import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import DAMAGED_ARCHIVE
+from vslam_observer_ros.files.arrays import open_arrays
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.imagery.pictures import Picture
@@ -23,8 +22,6 @@ from vslam_observer_ros.recognition.places import (
 
 FORMAT_VERSION = 1
 FILE_NAME = "map.npz"
-MAX_BYTES = 768 << 20  # unpacked
-_SMALL, _MOST_PACKED = 32 << 20, 4  # bytes, and a ratio: descriptors and points hardly compress
 _DESCRIPTOR_BYTES = 32
 _FURTHEST = 1e7  # metres; no coordinate or variance of a real map comes near it
 _FINEST = 1e-3  # metres a pixel; a place with no picture has zero
@@ -71,22 +68,13 @@ def write_map(path: Path, stored: StoredMap) -> None:
 def read_map(path: Path, capacity: int) -> StoredMap:
     """The map of a run folder, or one that ``vslam/save_map`` wrote, by either of its files."""
     file = _locate(path)
-    try:
-        with zipfile.ZipFile(file) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > MAX_BYTES:
-            raise InputError(f"{file} is over the limit of {MAX_BYTES >> 20} MiB for a map")
-        if size > max(_SMALL, _MOST_PACKED * file.stat().st_size):
-            raise ValueError(f"it unpacks to {size >> 20} MiB, far more than any real map would")
-        with np.load(file, allow_pickle=False) as arrays:
-            if (version := int(arrays["version"])) > FORMAT_VERSION:
-                raise InputError(
-                    f"{file} is a map of version {version}, and this release reads up to "
-                    f"{FORMAT_VERSION}; upgrade it"
-                )
-            stored = _checked({name: arrays[name] for name in arrays.files}, capacity)
-    except DAMAGED_ARCHIVE as error:
-        raise InputError(f"{file} is damaged, or is not a map: {error}") from None
+    with open_arrays(file, "a map") as arrays:
+        if (version := int(arrays["version"])) > FORMAT_VERSION:
+            raise InputError(
+                f"{file} is a map of version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade it"
+            )
+        stored = _checked(dict(arrays), capacity)
     if stored.origin is None:
         raise InputError(f"{file} was made without GPS, so it has no place on the Earth")
     if not len(stored.places):
