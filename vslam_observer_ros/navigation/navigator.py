@@ -305,19 +305,17 @@ class Navigator:
         self.uncertainty.suspect, self.uncertainty.unchecked = False, 0.0
 
     def withhold(self, motion: Motion, dt: float) -> Motion:
-        """The next motion, ``dt`` seconds on: in a rehearsal, without its GPS."""
+        """Returns the next motion, ``dt`` seconds on. During a rehearsal it has no GPS.
+
+        The fixes that follow a rehearsal are judged like those that follow an outage.
+        """
         if self.rehearsal is None:
             return motion
         self.rehearsal.watch(motion, self.frame, dt)
         motion = Rehearsal.without_gps(motion)
         if self.rehearsal.is_over or self.is_lost(motion):
-            self.end_rehearsal()
+            self.rehearsal = None
         return motion
-
-    def end_rehearsal(self) -> None:
-        """Gives GPS back."""
-        if self.rehearsal:
-            self.receiver.accepted, self.rehearsal = self.rehearsal.vouches_for_gps, None
 
     # Recognised ground.
 

@@ -27,11 +27,6 @@ class Rehearsal:
         """Whether GPS is to be given back."""
         return self.error > self.limit
 
-    @property
-    def vouches_for_gps(self) -> bool:
-        """Whether the error is our own drift. A leap far beyond the limit is the receiver's."""
-        return self.error < 2.0 * self.limit
-
     @staticmethod
     def without_gps(motion: Motion) -> Motion:
         """As it would be in an outage."""

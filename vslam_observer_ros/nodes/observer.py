@@ -141,9 +141,9 @@ class ObserverNode(Base):
         navigator, limit = self._observer.navigator, self.settings.gps.withhold_limit
         rehearsal, response.success = navigator.rehearsal, True
         if not request.data:
-            navigator.end_rehearsal()
+            navigator.rehearsal = None
             response.message = (
-                f"GPS is back; the error was {rehearsal.error:.1f} m"
+                f"GPS is no longer withheld; the error was {rehearsal.error:.1f} m"
                 if rehearsal
                 else "GPS was not withheld"
             )
