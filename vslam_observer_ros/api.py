@@ -83,6 +83,8 @@ class Pipeline:
         """Where a pixel of that estimate's frame lies on the ground, by the map so far."""
         if (camera := self._stages.tracker.camera) is None:
             raise InputError("a pixel has no ray until there is a calibration")
+        if estimate.origin is None and self._stages.observer.navigator.is_placed:
+            raise InputError("that pose was not yet on the Earth, so it does not fit the map now")
         sight = sight_of(estimate, camera)
         return point_at(sight, camera, (x, y), self.map().positions, estimate.origin)
 

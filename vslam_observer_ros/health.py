@@ -46,6 +46,7 @@ class Concern(IntFlag):
     NO_TRACKER = auto()
     GPS_OFF_IMAGERY = auto()
     OFF_IMAGERY = auto()
+    NOT_ON_EARTH = auto()
 
 
 NO_CONCERN = Concern(0)
@@ -66,6 +67,7 @@ _REASONS = {
     Concern.NO_SCALE: "the scale is a guess",
     Concern.NO_ACCELEROMETER: "there is no accelerometer",
     Concern.NO_GPS: "there is no GPS",
+    Concern.NOT_ON_EARTH: "the pose is relative to its start and not yet on the Earth",
     Concern.GPS_UNCONFIRMED: "GPS is not confirmed yet",
     Concern.NO_HEADING: "the heading needs movement",
     Concern.GPS_WITHHELD: "GPS is withheld for a rehearsal",

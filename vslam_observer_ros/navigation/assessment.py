@@ -21,6 +21,7 @@ def assess(
         (navigator.receiver.fault, standing is Gps.REFUSED),
         (Concern.RESTARTED, navigator.restarted),
         (Concern.UNPLACED, unplaced),
+        (Concern.NOT_ON_EARTH, not navigator.is_placed),
         (Concern.UNCERTAIN, lost or not sigma < LARGE_SIGMA),
     ):
         if applies:

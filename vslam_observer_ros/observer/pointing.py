@@ -61,7 +61,7 @@ def point_at(
     if not (-0.5 <= pixel[0] <= camera.width and -0.5 <= pixel[1] <= camera.height):
         raise InputError(f"that pixel is outside the image of {camera.width}x{camera.height}")
     if not math.isfinite(sight["sigma"]):
-        raise InputError("the pose of that frame is lost")
+        raise InputError("the pose of that frame is lost, or was not yet on the Earth")
     centre, zoom = np.array([camera.cx, camera.cy]), float(sight["focal"]) / camera.fx
     y = lens.corrected(camera.bearings(centre + ([pixel] - centre) / zoom), sight["lens_error"])[0]
     y = y + (pixel[1] / camera.height - 0.5) * np.cross(sight["sweep"], y)

@@ -129,7 +129,7 @@ def on_imagery(run: Run, use: ImageryUse, origin: Array) -> Figure:
     """The track and the matches. Where there is no imagery, the page shows through."""
     figure, track = Figure(figsize=(9.5, 7.0)), run.in_map.positions[:, :2]
     figure.subplots_adjust(0.085, 0.07, 0.985, 0.985)
-    track = track[~run.record.lost]
+    track = track[~(run.record.lost | run.record.off_the_earth)]
     low, high = (track.min(axis=0), track.max(axis=0)) if len(track) else np.zeros((2, 2))
     width = 1.1 * float((high - low).max()) + 2.0 * _MARGIN
     left, bottom = 0.5 * (low + high - width)
@@ -153,7 +153,8 @@ def draw_map(ax: Axes, run: Run) -> None:
     """Draws the map from above, framed to leave out the few farthest points."""
     step = len(run.points.colours) // _MAX_POINTS + 1
     points, colours = run.points.positions[::step], rgb(run.points.colours[::step]) / 255
-    track = run.in_map.positions
+    shown = ~run.record.off_the_earth
+    track = run.in_map.positions[shown]
     if len(points):
         reach = np.min([norm(points - place) for place in track[:: len(track) // 50 + 1]], axis=0)
         near = reach < 3.0 * np.median(reach)
@@ -161,7 +162,7 @@ def draw_map(ax: Axes, run: Run) -> None:
     ax.plot(*track[:, :2].T, color=_OBSERVER, linewidth=2.2, label="observer")
     if run.gps:
         ax.plot(*_broken(run.gps, 0)[:, :2].T, "--", color=_REFERENCE, linewidth=1.2, label="GPS")
-    if (known := run.record.health["on_map"]).any():
+    if (known := run.record.health["on_map"][shown]).any():
         name = "ground recognised"
         ax.plot(
             *np.where(known[:, None], track[:, :2], np.nan).T,

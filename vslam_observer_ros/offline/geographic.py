@@ -57,7 +57,9 @@ def _stretches(run: Run, origin: Array) -> list[tuple[Array, dict[str, Any]]]:
     points = geodesy.to_geodetic(run.in_map.positions, origin)[:, [1, 0, 2]].round(8)
     crosses = np.abs(np.diff(points[:, 0])) > 180.0
     changes = (np.diff(health["state"]) != 0) | (np.diff(health["gps"]) != 0) | crosses
-    step, lost, stretches = len(points) // _TRACK_POINTS + 1, run.record.lost, []
+    step, stretches = len(points) // _TRACK_POINTS + 1, []
+    lost = run.record.lost | run.record.off_the_earth
+    changes |= np.diff(lost)
     for first, end in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(points)]):
         joins = end < len(points) and not crosses[end - 1] and not lost[end]
         picked = [*range(first, end - 1 + joins, step), end - 1 + joins]

@@ -85,7 +85,7 @@ def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
     """Position errors with no fit and with each kind, the attitude's, and an outage's drift."""
     errors = _unfitted(run, reference)
     # Until it has found itself, a track may lie anywhere. One that is always lost counts whole.
-    found = np.arange(len(run.in_map)) >= np.argmin(run.record.lost)
+    found = np.arange(len(run.in_map)) >= np.argmin(run.record.lost | run.record.off_the_earth)
     estimate, reference = metrics.associate(run.in_map[found], reference)
     if len(estimate) < 3:
         return {}

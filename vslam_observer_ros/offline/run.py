@@ -69,7 +69,8 @@ class Run:
         """Stamps, and the metres across the ground from a reference, if both are on the Earth."""
         if not reference or reference.origin is None or self.origin is None:
             return np.zeros(0, np.int64), np.zeros(0)
-        estimate, true = metrics.associate(self.in_map, reference.about(self.origin))
+        placed = self.in_map[~self.record.off_the_earth]
+        estimate, true = metrics.associate(placed, reference.about(self.origin))
         return estimate.stamps, np.hypot(*(estimate.positions - true.positions)[:, :2].T)
 
 

@@ -25,6 +25,7 @@ def write_sights(path: Path, run: Run) -> None:
     assert run.camera
     shrink, sights = run.recording.shrink, run.sights.copy()
     sights["focal"] *= shrink
+    sights["sigma"][run.record.off_the_earth] = np.inf
     camera = json.dumps(asdict(run.camera.scaled(shrink, shrink)), default=float)
     stamps = run.in_map.stamps + run.to_image_stamps
     datum, digest = run.recording.datum.value, _digest(run.stored.positions)

@@ -93,6 +93,15 @@ class Record:
         """Which poses are not to be used."""
         return self.health["state"] == STATES.index(State.LOST)
 
+    @property
+    def off_the_earth(self) -> Array:
+        """Which poses came before the flight was put on the Earth, if it ever was.
+
+        They are in another frame than the later poses and the map.
+        """
+        unplaced = self.having(Concern.NOT_ON_EARTH)
+        return unplaced & ~unplaced.all()
+
     def having(self, concern: Concern) -> Array:
         """Which poses had a concern."""
         return self.health["concerns"] & int(concern) != 0
