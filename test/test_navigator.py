@@ -1,21 +1,16 @@
 """Whatever faults meet, no pose misleads."""
 
-import json
-from dataclasses import asdict, replace
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from flights import assert_honest, measurements, odom_steps, simulation, synthetic
 
 from vslam_observer_ros.egomotion.sensors.imu_noise import saturated
-from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Bearings, Fix, Imu
 from vslam_observer_ros.messages import estimates
-from vslam_observer_ros.messages.checkpoints import decode_data, encode_data
-from vslam_observer_ros.observer.observer import Checkpoint
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation import campaign
@@ -237,19 +232,6 @@ def test_the_level_frame_bends_with_the_earth():
     near = level + (300.0, 400.0, 10.0)
     exact = geodesy.to_enu(geodesy.from_level(near, origin), origin)
     assert np.allclose(se3.transform(geodesy.T_enu_level(level, origin), near), exact, atol=0.1)
-
-
-def test_a_checkpoint_survives_the_trip_and_a_damaged_one_is_refused():
-    outcome = flown(lambda m: jumped(m, 50 * EAST, 0, 4), duration=10.0)
-    checkpoint = outcome.pipeline.observer.checkpoint()
-    text = encode_data(checkpoint)["data"]
-    assert checkpoint.navigator.rivals
-    np.testing.assert_equal(
-        asdict(decode_data(SimpleNamespace(data=text), Checkpoint)), asdict(checkpoint)
-    )
-    for damaged in (text[:-9], "[]", json.dumps(json.loads(text) | {"measured": "now"})):
-        with pytest.raises(InputError, match="same version"):
-            decode_data(SimpleNamespace(data=damaged), Checkpoint)
 
 
 @pytest.mark.parametrize("gimbal", [False, True], ids=["with an IMU", "without"])

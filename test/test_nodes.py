@@ -17,7 +17,7 @@ import disco_stream
 import numpy as np
 import pytest
 import yaml
-from flights import arrivals, fly, measurements, simulation
+from flights import arrivals, fly, measurements, simulation, synthetic
 from ros import Output, message_class
 
 from vslam_observer_ros.autopilot.feed import Feed
@@ -26,7 +26,9 @@ from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Gps
 from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.nodes.processes import STAGES
 from vslam_observer_ros.parameters import files
+from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.launch_arguments import environment
+from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.simulation.bad_gps import jumped
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
@@ -291,6 +293,29 @@ def test_restarts_and_a_reset_recover_without_a_jump(rig):
         assert np.linalg.norm(
             (se3.inverse(odom[k]) @ odom[k + 1])[:3, 3] - true
         ) < 0.2 + 0.1 * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize("fault", ["from another flight", "of the same version"])
+def test_a_checkpoint_that_does_not_fit_is_counted_and_ignored(rig, fault):
+    from vslam_observer_ros.messages.checkpoints import STRING, encode_data
+    from vslam_observer_ros.nodes.keeping import Kept
+    from vslam_observer_ros.nodes.transforms import LATCHED_LAST
+
+    earlier, feed = Pipeline(Parameters()), Feed(0)
+    items = synthetic(duration=4.0, rate=5.0)[1]
+    for estimate in earlier.run(replace(m, stamp=m.stamp - 60 * SECOND) for m in items):
+        feed.step(estimate)
+    kept = Kept(earlier.observer.checkpoint(), feed.tie)
+    if fault == "of the same version":
+        kept.observer.T_world_odom = np.eye(3)
+    Output(rig.probe, "vslam/kept_checkpoint", STRING, LATCHED_LAST).send(encode_data(kept))
+    health = rig.hear("vslam/health", HEALTH)
+    rig.start(*STAGES)
+    rig.probe.connect()
+    rig.probe.play([(t, m) for t, m in arrivals(**FLIGHT) if seconds(m) < 4.0])
+    rig.until(lambda: fault in rig.log("observer") and health)
+    sigmas = [float(v.value) for status in health for v in status.values if v.key == "sigma_m"]
+    assert sigmas[0] < 15.0 and not any("started again" in status.message for status in health)
 
 
 def test_the_banner_follows_a_dead_tracker(rig):

@@ -56,7 +56,7 @@ def test_an_observer_with_a_map_takes_over_no_pose_about_another_origin(first):
     plain, mapped = (Observer(updated(Parameters(), v)) for v in ({}, {"map.load": str(first)}))
     for observer in (plain, mapped):
         observer.resume(earlier.checkpoint())
-    assert plain.epoch == earlier.epoch and not mapped.epoch
+    assert plain.epoch == earlier.epoch and not mapped.epoch and mapped.drops.total() == 1
 
 
 def test_a_map_of_other_ground_changes_nothing(first):

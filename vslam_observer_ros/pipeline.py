@@ -43,7 +43,7 @@ class Pipeline:
     @property
     def drops(self) -> Counter[str]:
         """Everything that was dropped, by reason."""
-        return self.tracker.drops + self.egomotion.drops
+        return self.tracker.drops + self.egomotion.drops + self.observer.drops
 
     def run(self, measurements: Iterable[Measurement]) -> Iterator[Estimate]:
         """The estimate of each frame, as soon as it is known."""

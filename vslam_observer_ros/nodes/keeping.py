@@ -39,7 +39,14 @@ class Keeping:
         node.listen("checkpoint", topic, STRING, LATCHED_LAST, self._on_kept, queued=True)
 
     def waits(self, motion: Motion | None) -> bool:
-        """Whether to skip a motion, as the pose of an earlier observer may yet come."""
+        """Whether to skip a motion, as the pose of an earlier observer may yet come.
+
+        If the observer drops its checkpoint at this motion, the autopilot's part goes too.
+        """
+        if motion and self._observer.drop_stale_checkpoint(motion):
+            if self._feed:
+                self._feed.tie = None
+            return False
         if motion is None or self._observer.epoch or motion.stamp - motion.epoch < _JOINED_LATE:
             return False
         self._first_motion = self._first_motion or time.monotonic()

@@ -227,8 +227,5 @@ class ObserverNode(Base):
                 problems.append(f"GPS is withheld: {health.withheld_error:.1f} m from the fixes.")
             if health.state is State.LOST or health.gps is Gps.REFUSED:
                 problems.append(f"the pose is {health.state.value}: {health.reason}.")
-        return (
-            problems,
-            figures,
-            +Counter({"motion: its bearings were lost or late": self._pairing.skipped}),
-        )
+        skipped = Counter({"motion: its bearings were lost or late": self._pairing.skipped})
+        return problems, figures, skipped + self._observer.drops

@@ -1,6 +1,7 @@
 """The observer as users see it: motions and bearings in, a pose in two frames and a map out."""
 
 import math
+from collections import Counter
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,15 @@ from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion, Reference
+from vslam_observer_ros.measurements import (
+    MAX_FRAME_GAP,
+    SECOND,
+    Bearings,
+    Estimate,
+    Keypoints,
+    Motion,
+    Reference,
+)
 from vslam_observer_ros.navigation.assessment import assess
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
@@ -18,6 +27,7 @@ from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
 from vslam_observer_ros.observer.localising import Localiser
 from vslam_observer_ros.observer.mapping import Mapping
+from vslam_observer_ros.observer.scaling import Scaling
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recognition.stored import StoredMap
 
@@ -32,10 +42,12 @@ class Checkpoint:
     """All that a new observer needs to go on with the pose of one that has died."""
 
     navigator: Navigator
+    scaling: Scaling
     last: Motion
     measured: int
     T_odom_camera: Array
     T_world_odom: Array
+    unfollowed: Array
     drift_variance: float
 
 
@@ -44,6 +56,7 @@ class Observer:
 
     def __init__(self, parameters: Parameters) -> None:
         self.reckoned = 0  # poses that came from the landmarks alone
+        self.drops: Counter[str] = Counter()
         self._parameters = parameters
         self._settings = replace(parameters.observer, velocity="egomotion")  # U is chosen here
         self._reckoner: reckoning.Reckoner | None = None
@@ -67,23 +80,48 @@ class Observer:
         """As of the last frame. It is not a copy."""
         if self._last is None:
             return None
-        T, drift = self.landmarks.X.A, self._drift
-        return Checkpoint(self.navigator, self._last, self._measured, T, self.T_world_odom, drift)
+        return Checkpoint(
+            navigator=self.navigator,
+            scaling=self.localiser.scaling,
+            last=self._last,
+            measured=self._measured,
+            T_odom_camera=self.landmarks.X.A,
+            T_world_odom=self.T_world_odom,
+            unfollowed=self._unfollowed,
+            drift_variance=self._drift,
+        )
 
     def resume(self, checkpoint: Checkpoint | None) -> None:
         """Goes on from where an earlier observer was, as if the frames since had been lost.
 
-        Not if this one has a stored map about another origin.
+        The next motion shows whether the checkpoint is of this flight.
         """
+        if checkpoint is None:
+            return
         origin = self.mapping.stored_origin
-        if checkpoint and (origin is None or np.all(origin == checkpoint.navigator.frame.origin)):
-            self.navigator, self._last = checkpoint.navigator, checkpoint.last
-            self.navigator.refuses = self._parameters.gps.refuse
-            self._measured, self._drift = checkpoint.measured, checkpoint.drift_variance
-            self.landmarks.X.A, self.T_world_odom = (
-                checkpoint.T_odom_camera,
-                checkpoint.T_world_odom,
-            )
+        if origin is not None and np.any(origin != checkpoint.navigator.frame.origin):
+            self.drops["checkpoint: its origin is not the stored map's"] += 1
+            return
+        self.navigator, self.localiser.scaling = checkpoint.navigator, checkpoint.scaling
+        self.navigator.refuses = self._parameters.gps.refuse
+        self._last, self._measured = checkpoint.last, checkpoint.measured
+        self.landmarks.X.A, self.T_world_odom = checkpoint.T_odom_camera, checkpoint.T_world_odom
+        self._unfollowed, self._drift = checkpoint.unfollowed, checkpoint.drift_variance
+
+    def drop_stale_checkpoint(self, motion: Motion) -> bool:
+        """Drops a checkpoint that the first motion does not continue, and returns whether it did.
+
+        The same estimator bridges a gap of any length. A new one may belong to a new flight,
+        unless it has started so soon that the same ground can still be in view.
+        """
+        if self._last is None or self._shown is not None:
+            return False
+        longest = math.inf if motion.epoch == self._last.epoch else MAX_FRAME_GAP * SECOND
+        if 0 < motion.stamp - self._last.stamp <= longest:
+            return False
+        self.drops["checkpoint: it is from another flight"] += 1
+        self._last = None
+        return True
 
     def clear_map(self) -> None:
         """Forgets every landmark, and keeps the pose."""
@@ -146,6 +184,8 @@ class Observer:
 
         A motion that is not later than the last starts everything afresh.
         """
+        if motion:
+            self.drop_stale_checkpoint(motion)
         if bearings is None:
             return self._go_by_imu(motion) if motion else None
         last = self._last
