@@ -36,6 +36,7 @@ setup(
         # The commands, the player and the Disco node.
         "av>=13.1",
         "laspy>=2.2",
+        "lz4",
         "matplotlib",
         "mcap",
         "pymavlink",

@@ -18,6 +18,7 @@ _NEEDED = {"dateutil": "python-dateutil"} | {
     name: name
     for name in [
         "av",
+        "lz4",
         "matplotlib",
         "mcap",
         "pymavlink",

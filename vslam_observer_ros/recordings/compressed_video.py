@@ -7,6 +7,7 @@ from typing import Any
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import Frame
 from vslam_observer_ros.messages import decode
+from vslam_observer_ros.tracker.images import MAX_PIXELS
 
 _CODECS = {"h264": r"[hx]\.?264|avc", "hevc": r"[hx]\.?265|hevc"}
 
@@ -31,11 +32,15 @@ class Images:
         if self._decoder is None:
             self._decoder = av.CodecContext.create(codec, "r")
             self._decoder.thread_count = 1  # frame threads would each hold a frame back
+            self._decoder.options = {"max_pixels": str(MAX_PIXELS)}
         packet = av.Packet(bytes(message.data))
         packet.pts = stamp = decode.stamp(message)
         try:
             pictures = self._decoder.decode(packet)
         except av.FFmpegError:
-            raise InputError("a packet of video cannot be decoded") from None
+            raise InputError(
+                f"a packet of video cannot be decoded, or is over the limit of "
+                f"{MAX_PIXELS // 10**6} megapixels"
+            ) from None
         for picture in pictures:
             yield Frame.from_pixels(picture.pts or stamp, picture.to_ndarray(format="bgr24"))

@@ -3,27 +3,37 @@
 A rosbag2's metadata.yaml is not needed, and a file that was cut short gives what it has.
 """
 
-import shutil
+import heapq
+import os
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, suppress
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import zstandard
-from mcap.reader import NonSeekingReader, SeekingReader
+from mcap.exceptions import RecordLengthLimitExceeded
+from mcap.reader import SeekingReader
+from mcap.records import Channel, Chunk, ChunkIndex, Message, Schema
+from mcap.stream_reader import StreamReader, breakup_chunk
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.messages import px4
 from vslam_observer_ros.recordings.sqlite_salvage import salvage
+from vslam_observer_ros.recordings.unpacking import (
+    MAX_RECORD_BYTES,
+    ZSTD,
+    check_size,
+    unpack,
+    unpack_file,
+)
 
-MAX_RECORD_BYTES = 1 << 30
-_ZSTD = b"\x28\xb5\x2f\xfd"
 # Its `timestamp` and `frame_id` are laid out as a header is.
 _FOXGLOVE_VIDEO = "std_msgs/Header header\nuint8[] data\nstring format"
 _FFMPEG_PACKET = """std_msgs/Header header
@@ -61,20 +71,26 @@ class Storage:
         self._path = self._unpacked(path) if path.suffix == ".zstd" else path
         try:
             self._index()
+        except InputError:
+            raise
         except Exception as error:  # each library has its own errors for damaged input
             raise InputError(f"cannot read {path}: {error or type(error).__name__}") from None
 
     def messages(self, topics: Collection[str]) -> Iterator[Raw]:
         """The messages of some topics in order of arrival, as far as the file is sound."""
         try:
-            yield from self._messages([topic for topic in topics if topic in self.types])
+            for topic, time, raw in self._messages([t for t in topics if t in self.types]):
+                if raw[:4] == ZSTD:  # the recorder has compressed each message by itself
+                    with suppress(zstandard.ZstdError):  # it is then counted as damaged
+                        raw = unpack(raw, self._name)
+                yield topic, time, raw
+        except InputError:
+            raise
         except Exception:
             self._cut_short()
 
     def deserialise(self, topic: str, raw: Any) -> Any:
-        """A message, which the recorder may have compressed by itself."""
-        if raw[:4] == _ZSTD:
-            raw = zstandard.ZstdDecompressor().stream_reader(raw).read(MAX_RECORD_BYTES)
+        """A message."""
         if (kind := self.types[topic]) not in (px4.IMU, px4.GPS):
             return ros2_types().deserialize_cdr(raw, kind)
         if self._definitions.get(topic):  # each release and fork of px4_msgs has its own layout
@@ -95,8 +111,7 @@ class Storage:
         self._scratch = TemporaryDirectory()
         target = Path(self._scratch.name, path.stem)
         try:
-            with path.open("rb") as packed, target.open("wb") as unpacked:
-                shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(packed), unpacked)
+            unpack_file(path, target)
         except zstandard.ZstdError:
             self._cut_short()
         return target
@@ -118,33 +133,77 @@ class Mcap(Storage):
                 summary = reader.get_summary()
             except Exception:
                 self._cut_short()
-        self._indexed = bool(summary and summary.chunk_indexes and summary.statistics)
-        if summary and summary.statistics and self._indexed:
+        self._topics: dict[int, str] = {}  # by channel
+        self._chunks: list[ChunkIndex] = []
+        if summary and summary.statistics and summary.chunk_indexes:
+            self._chunks = sorted(summary.chunk_indexes, key=lambda chunk: chunk.message_start_time)
+            check_size(max(chunk.uncompressed_size for chunk in self._chunks), self._name)
             for key, channel in summary.channels.items():
-                self._declare(channel.topic, summary.schemas.get(channel.schema_id))
+                self._declare(channel, summary.schemas.get(channel.schema_id))
                 self.counts[channel.topic] += summary.statistics.channel_message_counts.get(key, 0)
             return
-        with suppress(Exception):
-            for schema, channel, _ in self._records(None):
-                self._declare(channel.topic, schema)
-                self.counts[channel.topic] += 1
+        schemas = {}
+        try:
+            for record in self._records():
+                if isinstance(record, Schema):
+                    schemas[record.id] = record
+                elif isinstance(record, Channel):
+                    self._declare(record, schemas.get(record.schema_id))
+                elif isinstance(record, Message):
+                    self.counts[self._topics[record.channel_id]] += 1
+        except InputError:
+            raise
+        except Exception:
+            self._cut_short()
 
-    def _declare(self, topic: str, schema: Any) -> None:
+    def _declare(self, channel: Channel, schema: Schema | None) -> None:
+        topic = self._topics[channel.id] = channel.topic
         self.types[topic] = schema.name if schema else "unknown"
         if schema and schema.encoding == "ros2msg" and topic not in self._definitions:
             self._definitions[topic] = schema.data.decode(errors="replace")
 
-    def _records(self, topics: list[str] | None) -> Iterator[Any]:
+    def _records(self, chunk_at: int = 0) -> Iterator[Any]:
+        """Yields every record of the file, or those of the chunk at an offset.
+
+        The library would unpack a chunk of any size, so that is done here.
+        """
         with self._path.open("rb") as file:
-            reader = (SeekingReader if self._indexed else NonSeekingReader)(
-                file, record_size_limit=MAX_RECORD_BYTES
+            file.seek(chunk_at)
+            reader = StreamReader(
+                file, bool(chunk_at), emit_chunks=True, record_size_limit=MAX_RECORD_BYTES
             )
-            yield from reader.iter_messages(topics, log_time_order=self._indexed)
+            try:
+                for record in reader.records:
+                    if isinstance(record, Chunk):
+                        data = unpack(record.data, self._name)
+                        yield from breakup_chunk(replace(record, data=data, compression=""))
+                    else:
+                        yield record
+                    if chunk_at:
+                        return
+            except RecordLengthLimitExceeded:  # which is damage, unless the file is that long
+                file.seek(-8, os.SEEK_CUR)
+                if (length := int.from_bytes(file.read(8), "little")) < self._path.stat().st_size:
+                    check_size(length, self._name)
+                raise
 
     def _messages(self, topics: list[str]) -> Iterator[Raw]:
-        if topics:
-            for _, channel, message in self._records(topics):
-                yield channel.topic, message.log_time, message.data
+        if keys := {key for key, topic in self._topics.items() if topic in topics}:
+            for record in self._in_order(keys) if self._chunks else self._records():
+                if isinstance(record, Message) and record.channel_id in keys:
+                    yield self._topics[record.channel_id], record.log_time, record.data
+
+    def _in_order(self, keys: set[int]) -> Iterator[Message]:
+        """Yields the messages of some channels by their time, from chunks that may overlap."""
+        waiting: list[tuple[int, int, int, Message]] = []
+        for chunk in self._chunks:
+            while waiting and waiting[0][0] < chunk.message_start_time:
+                yield heapq.heappop(waiting)[-1]
+            if not chunk.message_index_offsets or keys & chunk.message_index_offsets.keys():
+                for k, record in enumerate(self._records(at := chunk.chunk_start_offset)):
+                    if isinstance(record, Message) and record.channel_id in keys:
+                        heapq.heappush(waiting, (record.log_time, at, k, record))
+        yield from (entry[-1] for entry in sorted(waiting))
 
 
 class Sqlite(Storage):
@@ -200,6 +259,8 @@ class Ros1(Storage):
 
     def _index(self) -> None:
         with self._reader() as reader:
+            for chunk in reader.chunks.values():
+                check_size(chunk.datasize, self._name)
             for connection in reader.connections:
                 self.types[connection.topic] = connection.msgtype
                 self.counts[connection.topic] += connection.msgcount
@@ -208,6 +269,9 @@ class Ros1(Storage):
     def _messages(self, topics: list[str]) -> Iterator[Raw]:
         if topics:
             with self._reader() as reader:
+                bounded = partial(unpack, name=self._name)  # in place of the library's own
+                for at, chunk in reader.chunks.items():
+                    reader.chunks[at] = chunk._replace(decompressor=bounded)
                 wanted = [
                     connection for connection in reader.connections if connection.topic in topics
                 ]
