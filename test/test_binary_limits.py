@@ -6,6 +6,7 @@ import struct
 import subprocess
 import sys
 import zipfile
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import cv2
 import lz4.frame
 import numpy as np
 import pytest
+import rasterio
 import zstandard
 from flights import measurements, save_bag
 from mcap.writer import CompressionType
@@ -165,3 +167,45 @@ def test_the_arrays_of_a_run_folder(tmp_path, name, method, stated, cause):
         archive.writestr("positions.npy", bytes(40 * MIB))
         archive.getinfo("positions.npy").file_size = stated
     assert cause in refusal("locate", folder, 1, 1, 1)
+
+
+def huge_block(folder):
+    layout = {"tiled": True, "blockxsize": 32768, "blockysize": 32768, "compress": "deflate"}
+    grid = "EPSG:32755", rasterio.Affine(1, 0, 681600, 0, -1, 6092100)
+    with rasterio.open(
+        folder / "a.tif", "w", "GTiff", 32768, 32768, 1, *grid, "uint8", sparse_ok=True, **layout
+    ):
+        return folder / "a.tif"
+
+
+def stated_png(path, side):
+    """A PNG whose header states a size. Its pixels must never be needed."""
+    png = bytearray(cv2.imencode(".png", np.zeros((8, 8), np.uint8))[1])
+    png[16:24] = struct.pack(">II", side, side)
+    png[29:33] = struct.pack(">I", zlib.crc32(png[12:29]))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(png)
+    return path
+
+
+def long_vrt(folder):
+    with (folder / "a.vrt").open("w") as file:
+        file.write("<VRTDataset>")
+        file.truncate(2000 * MIB)
+    return folder / "a.vrt"
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (huge_block, "limit of 256 MiB"),
+        (lambda to: stated_png(to / "a.png", 40_000), "limit of 250 megapixels"),
+        (
+            lambda to: stated_png(to / "3" / "1" / "1.png", 15_000).parents[2],
+            "limit of 2048 pixels",
+        ),
+        (long_vrt, "limit of 32 MiB"),
+    ],
+)
+def test_imagery(tmp_path, make, cause):
+    assert cause in refusal("check", "--imagery", make(tmp_path))

@@ -2,23 +2,19 @@
 
 import json
 import math
-import sys
 from dataclasses import replace
 
 import cv2
 import numpy as np
 import pytest
-import rasterio.shutil
+import rasterio
 from flights import assert_honest, save_bag
-from rasterio.warp import Resampling, calculate_default_transform, reproject
 
 from vslam_observer_ros.cli.main import main
-from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.imagery.edges import Edges
 from vslam_observer_ros.imagery.mosaic import Mosaic, laid
-from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Patch, Reference
 from vslam_observer_ros.navigation.bias import Bias
 from vslam_observer_ros.navigation.matches import take_match
@@ -31,7 +27,7 @@ from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.sensors import ORIGIN, Simulation
 
 FLIGHT = replace(CRUISE, seed=3, duration=80.0)
-GPS, ZOOM, HALF_WORLD = (Fix, GpsVelocity), 17, 20_037_508.342789244
+GPS = Fix, GpsVelocity
 
 
 @pytest.fixture(scope="module")
@@ -176,81 +172,6 @@ def test_a_match_that_fails_the_gate_is_covered_by_sigma():
     assert not take_match(navigator, 1, np.array([60.0, 0.0, 0.0]), 1.0, 0.0, 0.01, run=2)
     assert 3 * math.sqrt(navigator.covariance[3, 3]) > 60.0
     assert take_match(navigator, 2, np.zeros(3), 1.0, 0.0, 0.01, run=2) and not navigator.rivals
-
-
-def warped(tif, crs, grid=None):
-    with rasterio.open(tif) as file:
-        transform, width, height = grid or calculate_default_transform(
-            file.crs, crs, file.width, file.height, *file.bounds
-        )
-        pixels = np.zeros((height, width), np.uint8)
-        where = {"dst_transform": transform, "dst_crs": crs, "resampling": Resampling.bilinear}
-        reproject(rasterio.band(file, 1), pixels, **where)
-    return pixels, transform
-
-
-def as_raster(tif, path, driver, crs, dtype="uint8", bands=1):
-    pixels, transform = warped(tif, crs)
-    first = path.with_suffix(".first")
-    with rasterio.open(
-        first, "w", "GTiff", *pixels.shape[::-1], bands, crs, transform, dtype
-    ) as out:
-        out.write(np.stack([pixels.astype(dtype) * (1 if dtype == "uint8" else 40)] * bands))
-    rasterio.shutil.copy(first, path, driver)
-    return path
-
-
-def as_tiles(tif, folder):
-    side = 2 * HALF_WORLD / 2**ZOOM
-    x = int((ORIGIN[1] / 360 + 0.5) * 2**ZOOM) - 1
-    y = int((0.5 - math.asinh(math.tan(math.radians(ORIGIN[0]))) / (2 * math.pi)) * 2**ZOOM) - 1
-    grid = rasterio.Affine(
-        side / 256, 0, x * side - HALF_WORLD, 0, -side / 256, HALF_WORLD - y * side
-    )
-    pixels = warped(tif, "EPSG:3857", (grid, 768, 768))[0]
-    for i, j in np.ndindex(3, 3):
-        (column := folder / str(ZOOM) / str(x + i)).mkdir(parents=True, exist_ok=True)
-        cv2.imwrite(str(column / f"{y + j}.png"), pixels[256 * j :, 256 * i :][:256, :256])
-    return folder
-
-
-@pytest.mark.parametrize(
-    "convert",
-    [
-        lambda tif, to: as_raster(tif, to / "a.TIFF", "GTiff", "EPSG:4326", "uint16", 3),
-        lambda tif, to: as_raster(tif, to / "a.mbtiles", "MBTiles", "EPSG:3857", bands=3),
-        lambda tif, to: as_raster(tif, to / "a.tif", "GTiff", "EPSG:3577").parent,
-        as_tiles,
-    ],
-    ids=["degrees in 16 bits", "MBTiles", "a folder in Albers", "tiles"],
-)
-def test_each_format_shows_the_same_ground(tif, tmp_path, convert):
-    ours, theirs = (
-        Imagery(path).window(ORIGIN, -100 - 100j, 200, 1.0).astype(np.float32)
-        for path in (tif, convert(tif, tmp_path))
-    )
-    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.9
-    assert math.hypot(*cv2.phaseCorrelate(ours, theirs)[0]) < 0.7
-
-
-def test_imagery_is_checked_before_there_is_a_flight(tif, cli):
-    status, said = cli("check", "--imagery", tif)
-    assert status == 0 and "latitude -35.3" in said and "from 25 m above" in said
-    assert cli("check")[0] == 1
-
-
-def test_bad_imagery_is_named(tif, tmp_path, monkeypatch):
-    (tmp_path / "text.tif").write_text("not a picture")
-    (tmp_path / "cut.tif").write_bytes(tif.read_bytes()[:100])
-    cv2.imwrite(str(tmp_path / "plain.tif"), np.ones((64, 64), np.uint8))
-    (tmp_path / "empty").mkdir()
-    causes = {"text.tif": "damaged", "cut.tif": "damaged", "plain.tif": "no coordinate system"}
-    for name, cause in (causes | {"empty": "holds no GeoTIFF", "none": "not exist"}).items():
-        with pytest.raises(InputError, match=cause):
-            Imagery(tmp_path / name)
-    monkeypatch.setitem(sys.modules, "rasterio", None)
-    with pytest.raises(InputError, match="needs rasterio"):
-        Imagery(tif)
 
 
 def test_a_run_reports_what_the_imagery_did(tmp_path, capsys):

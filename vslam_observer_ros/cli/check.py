@@ -21,6 +21,8 @@ def main(arguments: argparse.Namespace) -> int:
         imagery = Imagery(user_path(arguments.imagery))
         say(f"the imagery has {imagery}")
         say(f"it is fine enough from {imagery.resolution / COARSEST:.0f} m above the ground")
+        for note in imagery.notes:
+            say(f"note: {note}")
         return 0
     recording, parameters = open_input(arguments)
     # A faulty rig makes the estimator fail again and again, which is slow and tells no more.

@@ -17,7 +17,7 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import Concern
 from vslam_observer_ros.imagery.search import COARSEST
-from vslam_observer_ros.imagery.sources import Imagery
+from vslam_observer_ros.imagery.sources import SOUTH_FIRST, Imagery
 from vslam_observer_ros.measurements import SECOND, Estimate, Fix, Frame, Measurement
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.pointing import SIGHT, sight_of
@@ -196,6 +196,8 @@ def run_recording(
     findings = inspection.zooms.findings(start - clocks.camera) if suffered else []
     findings = findings or inspection.findings(pipeline.tracker.drops, refused_spans(record))
     rig_is_sound, findings = not findings, findings or suffered
+    if imagery:
+        findings += _uncovered(imagery, _whereabouts(in_map, record, origin, parameters))
     seconds = pipeline.seconds | {
         "reading": time.perf_counter() - began - sum(pipeline.seconds.values())
     }
@@ -244,9 +246,33 @@ def _imagery_use(recording: Recording, pipeline: Pipeline) -> ImageryUse | None:
     )
     if locator.imagery.resolution > COARSEST * pipeline.observer.navigator.height > 0.0:
         recording.note("the imagery is too coarse for this height: fly higher, or get finer")
-    if locator.fault:
-        recording.note(locator.fault)
+    for note in filter(None, [*locator.imagery.notes, locator.fault]):
+        recording.note(note)
     return ImageryUse(locator.imagery, [place for _, place in locator.matches], summary)
+
+
+def _whereabouts(
+    track: Trajectory, record: Record, origin: Array | None, parameters: Parameters
+) -> Array:
+    """Returns the geodetic points of a track, or else the start that the user gave, if any."""
+    if origin is not None and not record.lost.all():
+        return geodesy.to_geodetic(track.positions[~record.lost], origin)
+    return np.reshape(parameters.map.start[:2], (-1, 2))
+
+
+def _uncovered(use: ImageryUse, places: Array) -> list[Finding]:
+    """Finds imagery that never covers the flight. A flight too low to search goes by its bounds."""
+    if use.summary["covered"] or not len(places):
+        return []
+    if not use.summary["searches"] and use.imagery.overlaps(places):
+        return []
+    seen = (
+        f"The imagery never covers the flight, which is at latitude {places[-1, 0]:.5f} and "
+        f"longitude {places[-1, 1]:.5f}. The imagery has {use.imagery}. Give imagery of this site."
+    )
+    if use.imagery.has_tiles:
+        seen += f" Tiles whose rows count from the south need a {SOUTH_FIRST}, which may be empty."
+    return [Finding("imagery is elsewhere", seen)]
 
 
 def failures(drops: Counter[str]) -> int:

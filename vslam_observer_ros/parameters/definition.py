@@ -241,7 +241,7 @@ class MapParameters:
     dense: bool = _p(True, "Fill the point cloud with many more corners than the pose needs.")
     load: str = _p("", "An earlier map: a run folder, or a file that `vslam/save_map` wrote.")
     imagery: str = _p(
-        "", "Pictures of the ground: a GeoTIFF, a folder of them, MBTiles, or tiles as Z/X/Y.jpg."
+        "", "Pictures of the ground: a file that GDAL can place, or a folder of such or of tiles."
     )
     start: tuple[float, ...] = _p(
         (),
