@@ -33,7 +33,7 @@ setup(
         "pyyaml",
         "rasterio",
         "transforms3d",
-        # The commands, the player and the Disco node.
+        # The commands, the Python interface, the player and the Disco node.
         "av>=13.1",
         "laspy>=2.2",
         "lz4",
@@ -45,6 +45,7 @@ setup(
         "pyulog",
         "rosbags>=0.10.11",
         "scipy",
+        "threadpoolctl>=3.5",
         "tqdm",
         "zstandard",
     ],

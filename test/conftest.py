@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
-import vslam_observer_ros  # noqa: F401  (limits BLAS threads before NumPy loads)
+from vslam_observer_ros.threads import start_with_one_blas_thread
+
+start_with_one_blas_thread()
 
 # On an aircraft's computer only what rosdep installs may be there.
 if not all(map(find_spec, ("av", "evo", "hypothesis", "mcap", "pymavlink", "pyulog", "rosbags"))):

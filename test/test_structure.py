@@ -13,6 +13,7 @@ PACKAGE = "vslam_observer_ros"
 LAYERS = [
     "__version__",
     "errors",
+    "threads",
     "health",
     "geometry",
     "measurements",

@@ -4,13 +4,9 @@ The names in ``api.__all__`` are offered here; see docs/python.md. The modules a
 """
 
 import importlib
-import os
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-
-# The matrices here are small, and idle BLAS threads spin. This must precede NumPy's import.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 if TYPE_CHECKING:
     from vslam_observer_ros.api import *  # noqa: F403

@@ -1,10 +1,14 @@
 """The supported Python interface, which the package's top offers; see docs/python.md."""
 
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 from vslam_observer_ros import pipeline
 from vslam_observer_ros.errors import InputError
@@ -34,6 +38,24 @@ __all__ = [
     "open_recording",
 ]  # fmt: skip
 
+_BLAS, _LIMITING = ThreadpoolController().select(user_api="blas"), threading.Lock()
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Limits BLAS to one thread, and then restores the user's setting.
+
+    The whole process shares the setting, so only one Python thread at a time may change it.
+    """
+    if not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _BLAS.limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()
+
 
 def load_parameters(
     file: str | Path | None = None, *, preset: str = "", values: Mapping[str, Any] | None = None
@@ -61,19 +83,22 @@ class Pipeline:
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         """Takes a measurement, and returns the estimates that it completes."""
-        return [deepcopy(e) for item in self._let_in([measurement]) for e in self._stages.add(item)]
+        item = self._door.stamped(measurement)
+        try:
+            item = checked(item)
+        except InputError as error:
+            self._drops[f"{type(item).__name__}: {error}"] += 1
+            return []
+        with _one_blas_thread():
+            return [deepcopy(estimate) for estimate in self._stages.add(item)]
 
     def run(self, measurements: Iterable[Measurement]) -> Iterator[Estimate]:
         """The estimate of each frame, as soon as it is known."""
-        return (deepcopy(e) for e in self._stages.run(self._let_in(measurements)))
-
-    def _let_in(self, measurements: Iterable[Measurement]) -> Iterator[Measurement]:
-        for given in measurements:
-            item = self._door.stamped(given)
-            try:
-                yield checked(item)
-            except InputError as error:
-                self._drops[f"{type(item).__name__}: {error}"] += 1
+        for measurement in measurements:
+            yield from self.add(measurement)
+        with _one_blas_thread():
+            last = [deepcopy(estimate) for estimate in self._stages.flush()]
+        yield from last
 
     def map(self) -> Points:
         """The map so far, in ``map``."""

@@ -49,7 +49,11 @@ class Pipeline:
         """The estimate of each frame, as soon as it is known."""
         for measurement in measurements:
             yield from self.add(measurement)
-        yield from self._follow(self.egomotion.flush())
+        yield from self.flush()
+
+    def flush(self) -> list[Estimate]:
+        """The estimates of the frames that still wait, at the end of a recording."""
+        return self._follow(self.egomotion.flush())
 
     def add(self, measurement: Measurement) -> list[Estimate]:
         """Takes a measurement, and returns the estimates that it completes."""

@@ -7,11 +7,13 @@ import traceback
 
 from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.nodes.processes import stop_requests
+from vslam_observer_ros.threads import start_with_one_blas_thread
 
 REFUSED, _CRASHED = 1, 70  # exit statuses; only after the second is a new start worth trying
 
 
 def _run(name: str) -> int:
+    start_with_one_blas_thread()
     with stop_requests() as signals:
         try:
             import rclpy
