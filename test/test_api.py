@@ -36,9 +36,9 @@ def test_ones_own_sensors(capsys):
 def test_the_observer_alone(capsys):
     positions, names = printed(OBSERVER, capsys)
     assert np.allclose(positions, names["points"], atol=0.01)
-    in_camera, directions = names["observer"].sighted(names["bearings"])
+    observer = names["observer"]
+    in_camera = observer.in_view().moved(np.linalg.inv(observer.X.A)).positions
     assert np.allclose(in_camera, names["sights"], atol=0.01)
-    assert np.array_equal(directions, names["directions"])
 
 
 def test_what_a_release_offered_is_still_there_with_its_arguments_in_order():

@@ -90,11 +90,6 @@ class LandmarkObserver:
         which = self._converged() if converged_only else slice(None)
         return Points(self._q()[which], self._records["colour"][which]).moved(self.X.A)
 
-    def sighted(self, bearings: Bearings) -> tuple[Array, Array]:
-        """The landmarks that a frame shows: where each was in the camera, and its new bearing."""
-        kept, seen = match(self._records["id"], bearings.ids)
-        return self._q()[kept], bearings.directions[seen]
-
     def locate(self, bearings: Bearings, guess: Array) -> Array | None:
         """The camera's motion to a new frame, if enough landmarks are seen and agree on one.
 
