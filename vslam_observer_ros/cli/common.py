@@ -70,6 +70,12 @@ def say(line: str) -> None:
     print(printable(line))
 
 
+def warn(line: str) -> None:
+    """Prints a warning at once, above any progress bar."""
+    with suppress(OSError):
+        tqdm.write(f"warning: {printable(line)}", sys.stderr)
+
+
 def say_findings(findings: list[Finding]) -> None:
     """Prints each finding, with its parameter lines indented below it."""
     for finding in findings:

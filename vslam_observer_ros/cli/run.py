@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
+from vslam_observer_ros.cli.common import open_input, progress, say, say_findings, warn
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.nodes.processes import stop_requests
@@ -54,7 +54,7 @@ def run_into(
                 bar.update()
                 return not signals
 
-            run = run_recording(recording, parameters, outage, on_frame)
+            run = run_recording(recording, parameters, outage, on_frame, warn=warn)
         if len(run.in_map) < 2:
             raise InputError(f"{recording.path} gave no pose: {_cause(run)}")
         truth = truth and aligned_truth(truth, run)

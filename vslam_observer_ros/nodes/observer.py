@@ -10,7 +10,7 @@ from typing import Any
 import cv2
 from std_srvs.srv import SetBool, Trigger
 
-from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.files.writing import write_ply
 from vslam_observer_ros.health import Concern, Gps, Health, State
@@ -56,6 +56,9 @@ class ObserverNode(Base):
             self.listen("survey", "vslam/survey", CLOUD, 2, self._on_survey, queued=True)
         if settings.map.recognise or settings.map.imagery:
             self.listen("keypoints", "vslam/keypoints", CLOUD, 2, self._on_keypoints, queued=True)
+        if on_imagery := self._observer.localiser.on_imagery:
+            for note in on_imagery.imagery.notes:
+                self.get_logger().warning(printable(note))
         cv2.setNumThreads(1)
         searches = ThreadPoolExecutor(1)
         for locator in self._observer.localiser.locators:
@@ -193,6 +196,7 @@ class ObserverNode(Base):
             problems.append("egomotion is away: going by the landmarks alone.")
         problems += self.diagnostics.rivals("vslam/pose")
         problems += self._autopilot.problems() if self._autopilot else []
+        problems += [f"{warning}."] if (warning := self._observer.mapping.warning) else []
         self._drawing.greet()
         if self._last and self.inputs["motion"].silent and self._last.stamp == self._reported:
             cause = Concern.NO_TRACKER if self.inputs["bearings"].silent else Concern.NO_EGOMOTION

@@ -7,9 +7,9 @@ import numpy as np
 
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.geometry import geodesy, se3
-from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Concern
-from vslam_observer_ros.measurements import SECOND, Bearings, Motion
+from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Motion
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer.landmarks import Points
@@ -26,6 +26,8 @@ _FAIR_SCALE = 0.1  # the speed's deviation over the speed, for a survey
 _SLOW = 5.0  # m/s; a hover keeps the scale that it had
 _UNFIT_TO_SURVEY = Concern.NO_SCALE | Concern.NO_VISION | Concern.NO_ACCELEROMETER
 _LEAST_SHIFT = 0.2  # metres, for which the map is bent
+_SAME_SITE = 5e3  # metres from the first fix to the nearest place of a stored map
+_IN_RANGE = 200e3  # and those beyond which the flight cannot share that map's frame
 _REFINEMENT = 0.05  # share of its gap to GPS by which a place moves at each sighting
 
 
@@ -33,9 +35,9 @@ class Mapping:
     """Both lie in ``map``, and move with each correction of the pose that they were made from."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self.points = Map(parameters.observer.map_points)
-        self.places = Places(parameters.map.places)
-        self.stored_origin: Array | None = None  # that of an earlier flight's map
+        self._parameters = parameters
+        self._empty()
+        self.warning = ""  # that the stored map is of a distant site
         self.way = self._anchored = 0.0  # metres flown: in all, and when last sure of the place
         self.held = -(2**62)  # when a place was last recognised
         self._poses: deque[tuple[Motion, Array]] = deque(maxlen=_POSES)  # with T_odom_camera
@@ -43,6 +45,11 @@ class Mapping:
         self._surveyed: tuple[Bearings, Motion] | None = None
         if parameters.map.load:
             self._load(parameters)
+
+    def _empty(self) -> None:
+        self.points = Map(self._parameters.observer.map_points)
+        self.places = Places(self._parameters.map.places)
+        self.stored_origin: Array | None = None  # that of an earlier flight's map
 
     def _load(self, parameters: Parameters) -> None:
         stored = read_map(user_path(parameters.map.load), parameters.map.places)
@@ -52,6 +59,23 @@ class Mapping:
         self.places, self.stored_origin = stored.places, origin
         self.places.move(T, np.ones(len(self.places), bool))
         self.points.add(Points(stored.positions, stored.colours).moved(T), EARLIER)
+
+    def meet_first_fix(self, fix: Fix) -> bool:
+        """Warns of a stored map that lies far from a fix. Returns whether the map was set aside."""
+        if (origin := self.stored_origin) is None or self.warning:
+            return False
+        here = geodesy.to_enu(np.append(fix.geodetic[:2], origin[2]), origin)
+        distance = float(norm(self.places.summary["centre"] - here).min())
+        seen = f"the stored map lies {distance / 1e3:,.0f} km from the first GPS fix"
+        if distance > _IN_RANGE:
+            self.warning = f"{seen}, so it is not used; give the map of this site"
+            self._empty()
+        elif distance > _SAME_SITE:
+            self.warning = (
+                f"{seen}. This flight is added to that map, and measured from its origin; leave "
+                "the map out unless the flight goes there"
+            )
+        return self.stored_origin is None
 
     def clear(self) -> None:
         """Forgets what this flight has mapped."""

@@ -16,6 +16,7 @@ from vslam_observer_ros.measurements import (
     SECOND,
     Bearings,
     Estimate,
+    Fix,
     Keypoints,
     Motion,
     Reference,
@@ -188,6 +189,8 @@ class Observer:
             self.drop_stale_checkpoint(motion)
         if bearings is None:
             return self._go_by_imu(motion) if motion else None
+        if motion and motion.fix and not self.navigator.is_placed:
+            self._meet_first_fix(motion.fix)
         last = self._last
         motion = motion and self.localiser.scaling.apply(motion)
         if motion and last:
@@ -198,6 +201,12 @@ class Observer:
         if last and landmarks_lead and (estimate := self._go_by_landmarks(last, motion, bearings)):
             return estimate
         return self._go_by_egomotion(motion, bearings) if motion else None
+
+    def _meet_first_fix(self, fix: Fix) -> None:
+        if self.mapping.meet_first_fix(fix):
+            self.localiser.clear()
+            self.navigator.frame.origin = None
+            self.navigator.origin_is_fixed = bool(self._parameters.gps.origin)
 
     def _go_by_imu(self, motion: Motion) -> Estimate | None:
         """The last estimate, moved on. In so short a time its covariance and health stand."""

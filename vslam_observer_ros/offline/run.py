@@ -133,10 +133,12 @@ def run_recording(
     outage: Outage | None = None,
     on_frame: Callable[[], bool] = lambda: True,
     max_failures: float = math.inf,
+    warn: Callable[[str], None] = lambda _: None,
 ) -> Run:
     """Runs to the end, or until ``on_frame`` returns False.
 
     After so many failures of egomotion it only tracks, which is all that the rig's checks need.
+    ``warn`` is given any note that the user should read before the run ends.
     """
     began, parameters = time.perf_counter(), for_recording(parameters, recording)
     inspection = Inspection(parameters, recording.calibration_error, recording.has_body)
@@ -169,6 +171,9 @@ def run_recording(
         poses.add(stamp, estimate, pipeline.tracker.camera)
         inspection.zooms.add(estimate)
         origin = estimate.origin
+        if (warning := pipeline.observer.mapping.warning) and warning not in recording.notes:
+            recording.note(warning)
+            warn(warning)
         if len(poses.stamps) in (1, (recording.frames or 200) // 2):
             overlay = pipeline.tracker.overlay()
 
