@@ -27,6 +27,7 @@ setup(
     ],
     install_requires=[
         # The three nodes.
+        "beautifulsoup4>=4.10",
         "numpy>=1.21",
         "opencv-python-headless>=4.5.4",
         "pymap3d",

@@ -151,7 +151,7 @@ def test_midnight_a_line_break_and_a_column_that_is_not_used(tmp_path):
     rows = '23:59:59.5,47,8,5,"turning,\nleft"\n00:00:00.5,47.1,8,5,\n'
     (tmp_path / "a.csv").write_text(f"time,lat,lon,sonar_alt,remark\n{rows}")
     first, second = of(Fix, log := read(tmp_path / "a.csv"))
-    assert second.stamp - first.stamp == SECOND and "sonaralt is not used" in log.notes[0]
+    assert second.stamp - first.stamp == SECOND and "not used: sonar_alt, remark" in log.notes[0]
 
 
 def test_damaged_files_get_their_cause(reported, tmp_path):

@@ -258,7 +258,7 @@ def test_csv_as_people_save_it(tmp_path, content):
         (CLEAN.replace("10.0", "#DIV/0!"), "not a plain number"),
         (CLEAN.replace("10.5", "10.00001").replace("11.0", "10.00002"), "in days"),
         (CLEAN.replace("gyro_y", "gyro_x"), "two columns"),
-        (CLEAN.replace("gyro_y", "gyro_q"), "not gyroy"),
+        (CLEAN.replace("gyro_y", "gyro_q"), "not gyro_y"),
         (CLEAN.replace("altitude", "altitude [km]"), "'km'"),
         (CLEAN.replace("time", "when"), "no header"),
         ("x" * 100_000, "limit"),

@@ -1,5 +1,6 @@
 """The supported Python interface, which the package's top offers; see docs/python.md."""
 
+import logging
 import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,7 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from vslam_observer_ros import pipeline
-from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.measurements import (
     Bearings,
@@ -71,7 +72,10 @@ def open_recording(
     from vslam_observer_ros.recordings import formats, recording  # an aircraft may lack their needs
 
     choices = recording.Choices(telemetry=Path(telemetry) if telemetry else None)
-    return formats.open_recording(Path(path), parameters or Parameters(), choices).measurements()
+    opened = formats.open_recording(Path(path), parameters or Parameters(), choices)
+    for note in opened.notes:
+        logging.getLogger("vslam_observer_ros").warning("%s", printable(note))
+    return opened.measurements()
 
 
 class Pipeline:

@@ -25,6 +25,7 @@ _QUIET_START: dict[str, Any] = (
 )
 _OPTIONS = {
     "calibration": "camera.calibration",
+    "columns": "telemetry.columns",
     "map": "map.load",
     "imagery": "map.imagery",
     "start": "map.start",

@@ -99,6 +99,11 @@ def _add_recording(parser: argparse.ArgumentParser, count: str | None = None) ->
         help="for a video: its .srt, .csv, PX4 .ulg or ArduPilot .bin",
     )
     add(
+        "--columns",
+        metavar="HEADING=MEANING[UNIT],...",
+        help="what the columns of a CSV log mean; sets telemetry.columns",
+    )
+    add(
         "--video-start",
         type=_number(-1e6, 1e6),
         metavar="SECONDS",

@@ -23,6 +23,7 @@ _MODELS = {
     "equi": "equidistant",
     "fisheye": "equidistant",
 }
+_SIZES = "resolution", "dim", "image_size", "imagesize", "img_size", "size"
 
 
 @dataclass
@@ -34,12 +35,17 @@ class CalibrationFile:
     time_shift: float = 0.0
 
 
-def read_calibration(path: Path, rectified: bool = False, topic: str = "") -> CalibrationFile:
-    """Reads any of the formats. Of several cameras it takes the one on ``topic``, or the first."""
+def read_calibration(
+    path: Path, rectified: bool = False, topic: str = "", model: str = ""
+) -> CalibrationFile:
+    """Reads any of the formats. Of several cameras it takes the one on ``topic``, or the first.
+
+    ``model`` is the distortion model of a file that names none.
+    """
     if not (tree := read_tree(path, topic)):
         raise InputError(f"{path} holds no calibration")
     try:
-        return CalibrationFile(_camera(tree, rectified), _mount(tree), _time_shift(tree))
+        return CalibrationFile(_camera(tree, rectified, model), _mount(tree), _time_shift(tree))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
@@ -67,7 +73,7 @@ def _numbers(entry: Any, name: str, count: int | None = None) -> Array:
     return values
 
 
-def _camera(tree: Tree, rectified: bool) -> Camera:
+def _camera(tree: Tree, rectified: bool, model: str) -> Camera:
     if "imu0" in tree or tree.get("sensor_type") == "imu":
         raise InputError("this describes an IMU and has no camera model; give the camera's file")
 
@@ -79,11 +85,7 @@ def _camera(tree: Tree, rectified: bool) -> Camera:
         raise InputError(
             f"camera model {projection!r} is not supported; calibrate as pinhole or equidistant"
         )
-    size = (0, 0)
-    if "image_width" in tree:
-        size = int(get("image_width", 1)[0]), int(get("image_height", 1)[0])
-    elif "resolution" in tree:
-        size = int(get("resolution", 2)[0]), int(get("resolution", 2)[1])
+    size = _size(tree)
     if "projection_parameters" in tree:
         return _named_camera(tree, size)
     if rectified and "projection_matrix" in tree:
@@ -91,12 +93,49 @@ def _camera(tree: Tree, rectified: bool) -> Camera:
         return Camera.from_projection(
             size, get("projection_matrix", 12).reshape(3, 4), R.reshape(3, 3)
         )
+    K = _matrix(tree)
+    if "resolution" not in tree and not any("width" in name for name in tree):
+        # A bare pair is rows and columns to MATLAB and NumPy, and the reverse to OpenCV.
+        size = size if (size[0] > size[1]) == (K[0, 2] > K[1, 2]) else size[::-1]
+    return Camera.from_matrix(size, K, *_distortion(tree, model))
 
+
+def _size(tree: Tree) -> tuple[int, int]:
+    """The width and the height, or zeros if the file states none."""
+    sides: Any = 0, 0
+    if prefixes := [p for p in ("image_", "image", "img_", "") if f"{p}width" in tree]:
+        names = f"{prefixes[0]}width", f"{prefixes[0]}height"
+        sides = [_numbers(tree[name], name, 1)[0] for name in names]
+    elif name := next((name for name in _SIZES if name in tree), None):
+        sides = _numbers(tree[name], name, 2)
+    if any(side < 0 or side % 1 for side in sides):
+        raise InputError("the image's size must be in whole pixels")
+    return int(sides[0]), int(sides[1])
+
+
+def _matrix(tree: Tree) -> Array:
+    """The camera matrix, which MATLAB stores transposed."""
+    if "intrinsics" in tree:
+        fx, fy, cx, cy = _numbers(tree["intrinsics"], "intrinsics", 4)
+        return np.array([[fx, 0.0, cx], [0.0, fy, cy], [0.0, 0.0, 1.0]])
+    name = next((name for name in ("cameramatrix", "k", "mtx") if name in tree), "camera_matrix")
+    K = _numbers(tree[name], name, 9).reshape(3, 3)
+    K = K if K[:2, 2].any() else K.T
+    if K[1:, 0].any() or K[2, 1]:
+        raise InputError(f"{name} is not a camera matrix, which is [fx 0 cx, 0 fy cy, 0 0 1]")
+    return K
+
+
+def _distortion(tree: Tree, assumed: str) -> tuple[str, Array]:
+    """The model and its coefficients."""
     name = next((name for name in _DISTORTIONS if name in tree), None)
-    model = str(tree.get("distortion_model", "")).strip().lower()
+    model = str(tree.get("distortion_model") or "").strip().lower()
+    if "fisheye_model" in tree:  # as OpenCV's calibration sample writes it
+        is_fisheye = _numbers(tree["fisheye_model"], "fisheye_model", 1)[0]
+        model = "equidistant" if is_fisheye else model or "pinhole"
     if name is None and model != "none":
         raise KeyError("distortion coefficients")
-    distortion = get(name) if name else np.zeros(0)
+    distortion = _numbers(tree[name], name) if name else np.zeros(0)
     if distortion.any() and (distortion == distortion.round()).all():
         raise InputError(
             "the distortion coefficients are whole numbers; write them with decimal points"
@@ -105,16 +144,15 @@ def _camera(tree: Tree, rectified: bool) -> Camera:
         raise InputError(
             f"camera model {model!r} with {len(distortion)} coefficients is not supported"
         )
-    if tree.get("fisheye_model"):
-        model = "equidistant"
-    model = _MODELS.get(model, model) or (
-        "rational_polynomial" if len(distortion) > 5 else "plumb_bob"
-    )
-    if "intrinsics" in tree:
-        fx, fy, cx, cy = get("intrinsics", 4).tolist()
-        return Camera(*size, fx, fy, cx, cy, model, tuple(distortion))
-    matrix = next((name for name in ("cameramatrix", "k", "mtx") if name in tree), "camera_matrix")
-    return Camera.from_matrix(size, get(matrix, 9).reshape(3, 3), model, distortion)
+    if len(distortion) == 4 and not (model := model or assumed):
+        raise InputError(
+            "the file has four distortion coefficients and names no model, so they may be of a "
+            "fisheye lens or of an ordinary one. Set the parameter camera.distortion_model to "
+            "equidistant if the lens was calibrated as a fisheye, and to plumb_bob if not"
+        )
+    if model in ("", "pinhole"):
+        model = "rational_polynomial" if len(distortion) > 5 else "plumb_bob"
+    return _MODELS.get(model, model), distortion
 
 
 def _named_camera(tree: Tree, size: tuple[int, int]) -> Camera:

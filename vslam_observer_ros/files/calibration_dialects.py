@@ -9,12 +9,10 @@ from xml.etree import ElementTree
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import DAMAGED_ARCHIVE, MAX_YAML_BYTES, open_text, read_yaml
+from vslam_observer_ros.files.text import DAMAGED_ARCHIVE, MAX_YAML_BYTES, read_text, read_yaml
 
 Tree = dict[str, Any]
 _OST_NAMES = {
-    "width": "image_width",
-    "height": "image_height",
     "camera matrix": "camera_matrix",
     "distortion": "distortion_coefficients",
     "rectification": "rectification_matrix",
@@ -27,8 +25,7 @@ def read_tree(path: Path, topic: str) -> Tree:
     """The entries of a file of any layout. Of several cameras, it takes the one on ``topic``."""
     if path.suffix.lower() == ".npz":
         return _numpy(path)
-    with open_text(path) as file:
-        text = file.read(MAX_YAML_BYTES)
+    text = read_text(path)
     if text.lstrip().startswith("<"):
         return _opencv_xml(text, path)
     if re.search(r"^[ \t]*camera matrix[ \t]*$", text, re.MULTILINE):
@@ -84,8 +81,7 @@ def _opencv_xml(text: str, path: Path) -> Tree:
     except ElementTree.ParseError as error:
         raise InputError(f"{path}: bad XML: {error}") from None
     words = {entry.tag: (entry.findtext("data") or entry.text or "").split() for entry in root}
-    tree = lower({name: value[0] if len(value) == 1 else value for name, value in words.items()})
-    return tree | {"fisheye_model": tree.get("fisheye_model") == "1"}
+    return lower({name: value[0] if len(value) == 1 else value for name, value in words.items()})
 
 
 def _ost(text: str) -> Tree:

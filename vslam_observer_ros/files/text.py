@@ -1,6 +1,6 @@
 """Text and YAML files, in the encodings that editors and spreadsheets save."""
 
-import codecs
+import io
 import os
 import re
 import tokenize
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import yaml
+from bs4 import UnicodeDammit
 
 from vslam_observer_ros.errors import InputError
 
@@ -23,12 +24,7 @@ DAMAGED_ARCHIVE = (
     OSError, EOFError, KeyError, ValueError, TypeError, OverflowError, MemoryError, RuntimeError,
     SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
 )  # fmt: skip
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]  # in this order, if there is no byte-order mark
 
 
 def user_path(name: str) -> Path:
@@ -37,28 +33,37 @@ def user_path(name: str) -> Path:
 
 
 def open_text(path: Path) -> TextIO:
-    """Opens UTF-8, UTF-16 or UTF-32 with any line ending.
-
-    Bytes of a legacy code page become U+FFFD: harmless in a comment, and refused in a number.
-    """
+    """Opens Unicode or Windows' Western code page, with any line ending."""
     try:
-        with path.open("rb") as file:
-            start = file.read(4)
-        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-        if encoding == "utf-8-sig" and b"\0" in start[:2]:
-            encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-        return path.open(encoding=encoding, errors="replace")
+        file = path.open("rb")
+        start = file.read(MAX_YAML_BYTES)
+        found = UnicodeDammit(start, user_encodings=_ENCODINGS)
+        file.seek(len(start) - len(found.detector.markup))  # past a byte-order mark
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return io.TextIOWrapper(file, found.original_encoding, errors="replace")
 
 
 def read_lines(path: Path) -> Iterator[str]:
-    """Without their endings, or the marks and padding that loggers leave."""
+    """Each line with its line break, if it has one, and without the padding that loggers leave."""
     with open_text(path) as file:
         while line := file.readline(MAX_LINE + 1):
-            if len(line) > MAX_LINE:
+            if len(line.removesuffix("\n")) > MAX_LINE:
                 raise InputError(f"{path} has a line over the limit of {MAX_LINE} characters")
-            yield line.strip("\n\x1a\ufeff").replace("\0", "")
+            yield _unpadded(line)
+
+
+def read_text(path: Path) -> str:
+    """The whole of a small file, such as a calibration or a parameter file."""
+    with open_text(path) as file:
+        text = file.read(MAX_YAML_BYTES + 1)
+    if len(text) > MAX_YAML_BYTES:
+        raise InputError(f"{path} is over the limit of {MAX_YAML_BYTES >> 20} MiB")
+    return _unpadded(text)
+
+
+def _unpadded(text: str) -> str:
+    return text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
 
 
 class _Loader(yaml.SafeLoader):
@@ -90,11 +95,8 @@ _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_map
 
 
 def read_yaml(path: Path) -> dict[Any, Any]:
-    """The mapping in a YAML file, OpenCV's dialect included."""
-    with open_text(path) as file:
-        text = file.read(MAX_YAML_BYTES + 1)
-    if len(text) > MAX_YAML_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_YAML_BYTES >> 20} MiB for YAML")
+    """The mapping in a YAML or JSON file, OpenCV's dialect included."""
+    text = read_text(path).expandtabs()  # JSON allows tabs, and YAML does not
     text = re.sub(r"^%YAML[: ].*", "", text, count=1, flags=re.MULTILINE)
     try:
         _check_size(text, path)

@@ -195,7 +195,7 @@ def run_recording(
     _note_stand_ins(recording, record, pipeline)
     imagery = _imagery_use(recording, pipeline)
     if origin is not None and not pipeline.observer.navigator.has_altitude:
-        recording.datum = Datum.TAKE_OFF
+        recording.datum = Datum.UNKNOWN
     # A fault of the rig explains whatever the estimate then suffers, so it is named alone.
     suffered = record.findings()  # without which it was a hard manoeuvre, and no zoom
     findings = inspection.zooms.findings(start - clocks.camera) if suffered else []

@@ -11,4 +11,7 @@ def declared_calibration(parameters: Parameters) -> CalibrationFile | None:
     camera = parameters.camera
     if not camera.calibration:
         return None
-    return read_calibration(Path(camera.calibration), camera.rectified, parameters.topics.image)
+    model = camera.distortion_model.removeprefix("auto")
+    return read_calibration(
+        Path(camera.calibration), camera.rectified, parameters.topics.image, model
+    )

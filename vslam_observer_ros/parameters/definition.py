@@ -25,6 +25,12 @@ class CameraParameters:
     """The camera and its place on the aircraft."""
 
     calibration: str = _p("", "Calibration file to use in place of CameraInfo.")
+    distortion_model: str = _p(
+        "auto",
+        "Lens model of a calibration file that has four distortion coefficients and names none. "
+        "OpenCV's fisheye model is `equidistant`.",
+        choices=("auto", "plumb_bob", "equidistant"),
+    )
     rectified: bool = _p(False, "The images are rectified: use P and R, not K and D.")
     rescale: bool = _p(False, "The images are a resized copy of those calibrated: scale to fit.")
     mount: tuple[float, ...] = _p(
@@ -323,6 +329,17 @@ class OutputParameters:
 
 
 @dataclass(frozen=True)
+class TelemetryParameters:
+    """A video's flight log in a CSV file."""
+
+    columns: str = _p(
+        "",
+        "What its columns mean, where their headings do not say: HEADING=MEANING[UNIT], "
+        "separated by commas, as in `elevation=altitude_msl[ft], stamp=time[ms]`.",
+    )
+
+
+@dataclass(frozen=True)
 class PlayerParameters:
     """The player node."""
 
@@ -358,5 +375,6 @@ class Parameters:
     topics: TopicParameters = TopicParameters()
     frames: FrameParameters = FrameParameters()
     output: OutputParameters = OutputParameters()
+    telemetry: TelemetryParameters = TelemetryParameters()
     player: PlayerParameters = PlayerParameters()
     disco: DiscoParameters = DiscoParameters()

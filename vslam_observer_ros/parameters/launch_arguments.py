@@ -36,6 +36,7 @@ _SHORTCUTS = {
 _SOURCE_SHORTCUTS = {
     "recording": "player.recording",
     "telemetry": "player.telemetry",
+    "columns": "telemetry.columns",
     "rate": "player.rate",
     "loop": "player.loop",
     "port": "disco.port",

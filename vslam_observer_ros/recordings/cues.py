@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from vslam_observer_ros.files.text import open_text
+from vslam_observer_ros.files.text import read_lines
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.recordings.video import Video
 
+CUE_SLACK = SECOND // 100  # cues are timed to the millisecond, or more coarsely
 _MAX_CUE = 1 << 14  # characters
 _CLOCK = r"(\d{1,3}):(\d\d):(\d\d)[,.](\d{1,3})"
 _START = re.compile(rf"{_CLOCK}\s{{0,9}}-->|^Dialogue:[^,]{{0,20}},{_CLOCK}")
@@ -20,16 +21,15 @@ def cues(source: Path | Video) -> Iterator[tuple[int, str]]:
             yield stamp, data[:_MAX_CUE].decode(errors="replace") + "\n"
         return
     start, text = None, ""
-    with open_text(source) as file:
-        while line := file.readline(_MAX_CUE):
-            if time := _START.search(line):
-                if start is not None:
-                    yield start, text
-                *whole, fraction = filter(None, time.groups())
-                hours, minutes, seconds = map(int, whole)
-                start = (3600 * hours + 60 * minutes + seconds) * SECOND
-                start, text = start + int(fraction.ljust(9, "0")), line[time.end() :]
-            elif len(text) < _MAX_CUE:
-                text += line
+    for line in read_lines(source):
+        if time := _START.search(line):
+            if start is not None:
+                yield start, text[:_MAX_CUE]
+            *whole, fraction = filter(None, time.groups())
+            hours, minutes, seconds = map(int, whole)
+            start = (3600 * hours + 60 * minutes + seconds) * SECOND
+            start, text = start + int(fraction.ljust(9, "0")), line[time.end() :]
+        elif len(text) < _MAX_CUE:
+            text += line
     if start is not None:
-        yield start, text
+        yield start, text[:_MAX_CUE]

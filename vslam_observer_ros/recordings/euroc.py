@@ -7,7 +7,7 @@ import numpy as np
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.calibration import read_calibration, read_pose
-from vslam_observer_ros.files.table import Table
+from vslam_observer_ros.files.table import Table, split_heading
 from vslam_observer_ros.files.text import read_yaml
 from vslam_observer_ros.measurements import Calibration, Imu, Mount
 from vslam_observer_ros.recordings.image_files import read_frames
@@ -24,6 +24,10 @@ def euroc_root(path: Path) -> Path | None:
     )
 
 
+def _names(headings: list[str]) -> set[str]:
+    return {split_heading(heading)[0] for heading in headings}
+
+
 class Euroc(Recording):
     """One camera and one IMU, each with its sensor.yaml."""
 
@@ -32,18 +36,19 @@ class Euroc(Recording):
         camera, imu = root / (choices.image or "cam0"), root / (choices.imu or "imu0")
         table = Table(
             camera / "data.csv",
-            lambda names: {"timestamp", "filename"} <= {*names},
+            lambda cells: {"timestamp", "filename"} <= _names(cells),
             "timestamp and filename",
         )
         time, name = table.names.index("timestamp"), table.names.index("filename")
         self._images = [
-            (table.stamp(row[time], "ns"), camera / "data" / Path(row[name]).name)
+            (table.stamp(row[time], 1), camera / "data" / Path(row[name]).name)
             for row in table.rows()
         ]
         self._images.sort()
+        self.notes += table.notes
         self._imu = Table(
             imu / "data.csv",
-            lambda names: "timestamp" in names and len(names) >= 7,
+            lambda cells: "timestamp" in _names(cells) and len(cells) >= 7,
             "timestamp and six values",
         )
         self.frames = len(self._images)
@@ -73,4 +78,6 @@ class Euroc(Recording):
         )
         for row in table.rows():
             values = np.array([table.number(row[column]) for column in columns])
-            yield Imu(table.stamp(row[time], "ns"), values[:3], values[3:])
+            yield Imu(table.stamp(row[time], 1), values[:3], values[3:])
+        for note in table.notes:
+            self.note(note)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import open_text
+from vslam_observer_ros.files.text import read_text
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
@@ -64,8 +64,7 @@ class Kitti(Recording):
 
 
 def _stamps(path: Path) -> list[int]:
-    with open_text(path) as file:
-        lines = [line.strip() for line in file if line.strip()]
+    lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
     try:
         stamps = np.array(lines, "datetime64[ns]").astype(np.int64).tolist()
     except ValueError as error:
@@ -86,15 +85,14 @@ def _numbers(text: str, count: int, where: str) -> Array:
 
 
 def _row(path: Path) -> Array:
-    with open_text(path) as file:
-        return _numbers(file.readline(), 25, str(path))
+    return _numbers(read_text(path), 25, str(path))
 
 
 def _calibration(drive: Path, camera: str) -> tuple[Camera, Array]:
     def entry(name: str, key: str, count: int) -> Array:
         path = drive / name if (drive / name).exists() else drive.parent / name
-        with open_text(path) as file:
-            entries = {line.partition(":")[0].strip(): line.partition(":")[2] for line in file}
+        lines = read_text(path).splitlines()
+        entries = {line.partition(":")[0].strip(): line.partition(":")[2] for line in lines}
         return _numbers(entries.get(key, ""), count, f"{key} in {path}")
 
     def pose(name: str) -> Array:

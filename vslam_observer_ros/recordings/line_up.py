@@ -1,6 +1,7 @@
 """Finds where in a log a video starts, and whether it runs at the rate that its file states."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,13 +24,16 @@ from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.tracker.tracker import Tracker
 
 LINE_UP_SECONDS = 90
+_FIRST_LOOK = 30 * SECOND
+RECEIVER_DELAY = SECOND * 4 // 10  # by which fixes may trail the frames that they were logged with
 _COARSE, _FINE = 0.05, 0.001  # seconds between the offsets that are tried
 _LEAST_OFFSETS = 50  # so that the best has a rival
 _LEAST_SCORE = 0.5  # a correlation
 _MISFIT_SHARE = 0.6  # of the rival's misfit, that the best may leave
 _USUAL_RATES = 24, 25, 30, 50, 60  # frames a second; a file may state one for another
-_STRETCHES = sorted({a / b for a in _USUAL_RATES for b in _USUAL_RATES}, key=lambda r: abs(r - 1))
+STRETCHES = sorted({a / b for a in _USUAL_RATES for b in _USUAL_RATES}, key=lambda r: abs(r - 1))
 _CHORD, _LEAST_CHORDS = 2.0, 8  # seconds between the places that are compared, and how many
+_BEYOND = 5  # chords by which GPS's track is carried on past its ends
 _AS_STATED = 0.005  # of correlation, by which another rate must beat the file's
 
 
@@ -43,20 +47,22 @@ class Timing(NamedTuple):
         """Of a frame that the file puts at ``time``."""
         return self.zero + round(self.stretch * time)
 
+    def is_near(self, other: "Timing") -> bool:
+        """Whether the two start together, as far as GPS can show."""
+        return abs(self.zero - other.zero) < RECEIVER_DELAY
 
-def opening(frames: Iterable[Frame], tracker: Tracker) -> list[Bearings]:
+
+def opening(frames: Iterable[Frame], tracker: Tracker) -> Iterator[Bearings]:
     """Some five frames a second of the first minute and a half. Their stamps are a second late."""
-    kept: list[Bearings] = []
+    due = 0
     for frame in frames:
         frame.stamp += SECOND  # zero is not a stamp
         if frame.stamp > LINE_UP_SECONDS * SECOND:
             break
         bearings = tracker.track(frame)
-        if isinstance(bearings, Bearings) and (
-            not kept or bearings.stamp - kept[-1].stamp >= FRAME_PERIOD
-        ):
-            kept.append(bearings)
-    return kept
+        if isinstance(bearings, Bearings) and bearings.stamp >= due:
+            due = bearings.stamp + FRAME_PERIOD
+            yield bearings
 
 
 def by_turns(frames: Sequence[Bearings], log: Iterable[Measurement]) -> Timing | None:
@@ -65,21 +71,41 @@ def by_turns(frames: Sequence[Bearings], log: Iterable[Measurement]) -> Timing |
     if len(seen) < MIN_PAIRS or not body:
         return None
     steps = _Steps(seen.apparent(), seen.start, seen.end)
-    for stretch in _STRETCHES:  # a gyro is sharp enough for the first that fits to be right
+    for stretch in STRETCHES:  # a gyro is sharp enough for the first that fits to be right
         if found := _search(steps, body, stretch):
             return Timing(zero + round(found.offset * SECOND), stretch)
     return None
 
 
 def by_travel(
-    frames: Sequence[Bearings], fixes: Sequence[Fix], filling: float, parameters: Parameters
+    frames: Iterable[Bearings],
+    fixes: Sequence[Fix],
+    expected: Timing,
+    stretches: Sequence[float],
+    parameters: Parameters,
 ) -> Timing | None:
     """From the track that the images alone give against GPS's, if one timing clearly fits.
 
-    ``filling`` is the stretch with which the video would be as long as the log.
+    A short track is enough to bear out the ``expected`` timing. Any other needs the whole opening,
+    as a short track could fit the wrong turn of a long flight.
     """
     alone = replace(parameters, map=MapParameters(dense=False, recognise=False))
-    poses = {e.stamp: e.T_odom_body[:3, 3] for e in Pipeline(alone).run(frames)}
+    poses: dict[int, Array] = {}
+    estimates = Pipeline(alone).run(frames)
+    for until in (_FIRST_LOOK, math.inf):
+        for estimate in estimates:
+            poses[estimate.stamp] = estimate.T_odom_body[:3, 3]
+            if estimate.stamp > until:
+                break
+        timing = _match_tracks(poses, fixes, stretches)
+        if timing and timing.is_near(expected) and timing.stretch == expected.stretch:
+            break
+    return timing
+
+
+def _match_tracks(
+    poses: dict[int, Array], fixes: Sequence[Fix], stretches: Sequence[float]
+) -> Timing | None:
     if len(poses) < MIN_PAIRS or len(fixes) < MIN_PAIRS:
         return None
     seen = BodyTurns.from_sums(np.array([*poses]) / SECOND - 1.0, np.array([*poses.values()]))
@@ -87,16 +113,31 @@ def by_travel(
     if len(ends) < _LEAST_CHORDS:
         return None
     steps = _Steps(np.diff(seen.summed(ends), axis=0), ends[:-1], ends[1:])
-    times = np.array([fix.stamp - fixes[0].stamp for fix in fixes]) / SECOND
-    places = np.nan_to_num(np.array([fix.geodetic for fix in fixes]))
-    path = BodyTurns.from_sums(times, geodesy.to_enu(places, places[0]))
-    fits = [(found, s) for s in [*_STRETCHES, filling] if (found := _search(steps, path, s))]
+    path = _path(fixes)
+    fits = [(found, s) for s in stretches if (found := _search(steps, path, s))]
     if not fits:
         return None
     found, stretch = max(fits, key=lambda fit: fit[0].score + _AS_STATED * (fit[1] == 1.0))
     if found.score < AGREEING:
         return None
     return Timing(fixes[0].stamp + round(found.offset * SECOND), stretch)
+
+
+def _path(fixes: Sequence[Fix]) -> BodyTurns:
+    """GPS's track, carried straight on at both ends, where a stop would pass for a manoeuvre."""
+    times = np.array([fix.stamp - fixes[0].stamp for fix in fixes]) / SECOND
+    places = np.array([fix.geodetic for fix in fixes])
+    places[:, 2] = _filled(times, places[:, 2])
+    track = geodesy.to_enu(places, places[0])
+    ends, outward = times[[0, -1]], np.array([-_CHORD, _CHORD])
+    chords = track[[0, -1]] - BodyTurns.from_sums(times, track).summed(ends - outward)
+    (before, after), (early, late) = track[[0, -1]] + _BEYOND * chords, ends + _BEYOND * outward
+    return BodyTurns.from_sums(np.r_[early, times, late], np.vstack([before, track, after]))
+
+
+def _filled(times: Array, heights: Array) -> Array:
+    known = np.isfinite(heights)
+    return np.interp(times, times[known], heights[known]) if known.any() else np.zeros(len(times))
 
 
 class _Steps(NamedTuple):

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 
 from vslam_observer_ros.errors import InputError
@@ -16,13 +16,15 @@ from vslam_observer_ros.measurements import (
     Bearings,
     Calibration,
     Fix,
+    Frame,
     Imu,
     Measurement,
     Odometry,
 )
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.recordings import line_up
+from vslam_observer_ros.recordings import line_up, pauses
 from vslam_observer_ros.recordings.autopilot_logs import ArduPilotLog, Px4Log
+from vslam_observer_ros.recordings.cues import CUE_SLACK
 from vslam_observer_ros.recordings.line_up import Timing
 from vslam_observer_ros.recordings.log import Log
 from vslam_observer_ros.recordings.recording import Arrival, Choices, Recording
@@ -44,9 +46,11 @@ LOG_KINDS: dict[str, Callable[[Path], Log]] = {
 _TYPICAL_FOCAL_LENGTH = 24.0  # mm on 35 mm film, as most camera drones have
 _FILM_WIDTH = 34.6  # mm, of a 4:3 sensor with that film's diagonal; video keeps the whole width
 _SAME_LENGTH, _SAME_CUES = 3 * SECOND, 3 * SECOND // 2  # a cue may last a second
-_RECEIVER_DELAY = SECOND * 4 // 10  # by which fixes may trail the frames that they were logged with
 _BY_TRAVEL = "by flow against GPS"
-_CUE_SLACK = SECOND // 100  # cues are timed to the millisecond, or more coarsely
+_BY_LENGTH = (
+    "the flight is too steady or too short to line the video up with its log. The two are equally "
+    "long, so unless --video-start says otherwise"
+)
 _MARGIN = 10 * SECOND  # stamps are moved up so that all are later than this; zero is no stamp
 
 
@@ -57,11 +61,12 @@ def subtitles_of(video: Video) -> Path | Video | None:
     return max(beside, default=video if video.subtitle_tracks else None)  # type: ignore[type-var]
 
 
-def _log_of(clips: Clips, log: Path | None) -> Log:
+def _log_of(clips: Clips, log: Path | None, columns: str) -> Log:
     if log and log.suffix.lower() not in LOG_KINDS:
         raise InputError(f"{log} is not a .csv, a .srt, a PX4 .ulg or an ArduPilot .bin")
     if log:
-        return LOG_KINDS[log.suffix.lower()](log)
+        kind = LOG_KINDS[log.suffix.lower()]
+        return TelemetryCsv(log, columns) if kind is TelemetryCsv else kind(log)
     sources = []
     for video in clips.videos:
         if (source := subtitles_of(video)) is None:
@@ -76,13 +81,14 @@ class LoggedVideo(Recording):
     def __init__(self, path: Path, parameters: Parameters, choices: Choices) -> None:
         super().__init__(path)
         self._video, self._clocks = Clips([path, *choices.more], self.note), Clocks(parameters)
-        self._log = _log_of(self._video, choices.telemetry)
+        self._log = _log_of(self._video, choices.telemetry, parameters.telemetry.columns)
         log, video_start = choices.telemetry or path, choices.video_start
         self.frames, self.datum = self._video.count, self._log.datum
         self.contents = [
             *(video.description for video in self._video.videos),
             self._log.description,
         ]
+        self._pauses = self._find_pauses()
         self._zooms, self._camera = self._log.zooms(), None
         turning = next((m.stamp for m in self._log if isinstance(m, Imu | Odometry)), None)
         first = next((item.stamp for item in self._log), None) if turning is None else turning
@@ -102,8 +108,41 @@ class LoggedVideo(Recording):
             self._timing = Timing(self._first + round(video_start * SECOND))
         else:
             self._timing = self._by_fixes(log) if turning is None else self._by_turns()
+        self.notes += self._log.notes
         zero = self._timing.zero
         self.shift = _MARGIN - zero if zero < 2 * SECOND else 0
+
+    def _find_pauses(self) -> pauses.Pauses:
+        clips, log = self._video, self._log
+        beside = [source for video in clips.videos if (source := subtitles_of(video))]
+        if isinstance(log, Subtitles):
+            found = log.pauses
+            if found.pauses and abs(self._end() - clips.duration - found.total) > _SAME_CUES:
+                raise InputError(
+                    f"the subtitles of {self.path} show a pause in the recording, but the video is "
+                    "not as long as they are, so the pause cannot be placed in it; give the files "
+                    "as the camera wrote them"
+                )
+        elif len(beside) == len(clips.videos):
+            found = pauses.by_dates(beside, clips.starts)
+        else:
+            lengths = [video.duration for video in clips.videos]
+            found = pauses.by_spans(log.filming(), lengths, _SAME_LENGTH)
+            if len(lengths) > 1 and not found.pauses:
+                self.note(
+                    "no subtitles date the files, so each is taken to follow the last at once"
+                )
+        if found.pauses:
+            self.note(
+                f"the recording was stopped for {found.total / SECOND:.1f} s in all, "
+                f"first at {found.pauses[0][0] / SECOND:.1f} s of the video"
+            )
+        return found
+
+    def _video_frames(self) -> Iterator[Frame]:
+        """Timed from the first frame, with the pauses put back."""
+        for frame in self._video.frames():
+            yield replace(frame, stamp=self._pauses.stamp(frame.stamp))
 
     def _guess_calibration(self, parameters: Parameters) -> Camera:
         full = self._video.videos[0].size[0]
@@ -122,14 +161,14 @@ class LoggedVideo(Recording):
         return camera
 
     def _zoomed(self, camera: Camera, stamp: int) -> Camera:
-        passed = bisect_right(self._zooms, (stamp + _CUE_SLACK, math.inf))
+        passed = bisect_right(self._zooms, (stamp + CUE_SLACK, math.inf))
         zoom = self._zooms[passed - 1][1] if passed else 1.0
         return replace(camera, fx=zoom * camera.fx, fy=zoom * camera.fy)
 
     def _frames(self) -> Iterator[Measurement]:
         """With a calibration before each frame that has another zoom."""
         last = self._camera and self._zoomed(self._camera, 0)
-        for frame in self._video.frames():
+        for frame in self._video_frames():
             stamp = self._timing.stamp(frame.stamp)
             if (
                 self._camera
@@ -139,14 +178,14 @@ class LoggedVideo(Recording):
                 yield Calibration(stamp, last := camera)
             yield replace(frame, stamp=stamp)
 
-    def _opening(self) -> list[Bearings]:
+    def _opening(self) -> Iterator[Bearings]:
         tracker = Tracker(self._parameters)
         if self._camera:
             tracker.calibrate(self._camera)
-        return line_up.opening(self._video.frames(), tracker)
+        return line_up.opening(self._video_frames(), tracker)
 
     def _by_turns(self) -> Timing:
-        if (timing := line_up.by_turns(self._opening(), self._log)) is None:
+        if (timing := line_up.by_turns([*self._opening()], self._log)) is None:
             raise InputError(
                 "cannot line up the video with the log: they must be of one flight, with some "
                 f"turning in the video's first {line_up.LINE_UP_SECONDS} s. Give the time of the "
@@ -156,28 +195,32 @@ class LoggedVideo(Recording):
         return self._told("by flow against gyro", timing.zero - self._clocks.camera, timing.stretch)
 
     def _by_fixes(self, log: Path) -> Timing:
-        """A log of positions starts with the video if it is just as long. If not, the flow tells.
-
-        Where it cannot, a log that is about as long is taken to start with the video too.
-        """
-        duration, has_cues = self._video.duration, self._log.in_video_time
+        """Lines the video up by its flow. If that fails, a log of its length starts with it."""
+        duration, has_cues = self._video.duration + self._pauses.total, self._log.in_video_time
         clips = self._log.filming() or [(self._first, self._end())]
         slack = _SAME_CUES if has_cues else _SAME_LENGTH
-        fitting = [(a, b) for a, b in clips if abs(b - a - duration) < slack]
+        pauses_among = min(len(self._pauses.pauses), len(clips) - 1)
+        joined = zip(clips, clips[pauses_among:], strict=False)
+        fitting = [(a, b) for (a, _), (_, b) in joined if abs(b - a - duration) < slack]
         fits = len(fitting) == 1
         start, end = fitting[0] if fits else (clips[0][0], clips[-1][1])
-        length, timing = end - start, None
-        expected = start if fits and not has_cues else self._first
-        if not fits or abs(length - duration) > _RECEIVER_DELAY:
-            fixes = [m for m in self._log if isinstance(m, Fix)]
-            filling = 1.0 if fits else length / max(duration, 1)
-            timing = line_up.by_travel(self._opening(), fixes, filling, self._parameters)
-        if timing and abs(timing.zero - expected) >= _RECEIVER_DELAY:
+        length = end - start
+        expected = Timing(start if fits and not has_cues else self._first)
+        stretches = [*line_up.STRETCHES, 1.0 if fits else length / max(duration, 1)]
+        if abs(length - duration) < line_up.RECEIVER_DELAY:  # so the frame rate is as stated
+            stretches = [1.0]
+        fixes = [m for m in self._log if isinstance(m, Fix)]
+        if fits:  # elsewhere in a long log, a like manoeuvre is the only thing to be found
+            fixes = [m for m in fixes if start - duration < m.stamp < end + duration]
+        timing = line_up.by_travel(self._opening(), fixes, expected, stretches, self._parameters)
+        if timing and not timing.is_near(expected):
             return self._told(_BY_TRAVEL, timing.zero - self._clocks.camera, timing.stretch)
-        if fits:
-            return Timing(0) if has_cues else self._told("by its length", start)
+        if fits and has_cues:
+            return expected
         if timing:
-            return self._told(_BY_TRAVEL, expected, timing.stretch)
+            return self._told(_BY_TRAVEL, expected.zero, 1.0 if fits else timing.stretch)
+        if fits:
+            return self._told(_BY_LENGTH, start)
         remedy = "give the time of the first frame with --video-start"
         if not has_cues:
             raise InputError(
@@ -192,8 +235,8 @@ class LoggedVideo(Recording):
 
     def _end(self) -> int:
         """Where the log's next row would be. A camera writes as many cues as frames."""
-        last = deque((stamp for stamp, _ in groupby(item.stamp for item in self._log)), maxlen=2)
-        return 2 * last[-1] - last[0]
+        last = deque((stamp for stamp, _ in groupby(item.stamp for item in self._log)), maxlen=3)
+        return last[-1] + min((b - a for a, b in pairwise(last)), default=0)
 
     def _told(self, how: str, zero: int, stretch: float = 1.0) -> Timing:
         self.note(f"{how}, the video starts {(zero - self._first) / SECOND:.3f} s into the log")
@@ -206,8 +249,6 @@ class LoggedVideo(Recording):
         streams = [self._on_clock(offset, begins) for offset in self._clocks.offsets]
         for item in heapq.merge(*streams, self._frames(), key=time):
             yield time(item) + self.shift, replace(item, stamp=item.stamp + self.shift)
-        for note in self._log.notes:
-            self.note(note)
 
     def _on_clock(self, offset: int, begins: int) -> Iterator[Measurement]:
         """The log's measurements that have one declared offset, which are in order."""

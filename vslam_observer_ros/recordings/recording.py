@@ -22,6 +22,7 @@ class Datum(Enum):
     ELLIPSOID = "the WGS 84 ellipsoid"
     SEA_LEVEL = "sea level, as the aircraft had it"
     TAKE_OFF = "the take-off point"
+    UNKNOWN = "an unknown level"
 
 
 @dataclass(frozen=True)

@@ -12,17 +12,25 @@ from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.measurements import Fix, Measurement, Pressure
 from vslam_observer_ros.recordings.cues import cues
 from vslam_observer_ros.recordings.log import Log, gimbal_mount
+from vslam_observer_ros.recordings.pauses import by_dates
 from vslam_observer_ros.recordings.recording import Datum
-from vslam_observer_ros.recordings.video import Video
+from vslam_observer_ros.recordings.video import Video, path_of
 
 _N = r"\s*([-+]?\d+(?:\.\d+)?)"
 _NAMED = re.compile(rf"latitude\s*:{_N}\s*\]\s*\[\s*longt?itude\s*:{_N}\s*\]")
 _TRIPLE = re.compile(rf"(?:GPS|RTK)\s*\({_N}\s*,{_N}\s*,{_N}\s*(M?)\s*\)", re.IGNORECASE)
 _HEMISPHERES = re.compile(rf"GPS\s*\(\s*([EW]):{_N}\s*,\s*([NS]):{_N}\s*,{_N}\s*m?\s*\)")  # Autel's
 # A number counts only if something follows it, as the file may be cut in the middle of one.
-_ALTITUDE = re.compile(rf"(?:abs_alt|altitude)\s*:{_N}\s*\]")
 _HEIGHT = re.compile(
     rf"(?:rel_alt\s*:|BAROMETER\s*[:(]|\b(?:Hb|ReH)\s*:|\bH\s|\[altitude\s*:){_N}[^\d.]"
+)
+_ALTITUDES = (  # the first that a file has is taken
+    (re.compile(rf"abs_alt\s*:{_N}\s*\]"), Datum.SEA_LEVEL),
+    (re.compile(rf"GPS\s*\(\s*[EW]:[^,()]*,[^,()]*,{_N}\s*m?\s*\)"), Datum.SEA_LEVEL),
+    # Some models count these two from the sea, and others from the take-off.
+    (re.compile(rf"altitude\s*:{_N}\s*\]"), Datum.UNKNOWN),
+    (re.compile(r"(?:GPS|RTK)\s*\([^,()]*,[^,()]*,\s*([-+]?\d+\.\d+)\s*\)"), Datum.UNKNOWN),
+    (_HEIGHT, Datum.TAKE_OFF),
 )
 _GIMBAL = re.compile(rf"(?:G\.PRY\s*\(|gb_pitch\s*:){_N}[^\d.]")
 _FOCAL = re.compile(rf"focal_len\s*:{_N}[^\d.]")
@@ -39,18 +47,21 @@ class Subtitles(Log):
 
     def __init__(self, *sources: Path | Video, starts: Sequence[int] = (0,)) -> None:
         self._sources = list(zip(sources, starts, strict=True))
-        path = sources[0].path if isinstance(sources[0], Video) else sources[0]
+        path, self.pauses = path_of(sources[0]), by_dates(sources, starts)
         if (first := next(self._cues(), None)) is None:
             raise InputError(f"{path} holds no subtitles")
-        placed = next((text for _, text in self._cues() if _fix(0, text, 0.0)), None)
+        placed = next((text for _, text in self._cues() if _fix(0, text)), None)
         if placed is None:
             stated = any(form.search(first[1]) for form in (_NAMED, _TRIPLE, _HEMISPHERES))
             cause = "the aircraft had no GPS fix" if stated else "this model writes none"
             raise InputError(
                 f"{path} holds no positions: {cause}; give a flight log with --telemetry"
             )
-        if (fix := _fix(0, placed, math.nan)) and math.isnan(fix.geodetic[2]):
-            self.datum = Datum.TAKE_OFF
+        # One field serves throughout, or a cue that lacks it would step to another datum.
+        self._altitude, self.datum = next(
+            ((field, datum) for field, datum in _ALTITUDES if field.search(placed)),
+            (_HEIGHT, Datum.UNKNOWN),
+        )
         self.focal_length = _focal_length(first[1])
         self.description = (
             f"{path.name} ({'Autel' if _HEMISPHERES.search(placed) else 'DJI'} subtitles)"
@@ -74,17 +85,17 @@ class Subtitles(Log):
 
     def __iter__(self) -> Iterator[Measurement]:
         for stamp, text in self._cues():
-            height = float(found[1]) if (found := _HEIGHT.search(text)) else math.nan
+            height = _number(_HEIGHT, text)
             if gimbal := _GIMBAL.search(text):
                 yield gimbal_mount(stamp, math.radians(float(gimbal[1])))
             if abs(height) < 1e4:
                 yield Pressure(stamp, geodesy.standard_pressure(height))
-            if fix := _fix(stamp, text, height):
+            if fix := _fix(stamp, text, _number(self._altitude, text)):
                 yield fix
 
     def _cues(self) -> Iterator[tuple[int, str]]:
         for source, start in self._sources:
-            yield from ((start + stamp, text) for stamp, text in cues(source))
+            yield from ((self.pauses.stamp(start + stamp), text) for stamp, text in cues(source))
 
 
 def _focal_length(text: str) -> float | None:
@@ -93,9 +104,11 @@ def _focal_length(text: str) -> float | None:
     return (float(found[1]) / (1 if "." in found[1] else 10) or None) if found else None
 
 
-def _fix(stamp: int, text: str, height: float) -> Fix | None:
-    """Where no altitude is given, the height above the take-off stands for it."""
-    altitude = float(found[1]) if (found := _ALTITUDE.search(text)) else height
+def _number(field: re.Pattern[str], text: str) -> float:
+    return float(found[1]) if (found := field.search(text)) else math.nan
+
+
+def _fix(stamp: int, text: str, altitude: float = math.nan) -> Fix | None:
     if named := _NAMED.search(text):
         latitude, longitude = named.groups()
     elif sided := _HEMISPHERES.search(text):
@@ -103,14 +116,11 @@ def _fix(stamp: int, text: str, height: float) -> Fix | None:
             "-" + degrees.lstrip("+-") if side in "WS" else degrees
             for side, degrees in (sided.groups()[:2], sided.groups()[2:4])
         )
-        altitude = float(sided[5])
     elif triple := _TRIPLE.search(text):
         # With a count of satellites the longitude comes first, and with an altitude the latitude.
         latitude, longitude, third, metres = triple.groups()
         if not ("." in third or metres):
             latitude, longitude = longitude, latitude
-        elif not metres:
-            altitude = float(third)
         if abs(float(latitude)) > 90:
             latitude, longitude = longitude, latitude
     else:

@@ -128,6 +128,11 @@ class Video:
                 self._note(f"{self.path.name} is damaged; using the part before the damage")
 
 
+def path_of(source: Path | Video) -> Path:
+    """The file that holds some subtitles."""
+    return source.path if isinstance(source, Video) else source
+
+
 class Clips:
     """The files of one flight, played one after the other."""
 
