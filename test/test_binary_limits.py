@@ -9,7 +9,9 @@ import zipfile
 import zlib
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
+import av
 import cv2
 import lz4.frame
 import numpy as np
@@ -23,7 +25,9 @@ from rosbags.rosbag1 import Writer as Ros1Writer
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import Frame
+from vslam_observer_ros.recordings.compressed_video import Images
 from vslam_observer_ros.recordings.storage import Mcap, Ros1, ros2_types
 from vslam_observer_ros.recordings.unpacking import MAX_RECORD_BYTES, unpack
 
@@ -140,6 +144,28 @@ def test_an_image_in_a_bag(tmp_path):
         for item in measurements(duration=5.0)
     ]
     assert "64 megapixels" in refusal("check", save_bag(tmp_path / "bag", items))
+
+
+def test_a_video_and_its_packet_in_a_bag(tmp_path):
+    with av.open(str(tmp_path / "a.mkv"), "w") as container:
+        stream = container.add_stream(
+            "libx264", 1, options={"preset": "ultrafast", "tune": "zerolatency"}
+        )
+        stream.width, stream.height = 8016, 8000
+        container.mux(stream.encode(av.VideoFrame(8016, 8000)) + stream.encode())
+    assert "limit of 64 megapixels" in refusal("check", tmp_path / "a.mkv")
+    with av.open(str(tmp_path / "a.mkv")) as container:
+        to_annex_b = av.BitStreamFilterContext("h264_mp4toannexb", container.streams.video[0])
+        (packet,) = to_annex_b.filter(next(container.demux()))
+    header = SimpleNamespace(stamp=SimpleNamespace(sec=1, nanosec=0))
+    with pytest.raises(InputError, match="limit of 64 megapixels"):
+        next(Images().frames(SimpleNamespace(header=header, format="h264", data=bytes(packet))))
+
+
+def test_a_mask(tmp_path):
+    (tmp_path / "p.yaml").write_text(f"camera.mask: {stated_png(tmp_path / 'a.png', 32_000)}")
+    bag = save_bag(tmp_path / "bag", measurements(duration=5.0))
+    assert "up to 64 megapixels" in refusal("check", bag, "--params", tmp_path / "p.yaml")
 
 
 def test_an_image_file(tmp_path):

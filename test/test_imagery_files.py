@@ -17,6 +17,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.imagery.opening import opened
 from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.simulation.known_ground import CRUISE
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
@@ -93,7 +94,7 @@ def with_world_file(tif, path, crs=UTM):
         "".join(f"{value}\n" for value in lines)
     )
     if crs:
-        wkt = rasterio.CRS.from_string(crs).to_wkt(version="WKT1_ESRI")
+        wkt = rasterio.crs.CRS.from_string(crs).to_wkt(version="WKT1_ESRI")
         path.with_suffix(".prj").write_text(wkt)
     return path
 
@@ -328,6 +329,16 @@ def test_a_link_in_a_pictures_metadata_is_not_followed(tif, tmp_path, server, mo
             file.update_tags(ns="OVERVIEWS", OVERVIEW_FILE=link)
         with pytest.raises(InputError, match="overviews"):
             window(tmp_path / "a.tif", 4.0)
+    assert not calls
+
+
+def test_gdal_cannot_follow_a_link_that_was_not_checked(tmp_path, server, monkeypatch):
+    url, calls = server
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("NO_PROXY", "")
+    for link in (f"{url}/a.tif", f"/vsicurl/{url}/a.tif"):
+        with pytest.raises(InputError), opened(vrt(tmp_path / "a.vrt", link)) as dataset:
+            dataset.read()
     assert not calls
 
 

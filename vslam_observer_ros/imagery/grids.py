@@ -92,8 +92,8 @@ def _as_grey(values: Array, kind: "np.dtype[Any]") -> Array:
 def rasters_in(path: Path) -> list["Raster"]:
     """Returns the picture in a file, or each of its layers if it has several."""
     check_links(path)
-    with opened(str(path)) as dataset:
-        names = [str(path)] if dataset.count else dataset.subdatasets
+    with opened(path) as dataset:
+        names = [path] if dataset.count else [*map(Path, dataset.subdatasets)]
     if not names:
         raise InputError(f"{path} holds no picture")
     return [Raster(name, path.with_suffix(".prj")) for name in names]
@@ -102,7 +102,7 @@ def rasters_in(path: Path) -> list["Raster"]:
 class Raster(Grid):
     """A picture that GDAL places, in any coordinate system. A .prj file may state that system."""
 
-    def __init__(self, name: str, prj: Path) -> None:
+    def __init__(self, name: Path, prj: Path) -> None:
         from rasterio.crs import CRS
         from rasterio.warp import transform, transform_bounds
 
@@ -186,7 +186,7 @@ def tiles_in(level: Path) -> Iterator[Path]:
 
 def _read_tile(path: Path) -> Array:
     check_links(path)
-    with opened(str(path)) as dataset:
+    with opened(path) as dataset:
         if dataset.width != dataset.height or dataset.width > _MAX_TILE_SIDE:
             raise InputError(
                 f"{path} is not square, or is over the limit of {_MAX_TILE_SIDE} pixels a side"

@@ -33,7 +33,7 @@ _OPTIONS = {
 
 
 @contextmanager
-def opened(name: str) -> Iterator[Any]:
+def opened(name: Path) -> Iterator[Any]:
     """Gives rasterio's dataset for a file that has passed :func:`check_links`, or a layer of it."""
     import rasterio
     from rasterio._err import CPLE_BaseError
@@ -58,7 +58,7 @@ def opened(name: str) -> Iterator[Any]:
             raise InputError(f"{name} is damaged: {cause}") from None
 
 
-def _check_size(dataset: Any, name: str) -> None:
+def _check_size(dataset: Any, name: Path) -> None:
     if dataset.driver in _SEQUENTIAL and dataset.width * dataset.height > _MAX_SEQUENTIAL_PIXELS:
         raise InputError(
             f"{name} is over the limit of {_MAX_SEQUENTIAL_PIXELS // 10**6} megapixels for a "
@@ -85,7 +85,7 @@ def check_links(path: Path) -> None:
         try:
             waiting += [*_sources(file), *_sidecars(file)]
             if file != path:
-                with opened(str(file.absolute())):
+                with opened(file.absolute()):
                     pass
         except InputError as error:
             message = error if file == path else f"{path} needs another file, and {error}"

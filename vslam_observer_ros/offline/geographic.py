@@ -21,20 +21,25 @@ _TRACK_POINTS = 5000
 _LAS_STEP = 0.001  # metres
 
 
-def write_track(folder: Path, run: Run, origin: Array) -> None:
-    """track.geojson and track.kml: a line for each stretch of one health, but none while lost."""
-    name = "".join(c if c.isprintable() else "?" for c in run.recording.path.resolve().name)
-    datum, features = run.recording.datum, []
-    kml = ElementTree.Element("kml", xmlns="http://www.opengis.net/kml/2.2")
-    document = ElementTree.SubElement(kml, "Document")
+def write_geojson(path: Path, run: Run, origin: Array) -> None:
+    """Writes a line for each stretch of one health. GeoJSON's heights are above the ellipsoid."""
+    name, datum, features = _name(run), run.recording.datum, []
     for points, properties in _stretches(run, origin):
-        # GeoJSON's heights are above the ellipsoid, and KML's above the sea. Others are left out.
         line = {
             "type": "LineString",
             "coordinates": points[:, : 2 + (datum is Datum.ELLIPSOID)].tolist(),
         }
         properties |= {"name": name, "heights": points[:, 2].tolist(), "height_datum": datum.value}
         features.append({"type": "Feature", "properties": properties, "geometry": line})
+    write_text(path, json.dumps({"type": "FeatureCollection", "features": features}))
+
+
+def write_kml(path: Path, run: Run, origin: Array) -> None:
+    """Writes the same lines as KML, whose heights are above the sea."""
+    name, datum = _name(run), run.recording.datum
+    kml = ElementTree.Element("kml", xmlns="http://www.opengis.net/kml/2.2")
+    document = ElementTree.SubElement(kml, "Document")
+    for points, properties in _stretches(run, origin):
         placemark = ElementTree.SubElement(document, "Placemark")
         ElementTree.SubElement(placemark, "name").text = name
         text = f"{properties['state']}; heights are above {datum.value}"
@@ -44,11 +49,12 @@ def write_track(folder: Path, run: Run, origin: Array) -> None:
         ElementTree.SubElement(element, "altitudeMode").text = mode
         text = " ".join(",".join(map(str, point)) for point in points.tolist())
         ElementTree.SubElement(element, "coordinates").text = text
-    write_text(
-        folder / "track.geojson", json.dumps({"type": "FeatureCollection", "features": features})
-    )
     text = ElementTree.tostring(kml, "unicode")
-    write_text(folder / "track.kml", f'<?xml version="1.0" encoding="UTF-8"?>\n{text}')
+    write_text(path, f'<?xml version="1.0" encoding="UTF-8"?>\n{text}')
+
+
+def _name(run: Run) -> str:
+    return "".join(c if c.isprintable() else "?" for c in run.recording.path.resolve().name)
 
 
 def _stretches(run: Run, origin: Array) -> list[tuple[Array, dict[str, Any]]]:

@@ -22,7 +22,7 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, reasons
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline import sights
-from vslam_observer_ros.offline.geographic import write_las, write_track
+from vslam_observer_ros.offline.geographic import write_geojson, write_kml, write_las
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.parameters.files import FILE_NAMES
@@ -213,7 +213,8 @@ def _writers(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Callable
     if run.camera:
         yield sights.FILE_NAME, lambda path: sights.write_sights(path, run)
     if origin is not None:
-        yield "track.geojson", lambda path: write_track(path.parent, run, origin)
+        yield "track.geojson", lambda path: write_geojson(path, run, origin)
+        yield "track.kml", lambda path: write_kml(path, run, origin)
         if find_spec("laspy") and find_spec("pyproj"):
             yield "map.las", lambda path: write_las(path, run, origin)
         else:

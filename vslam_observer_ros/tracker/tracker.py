@@ -28,7 +28,7 @@ from vslam_observer_ros.tracker import features
 from vslam_observer_ros.tracker.background import Background
 from vslam_observer_ros.tracker.features import Grey
 from vslam_observer_ros.tracker.follower import QUICK, SLOW, Follower, Image
-from vslam_observer_ros.tracker.images import Picture
+from vslam_observer_ros.tracker.images import MAX_PIXELS, Picture
 from vslam_observer_ros.tracker.keypoints import Describer
 from vslam_observer_ros.tracker.pace import Pace
 from vslam_observer_ros.tracker.survey import Surveyor
@@ -223,7 +223,12 @@ def _smaller(camera: Camera, reduction: int, shrink: int) -> Camera:
 def _read_mask(path: str) -> Array | None:
     if not path:
         return None
-    mask = cv2.imread(path, cv2.IMREAD_GRAYSCALE) if Path(path).is_file() else None
-    if mask is None:
-        raise InputError(f"camera.mask: cannot read {path} as an image")
+    try:
+        mask = cv2.imread(path, cv2.IMREAD_GRAYSCALE) if Path(path).is_file() else None
+    except cv2.error:  # it is too large to hold
+        mask = None
+    if mask is None or mask.size > MAX_PIXELS:
+        raise InputError(
+            f"camera.mask: cannot read {path} as an image of up to {MAX_PIXELS // 10**6} megapixels"
+        )
     return np.where(mask > 127, 255, 0).astype(np.uint8)
