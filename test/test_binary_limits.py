@@ -26,6 +26,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.files.calibration import read_calibration
 from vslam_observer_ros.measurements import Frame
 from vslam_observer_ros.recordings.compressed_video import Images
 from vslam_observer_ros.recordings.storage import Mcap, Ros1, ros2_types
@@ -193,6 +194,12 @@ def test_the_arrays_of_a_run_folder(tmp_path, name, method, stated, cause):
         archive.writestr("positions.npy", bytes(40 * MIB))
         archive.getinfo("positions.npy").file_size = stated
     assert cause in refusal("locate", folder, 1, 1, 1)
+
+
+def test_a_calibration_of_many_small_arrays(tmp_path):
+    np.savez_compressed(tmp_path / "c.npz", *[np.zeros(MIB // 2, np.uint8)] * 80)
+    with pytest.raises(InputError, match="limit of 4 times its own size"):
+        read_calibration(tmp_path / "c.npz")
 
 
 def huge_block(folder):

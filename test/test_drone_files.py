@@ -159,7 +159,7 @@ def test_damaged_files_get_their_cause(reported, tmp_path):
     lost = api.load_parameters(values={"map.load": "~nosuch/file"})
     for attempt, cause in (
         (lambda: read_map(reported / "map_one_byte.npz", 100), "damaged"),
-        (lambda: read_calibration(reported / "calibration_damaged.npz"), "cannot read"),
+        (lambda: read_calibration(reported / "calibration_damaged.npz"), "damaged"),
         (lambda: api.load_parameters(reported / "octal.yaml"), "leading zero"),
         (lambda: list(read(tmp_path / "a.csv")), "not a time"),
         (lambda: api.Pipeline(lost), "does not exist"),

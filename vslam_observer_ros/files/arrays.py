@@ -1,6 +1,8 @@
 """Reads NumPy's .npz files, within a limit on what they unpack to."""
 
+import tokenize
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,13 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import DAMAGED_ARCHIVE
 from vslam_observer_ros.geometry.arrays import Array
 
 MAX_BYTES = 768 << 20  # unpacked
 _SMALL, _MOST_PACKED = 32 << 20, 4  # bytes, and a ratio: descriptors and points hardly compress
 # NumPy writes only these. zipfile unpacks the others past the size that the archive states.
 _METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
+# What NumPy and zipfile raise for an .npz with wrong bytes in it.
+_DAMAGE = (
+    OSError, EOFError, KeyError, ValueError, TypeError, OverflowError, MemoryError, RuntimeError,
+    SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
 
 
 @contextmanager
@@ -35,5 +41,5 @@ def open_arrays(path: Path, what: str) -> Iterator[Mapping[str, Array]]:
             raise ValueError("NumPy did not compress it")
         with np.load(path, allow_pickle=False) as arrays:
             yield arrays
-    except DAMAGED_ARCHIVE as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} is damaged, or is not {what}: {error}") from None

@@ -1,15 +1,13 @@
 """Calibrations in other tools' layouts, turned into the names that ``calibration`` reads."""
 
 import re
-import zipfile
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
-
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import DAMAGED_ARCHIVE, MAX_YAML_BYTES, read_text, read_yaml
+from vslam_observer_ros.files.arrays import open_arrays
+from vslam_observer_ros.files.text import read_text, read_yaml
 
 Tree = dict[str, Any]
 _OST_NAMES = {
@@ -63,14 +61,8 @@ def _same_topic(stated: Any, topic: str) -> bool:
 
 
 def _numpy(path: Path) -> Tree:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            small = [m.filename for m in archive.infolist() if m.file_size < MAX_YAML_BYTES]
-        with np.load(path, allow_pickle=False) as arrays:
-            wanted = (name for name in small if not re.match(r"[rt]vecs", name))
-            return lower({name.removesuffix(".npy"): arrays[name] for name in wanted})
-    except DAMAGED_ARCHIVE as error:
-        raise InputError(f"cannot read {path} as plain NumPy arrays: {error}") from None
+    with open_arrays(path, "a file of plain NumPy arrays") as arrays:
+        return lower({name: arrays[name] for name in arrays if not re.match(r"[rt]vecs", name)})
 
 
 def _opencv_xml(text: str, path: Path) -> Tree:

@@ -3,9 +3,6 @@
 import io
 import os
 import re
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TextIO
@@ -19,11 +16,6 @@ MAX_LINE = 1 << 16  # characters
 MAX_YAML_BYTES = 1 << 20
 MAX_YAML_DEPTH = 32
 MAX_YAML_VALUES = 100_000
-# What NumPy and zipfile raise for an .npz with wrong bytes in it.
-DAMAGED_ARCHIVE = (
-    OSError, EOFError, KeyError, ValueError, TypeError, OverflowError, MemoryError, RuntimeError,
-    SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]  # in this order, if there is no byte-order mark
 
 
