@@ -11,10 +11,10 @@ import pytest
 from flights import assert_honest, synthetic
 
 from vslam_observer_ros.autopilot.announcer import Announcer
-from vslam_observer_ros.autopilot.feed import Feed, Sent
+from vslam_observer_ros.autopilot.feed import Feed
+from vslam_observer_ros.autopilot.gps_clock import gps_time
 from vslam_observer_ros.autopilot.origin import PX4_RADIUS, Origin
-from vslam_observer_ros.autopilot.preflight import Stream, read_autopilot_parameters
-from vslam_observer_ros.autopilot.routes import ROUTES
+from vslam_observer_ros.autopilot.solution import Solution
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps, Health, State
@@ -155,7 +155,7 @@ def test_a_lost_pose_is_not_handed_to_a_receiver_that_is_frozen():
     _, _, sent = fed("fixed-wing", lambda m: edited(frozen(m, 8), Bearings, Bearings.emptied, 8))
     last = sent[-1]
     assert seconds(last) > 31.5 and last.estimate.health.state is State.LOST
-    assert autopilots.gps_input(last, last.place)["horiz_accuracy"] > 10.0
+    assert autopilots.gps_input(last.solution(), 0, 0)["horiz_accuracy"] > 10.0
 
 
 def test_a_place_on_the_earth_needs_no_pose_once_there_is_a_heading():
@@ -184,21 +184,20 @@ def test_a_correction_of_the_map_is_taken_up_gently_and_each_route_says_the_same
 
     t, odometry = seconds(last), autopilots.vehicle_odometry(sent[-1], sent[-1].local, last.stamp)
     assert odometry["position"] == pytest.approx(so3.R_ENU_NED @ (flight.position(t) + ZERO), abs=3)
-    receiver = autopilots.gps_input(sent[-1], sent[-1].place)
+    receiver = autopilots.gps_input(sent[-1].solution(), *gps_time(sent[-1].stamp))
     assert [receiver[axis] for axis in ("ve", "vn")] == pytest.approx(
         flight.position(t, 1)[:2], abs=0.3
     )
     assert receiver["alt"] == pytest.approx(ORIGIN[2] + flight.position(t)[2] - GEOID, abs=3.0)
     assert (receiver["time_week"], receiver["time_week_ms"] // 1000) == (2288, 252_818 + int(t))
-    place = autopilots.global_position(sent[-1], sent[-1].place, 0, px4.AUX_POSITION)
+    place = autopilots.global_position(sent[-1].solution(), 0, 0, px4.AUX_POSITION)
     assert round(1e7 * place["lat"]) == receiver["lat"] and place["id"] == 1
 
 
 @pytest.mark.parametrize("gps", list(Gps))
 def test_a_large_sigma_does_not_hand_px4_to_a_receiver_that_we_have_weighed(gps):
-    estimate = SimpleNamespace(health=Health(State.DEGRADED, gps, 70.0, Concern.UNCERTAIN))
-    sent = Sent(0, so3.I3, None, ORIGIN, 40.0**2 * np.eye(6), estimate, 0)
-    stated = autopilots.global_position(sent, ORIGIN, 0, px4.AUX_POSITION)["eph"]
+    solution = autopilots.decisive(Solution(0, ORIGIN, 40.0, 40.0, np.zeros(3), 1.0), gps)
+    stated = autopilots.global_position(solution, 0, 0, px4.AUX_POSITION)["eph"]
     assert stated == (40.0 if gps is Gps.ABSENT else 1.0)
 
 
@@ -250,30 +249,6 @@ def test_a_rehearsal_reports_its_error_and_ends_by_itself(spoofed):
     last = outcome.estimates[-1].health
     assert last.withheld_error is None and last.gps is (Gps.REFUSED if spoofed else Gps.USED)
     assert outcome.errors[-1] < 5.0
-
-
-@pytest.mark.parametrize(
-    "line", ["{},{}", "{} {}  # from MAVProxy", "1\t1\t{}\t{}\t6"], ids=["comma", "space", "QGC"]
-)
-def test_the_autopilots_parameters_are_held_against_the_route(tmp_path, line):
-    values = {"EK3_ENABLE": 1, "GPS_TYPE2": 14, "GPS_AUTO_SWITCH": 4, "GPS_PRIMARY": 0}
-    rows = [line.format(*item) for item in (values | {"GPS_DELAY_MS2": 40}).items()]
-    (file := tmp_path / "a.param").write_text("\ufeff# saved\r\n\r\n" + "\r\n".join(rows))
-    given, route = read_autopilot_parameters(file), ROUTES["standard", "gps_input"]
-    assert route.faults(given, 45.0) == ["set GPS_PRIMARY to 1; it is 0"]
-    assert "GPS_DELAY_MS2 to 120" in route.faults(given, 120.0)[1]
-    assert "ArduPilot's" in ROUTES["px4", "global_position"].faults(given, 45.0)[0]
-    file.write_text("GPS_PRIMARY one")
-    with pytest.raises(InputError, match="line 1"):
-        read_autopilot_parameters(file)
-
-
-def test_a_stream_is_judged_by_its_rate_and_its_clock():
-    def faults(ages):
-        return " ".join(Stream("IMU", "/imu", 35.0, "", ages).faults(1.0))
-
-    assert not faults([0.01] * 50) and "no IMU" in faults([])
-    assert "needs 35" in faults([0.01] * 4) and "clock" in faults([-2.0] * 50)
 
 
 def test_the_imu_carries_the_output_on_while_frames_pause():

@@ -89,6 +89,7 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     values = {
         "use_sim_time": True,
         "output.autopilot": True,
+        "output.route": "odometry",
         "output.map_folder": str(tmp_path),
         "output.map_points": 200,
         "observer.k": 5,
@@ -471,7 +472,7 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
         rig.hear("mavros/odometry/out", ODOMETRY),
     )
     autopilot = Output(rig.probe, "mavros/local_position/pose", "geometry_msgs/PoseStamped")
-    values = {"output.autopilot": True}
+    values = {"output.autopilot": True, "output.route": "odometry"}
     rig.start(*STAGES, values=values)
     rig.probe.connect()
     publish = rig.probe.publish
@@ -517,10 +518,7 @@ def test_an_autopilot_that_creeps_under_good_gps_does_not_move_what_is_sent(rig)
         feed.hear(estimate.stamp, its_pose(seconds(estimate), 0.0))
         still[estimate.stamp] = feed.step(estimate).local
     autopilot = Output(rig.probe, "mavros/local_position/pose", "geometry_msgs/PoseStamped")
-    anchors = [
-        rig.hear(f"vslam/{n}", "geometry_msgs/PoseStamped") for n in ("anchor", "kept_anchor")
-    ]
-    rig.start(*STAGES, values={"output.autopilot": True})
+    rig.start(*STAGES, values={"output.autopilot": True, "output.route": "odometry"})
     rig.probe.connect()
     publish = rig.probe.publish
 
@@ -536,8 +534,6 @@ def test_an_autopilot_that_creeps_under_good_gps_does_not_move_what_is_sent(rig)
     both = live.keys() & still.keys()
     assert len(both) > 120 and max(both) > START + 13 * SECOND
     assert max(math.dist(live[stamp], still[stamp]) for stamp in both) < 1.0
-    for heard in anchors:  # the estimator's frame begins where the flight does
-        assert math.dist(pose(heard[-1].pose)[:3, 3], its_pose(0.0, 0.0)[:3, 3]) < 8.0
 
 
 def test_a_rehearsal_on_imagery_reports_its_error(rig, tmp_path):
@@ -560,7 +556,7 @@ def test_a_rehearsal_on_imagery_reports_its_error(rig, tmp_path):
 
 def test_preflight_fails_a_set_up_that_is_silent(tmp_path):
     (file := tmp_path / "a.param").write_text("EK3_ENABLE,1\nVISO_TYPE,2\nEK3_SRC_OPTIONS,0\n")
-    options = ["--seconds", "1", "--autopilot-params", file]
+    options = ["--route", "odometry", "--seconds", "1", "--autopilot-params", file]
     command = [sys.executable, "-m", "vslam_observer_ros", "preflight", *options]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 1 and "FAULT no IMU" in done.stdout

@@ -1,6 +1,10 @@
 """px4_msgs and mavros_msgs over DDS. `scripts/test autopilots` builds them from test/support."""
 
+import subprocess
+import sys
+import time
 from importlib.util import find_spec
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -8,9 +12,12 @@ from flights import arrivals, simulation
 from ros import Output, message_class
 from rosbags.rosbag2 import StoragePlugin, Writer
 
+from vslam_observer_ros.autopilot.gps_clock import gps_time
+from vslam_observer_ros.autopilot.routes import ROUTES
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu
 from vslam_observer_ros.messages import encode, px4
+from vslam_observer_ros.nodes.base import POSE
 from vslam_observer_ros.nodes.building import fill
 from vslam_observer_ros.nodes.processes import STAGES
 from vslam_observer_ros.parameters import files
@@ -65,7 +72,8 @@ def fly(rig, values, send):
 
 
 def test_px4_in_and_out(rig):
-    values = files.read_values(files.preset_file("px4")) | {"output.route": "global_position"}
+    values = files.read_values(files.preset_file("px4"))
+    beats = rig.hear("/fmu/in/onboard_computer_status", px4.COMPUTER_STATUS)
     places = rig.hear(values["topics.global_position"] + "_v1", px4.AUX_POSITION)
     topics = {px4.IMU: "topics.imu", px4.GPS: "topics.fix", px4.ODOMETRY: "topics.autopilot_pose"}
     outputs = {kind: Output(rig.probe, values[name], kind, 100) for kind, name in topics.items()}
@@ -94,6 +102,33 @@ def test_px4_in_and_out(rig):
     assert (last.pose_frame, last.velocity_frame, last.reset_counter, last.quality) == (1, 3, 0, 50)
     place = geodesy.to_enu(np.array([places[-1].lat, places[-1].lon, ORIGIN[2]]), ORIGIN)
     assert np.hypot(*(place - flight.position(t))[:2]) < 4.0 and 0.3 < places[-1].eph < 4.0
+    # At first PX4 gets its receiver's own solution, and it never hears nothing for a second.
+    t = (1000 * sent[0].timestamp_sample - START) / SECOND
+    assert sent[0].velocity_frame == 1 and np.isnan(sent[0].position).all()
+    assert np.allclose(so3.R_ENU_NED @ sent[0].velocity, flight.position(t, 1), atol=1.0)
+    assert len(beats) > 2 * FLIGHT["duration"]
+
+
+def test_preflight_passes_a_sound_px4_whose_drivers_leave_a_sample_stamp_unset(rig, tmp_path):
+    topics, settings = files.load("px4").topics, ROUTES["px4", "global_position"].settings
+    (file := tmp_path / "a.params").write_text(
+        "".join(f"{rule.names.split('|')[-1]} {rule.value}\n" for rule in settings)
+    )
+    rig.hear(place := topics.global_position + "_v1", px4.AUX_POSITION)  # as PX4 does
+    imu, gps = Output(rig.probe, topics.imu, px4.IMU), Output(rig.probe, topics.fix, px4.GPS)
+    output, pose = Output(rig.probe, place, px4.AUX_POSITION), Output(rig.probe, "vslam/pose", POSE)
+    options = ["--preset", "px4", "--seconds", "1", "--autopilot-params", file]
+    command = [sys.executable, "-m", "vslam_observer_ros", "preflight", *options]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        stamp = time.time_ns() // 1000
+        while process.poll() is None:  # evenly stamped, however this process is scheduled
+            time.sleep(max((stamp := stamp + 20_000) / 1e6 - time.time(), 0.0))
+            imu.send({"timestamp": stamp})
+            gps.send({"timestamp": stamp, "timestamp_sample": stamp - 10**8, "fix_type": 3})
+            output.send({"timestamp": stamp, "timestamp_sample": stamp})
+            pose.send({"header": encode.header(1000 * stamp, "map")})
+        printed = process.stdout.read()
+    assert process.returncode == 0 and "verdict: ready" in printed, printed
 
 
 def test_a_px4_bag_is_read_from_its_bytes_alone(tmp_path):
@@ -134,15 +169,55 @@ def test_ardupilots_second_receiver(rig):
     sent = rig.hear("mavros/gps_input/gps_input", "mavros_msgs/GPSINPUT")
     told = rig.hear("mavros/statustext/send", "mavros_msgs/StatusText")
 
-    def send(item, T):
-        if isinstance(item, Fix):
-            receiver.send({"fix_type": 3, "alt": round(1e3 * (item.geodetic[2] - GEOID))})
-        if isinstance(item, Imu) and item.stamp % (SECOND // 20) == 0:
-            pose.send({"header": encode.header(item.stamp, "map"), "pose": encode.pose(T)})
+    state = Output(rig.probe, "mavros/state", "mavros_msgs/State")
+    clock = Output(rig.probe, "mavros/time_reference", "sensor_msgs/TimeReference")
+    utc = 1_900_000_000 * SECOND - time.monotonic_ns()  # years from this computer's clock
 
-    flight = fly(rig, {"output.route": "gps_input"}, send)
+    def send(item, T):
+        header, t = encode.header(item.stamp, "map"), seconds(item)
+        if isinstance(item, Fix):
+            east, north, _ = simulation(**FLIGHT).flight.position(t, 1)
+            place = ((item.geodetic - (0, 0, GEOID)) * (1e7, 1e7, 1e3)).round().astype(int).tolist()
+            fields = {"header": header, "fix_type": 3, "satellites_visible": 17}
+            fields |= {"vel": round(100 * np.hypot(east, north))}
+            fields |= {"cog": round(100 * np.degrees(np.arctan2(east, north))) % 36000}
+            receiver.send(fields | dict(zip(("lat", "lon", "alt"), place, strict=True)))
+            state.send({"connected": True, "armed": t > 5.0})
+            clock.send({"time_ref": encode.header(utc + time.monotonic_ns(), "")["stamp"]})
+        if isinstance(item, Imu) and item.stamp % (SECOND // 20) == 0:
+            pose.send({"header": header, "pose": encode.pose(T)})
+
+    flight = fly(rig, {}, send)
     last, t = sent[-1], np.array([m.header.stamp.sec + 1e-9 * m.header.stamp.nanosec for m in sent])
     place = geodesy.to_enu(np.array([1e-7 * last.lat, 1e-7 * last.lon, last.alt + GEOID]), ORIGIN)
     assert np.linalg.norm(place - flight.position(t[-1] - START / SECOND)) < 5.0
     assert np.diff(t).max() < 0.215 and t[-1] > START / SECOND + 11.5 and last.gps_id == 1
-    assert told[0].text.startswith("VSLAM") and len(told) < 6
+    assert "nothing checks it yet" in told[0].text and len(told) < 6
+    # First the receiver's solution, to arm on; then no fix, to fly on the receiver; then ours.
+    assert [n for n, _ in groupby(m.satellites_visible for m in sent)] == [17, 0, 6]
+    assert {m.time_week for m in sent if m.fix_type == 3} == {gps_time(1_900_000_000 * SECOND)[0]}
+
+
+@pytest.mark.skipif(not find_spec("mavros_msgs"), reason="see scripts/test autopilots")
+def test_the_nodes_raise_the_rates_that_mavros_leaves_too_low(rig):
+    """Each plugin of MAVROS is a node with parameters. A restart brings its defaults back."""
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.node import Node
+
+    rates = {"gps_input": ("gps_rate", 5.0, 50.0), "time": ("timesync_rate", 0.0, 10.0)}
+    values = files.read_values(files.preset_file("mavros")) | {"output.autopilot": True}
+    rig.start("egomotion", "observer", values=values)
+    for _ in range(2):
+        executor = SingleThreadedExecutor()
+        plugins = {name: Node(name, namespace="mavros") for name in rates}
+        for name, (parameter, default, _) in rates.items():
+            plugins[name].declare_parameter(parameter, default)
+            executor.add_node(plugins[name])
+
+        def raised(executor=executor, plugins=plugins):
+            executor.spin_once(0.02)
+            return all(plugins[n].get_parameter(p).value == v for n, (p, _, v) in rates.items())
+
+        rig.until(raised)
+        for plugin in plugins.values():
+            plugin.destroy_node()

@@ -11,10 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vslam_observer_ros.autopilot.origin import Origin
+from vslam_observer_ros.autopilot.solution import Solution
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import SECOND, Estimate
+from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.timing.clocks import Clocks
 
 _MAX_SKEW = 0.4  # seconds between the autopilot's pose and ours
 _LONGEST_STEP = 0.5  # seconds
@@ -25,6 +28,7 @@ _FIX_TIME = 6.0  # seconds over which bare fixes are followed
 _JUMP = 3.0  # metres
 _LAG_SIGMAS = 2.0  # a correction that is still to come counts as so many deviations
 _PARKED = 0.5  # m/s
+LEAST_SPEED_SIGMA = 0.1  # m/s that a velocity states, at least
 _SEA_LEVEL_GAIN = 0.02  # for each fix, so over ten seconds
 
 
@@ -40,6 +44,7 @@ class Tie:
     offset: Array | None = None  # added to get the autopilot's position, while it has no origin
     above_sea: float | None = None  # added to our altitude to get the receiver's
     resets: int = 0  # times that what is sent has leapt
+    checked: bool = False  # whether the estimate has taken over from the receiver; see `handover`
 
 
 @dataclass
@@ -55,18 +60,41 @@ class Sent:
     resets: int
     has_north: bool = True
 
+    def solution(self) -> Solution | None:
+        """Returns the pose as a receiver would state it, if its place is known."""
+        if self.place is None:
+            return None
+        velocity, variances = self.R_world_body @ self.estimate.body_twist[3:], self.covariance
+        speed_variance = self.estimate.twist_covariance[3:, 3:].trace()
+        if not self.has_north:
+            velocity[:2], speed_variance = 0.0, max(speed_variance, velocity[:2] @ velocity[:2])
+        return Solution(
+            self.stamp,
+            self.place,
+            math.sqrt(max(variances[3, 3], variances[4, 4])),
+            math.sqrt(variances[5, 5]),
+            velocity,
+            max(math.sqrt(speed_variance), LEAST_SPEED_SIGMA),
+        )
+
 
 class Feed:
     """Turns each estimate into what may be sent, or says in ``silence`` why nothing may."""
 
-    def __init__(self, clock_offset: int) -> None:
+    def __init__(self, clock_offset: int, has_altitude: bool = True) -> None:
+        """``has_altitude`` says whether a flight with no GPS was given its starting altitude."""
         self.tie: Tie | None = None
         self.silence = ""
-        self._clock_offset, self._stamp = clock_offset, 0
+        self.clock_offset, self._stamp, self._has_altitude = clock_offset, 0, has_altitude
         self._poses: deque[tuple[int, Array]] = deque(maxlen=100)
         self._origin: Origin | None = None
         self._altitude: float | None = None
         self._had_fix = False
+
+    @classmethod
+    def of(cls, settings: Parameters) -> "Feed":
+        """Returns the feed for a rig. A stored map has an altitude, if the start has none."""
+        return cls(Clocks(settings).camera, len(settings.map.start) != 2 or bool(settings.map.load))
 
     def hear(self, stamp: int, T_autopilot_body: Array) -> None:
         """Takes the autopilot's own pose, in east-north-up and forward-left-up axes."""
@@ -84,7 +112,7 @@ class Feed:
 
     def step(self, estimate: Estimate) -> Sent | None:
         """What to send for an estimate."""
-        stamp, health = estimate.stamp + self._clock_offset, estimate.health
+        stamp, health = estimate.stamp + self.clock_offset, estimate.health
         if stamp <= self._stamp - 2 * SECOND:  # a looped recording
             self.tie = None
         elif stamp <= self._stamp:
@@ -112,6 +140,13 @@ class Feed:
             stamp, T[:3, :3], local, above_sea, covariance, estimate, tie.resets, tie.has_north
         )
 
+    def put_at(self, place: Array, estimate: Estimate) -> None:
+        """Moves what is sent for the last estimate across the ground, to a given place."""
+        if (tie := self.tie) and tie.origin is not None:
+            sent = se3.transform(tie.T_sent_odom, estimate.T_odom_body[:3, 3])
+            there = geodesy.to_enu(np.append(place[:2], tie.origin[2] + sent[2]), tie.origin)
+            tie.T_sent_odom[:2, 3] += (there - sent)[:2]
+
     def _as_the_autopilot_has_it(self, stamp: int, estimate: Estimate) -> Array | None:
         """T_autopilot_odom by its nearest pose."""
         if not self._poses:
@@ -126,12 +161,12 @@ class Feed:
     def _tied(self, estimate: Estimate, seen: Array | None) -> Tie:
         """The tie, made anew if ``map`` has got another origin, or north is only now known."""
         old, origin = self.tie, estimate.origin
-        north = estimate.T_map_odom if _has_heading(estimate) else seen
+        north = estimate.T_map_odom if has_heading(estimate) else seen
         if old:
             moved = origin is not None and (old.origin is None or (origin != old.origin).any())
             if not moved and (old.has_north or north is None):
                 return old
-            north = old.T_sent_odom if old.has_north and not _has_heading(estimate) else north
+            north = old.T_sent_odom if old.has_north and not has_heading(estimate) else north
         here, heading = (
             estimate.T_odom_body[:3, 3],
             0.0 if north is None else so3.twist_about_z(north),
@@ -139,7 +174,7 @@ class Feed:
         T = _turned_to(heading, here, estimate.T_map_body[:3, 3])
         self.tie = Tie(T, estimate.T_map_odom, origin, north is not None)
         if old:
-            self.tie.resets = old.resets + old.has_north
+            self.tie.resets, self.tie.checked = old.resets + old.has_north, old.checked
             self.tie.above_sea = None if moved else old.above_sea
         if old and old.offset is not None:  # in the autopilot's frame, nothing has moved
             self.tie.offset = old.offset + se3.transform(old.T_sent_odom - T, here)
@@ -157,7 +192,7 @@ class Feed:
             tie.doubted = position - sent
         lag = position - tie.doubted - sent
         shift, north = lag.copy(), estimate.T_map_odom
-        if not _has_heading(estimate):
+        if not has_heading(estimate):
             # `map` may move the wrong way round, and an aircraft that held on it would run away.
             # So go by the fixes and by its compass, while GPS keeps that honest.
             motion = estimate.motion
@@ -194,11 +229,12 @@ class Feed:
             known = gap if tie.above_sea is None else tie.above_sea
             tie.above_sea = known + _SEA_LEVEL_GAIN * (gap - known)
         elif tie.above_sea is None and estimate.health.gps is Gps.ABSENT and not self._had_fix:
-            return place  # a flight with no GPS has the altitude of `map.start`
+            return place if self._has_altitude else None  # which `map.start` gave
         return None if tie.above_sea is None else place + (0.0, 0.0, tie.above_sea)
 
 
-def _has_heading(estimate: Estimate) -> bool:
+def has_heading(estimate: Estimate) -> bool:
+    """Returns whether the estimate knows where north is."""
     return estimate.origin is not None and Concern.NO_HEADING not in estimate.health.concerns
 
 

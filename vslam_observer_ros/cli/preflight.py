@@ -4,21 +4,20 @@ import argparse
 from importlib.util import find_spec
 
 from vslam_observer_ros.autopilot.preflight import read_autopilot_parameters
-from vslam_observer_ros.autopilot.routes import ROUTES
+from vslam_observer_ros.autopilot.routes import ROUTES, faults_without_gps
 from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.values import updated
 
 _LINK_DELAY = 5.0  # milliseconds that a message takes over a serial port
-_LEAST_GPS_RATE = 20.0  # MAVROS drops what comes any sooner than this allows
 
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
     settings = files.load(arguments.preset, arguments.params, arguments.namespace)
-    name = arguments.route or settings.output.route
-    settings = updated(settings, {"output.route": name, "output.autopilot": True})
-    file, route = arguments.autopilot_params, ROUTES[settings.topics.types, name]
+    chosen = arguments.route or settings.output.route
+    settings = updated(settings, {"output.route": chosen, "output.autopilot": True})
+    file, route = arguments.autopilot_params, ROUTES[settings.topics.types, settings.route]
     given = read_autopilot_parameters(file) if file else {}
     if not find_spec("rclpy"):
         raise InputError("preflight listens to the running nodes, so it needs ROS 2: source it")
@@ -26,28 +25,27 @@ def main(arguments: argparse.Namespace) -> int:
 
     with listening(settings, arguments.namespace or "") as node:
         node.listen(seconds := arguments.seconds)
-        plugin = settings.topics.gps_input.rpartition("/")[0]
+        faults = [fault for stream in node.streams for fault in stream.faults(seconds)]
+        faults += node.link_faults()
         if not file and settings.topics.types != "px4":
-            given = node.parameters_of(f"{plugin.rpartition('/')[0]}/param")
-        gps_rate = node.parameters_of(plugin).get("gps_rate") if name == "gps_input" else None
+            given = node.autopilot_parameters()
 
-    age = node.streams[-1].age
+    age, output = node.output.age, node.last_output
     latency = None if age is None else 1e3 * age + _LINK_DELAY
-    faults = [fault for stream in node.streams for fault in stream.faults(seconds)]
     if node.health.startswith("lost"):
         faults.append(f"the pose is {node.health}")
-    if gps_rate is not None and gps_rate < _LEAST_GPS_RATE:
-        faults.append(f"set gps_rate of {plugin} to 50.0 in MAVROS's file; it is {gps_rate:g}")
-    if any(key.isupper() for key in given):
-        faults += route.faults(given, latency)
-    else:
+    if not given:
         faults.append(
             "the autopilot's parameters could not be read. Save them from the ground station, "
             "and name that file with --autopilot-params."
         )
+    else:
+        faults += route.faults(given, latency)
+    if settings.route == "gps_input" and output and not node.gps.stamps:
+        faults += faults_without_gps(given, (output.horiz_accuracy, output.vert_accuracy))
     lines = [stream.summary(seconds) for stream in node.streams]
     if route.delay and latency is not None:
-        lines.append(f"delay for {route.delay.split('|')[0]}: {latency:.0f} ms")
+        lines.append(f"delay for {route.delay_name(given)}: {latency:.0f} ms")
     lines += [f"health: {node.health or 'none came'}", *(f"FAULT {fault}" for fault in faults)]
     for line in (*lines, f"verdict: {'not ready' if faults else 'ready'}"):
         print(printable(line))

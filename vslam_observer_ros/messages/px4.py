@@ -17,7 +17,9 @@ IMU, GPS, ODOMETRY = (
 GNSS, LOCAL_POSITION = "px4_msgs/msg/VehicleGnss", "px4_msgs/msg/VehicleLocalPosition"
 AUX_POSITION = "px4_msgs/msg/AuxGlobalPosition"
 GLOBAL_POSITIONS = AUX_POSITION, "px4_msgs/msg/VehicleGlobalPosition"  # the newest first
-POSE_FRAME_NED, VELOCITY_FRAME_BODY = 1, 3
+MODE, COMPUTER_STATUS = "px4_msgs/msg/VehicleControlMode", "px4_msgs/msg/OnboardComputerStatus"
+POSE_FRAME_NED, VELOCITY_FRAME_NED, VELOCITY_FRAME_BODY = 1, 1, 3
+_SPOOFED = 3  # the receiver's own verdict
 PLACE_FIELDS = (
     ("latitude", "latitude_deg"),
     ("longitude", "longitude_deg"),
@@ -74,7 +76,7 @@ def _field(message: Any, *names: str) -> Any:
     raise InputError(f"the message has no field {names[0]}")
 
 
-def gps(message: Any) -> list[Fix | GpsVelocity]:
+def gps(message: Any) -> tuple[Fix, GpsVelocity | None]:
     """A SensorGps, or the VehicleGnss that follows it after 1.18."""
     m, stamp = _receiver(message), 1000 * message.timestamp
     if m.fix_type < FIX_3D:
@@ -87,11 +89,16 @@ def gps(message: Any) -> list[Fix | GpsVelocity]:
         raise InputError("position is NaN or out of range")
     sigma = np.array([m.eph, m.eph, m.epv])
     velocity = np.array([_field(m, *names) for names in VELOCITY_FIELDS]) * (1.0, 1.0, -1.0)
-    items: list[Fix | GpsVelocity] = [Fix(stamp, place, sigma if (sigma > 0).all() else None)]
-    if m.vel_ned_valid and np.isfinite(velocity).all():
-        deviation = _field(m, "speed_accuracy", "s_variance_m_s")  # that "variance" is one too
-        items.append(GpsVelocity(stamp, velocity, deviation if deviation > 0 else None))
-    return items
+    fix = Fix(stamp, place, sigma if (sigma > 0).all() else None)
+    if not (m.vel_ned_valid and np.isfinite(velocity).all()):
+        return fix, None
+    deviation = _field(m, "speed_accuracy", "s_variance_m_s")  # that "variance" is one too
+    return fix, GpsVelocity(stamp, velocity, deviation if deviation > 0 else None)
+
+
+def is_spoofed(message: Any) -> bool:
+    """Returns whether the receiver itself says that it is being spoofed."""
+    return bool(getattr(_receiver(message), "spoofing_state", 0) == _SPOOFED)
 
 
 def sea_level_altitude(message: Any) -> float | None:

@@ -39,7 +39,7 @@ class Receiver:
     def fix(self, message: Any) -> Sequence[Fix | GpsVelocity]:
         """A NavSatFix, unless it is another receiver's; or PX4's own."""
         if hasattr(message, "fix_type") or hasattr(message, "receiver"):
-            return px4.gps(message)
+            return [item for item in px4.gps(message) if item]
         name, stamp = message.header.frame_id, decode.stamp(message)
         if name != self._name and abs(stamp - self._stamp) < _HANDOVER:
             return []

@@ -19,6 +19,7 @@ from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.streams import SENSORS, Requests
 from vslam_observer_ros.nodes.transforms import LATCHED_LAST, TF_INPUTS, Lookup
+from vslam_observer_ros.nodes.upkeep import TIMESYNC_RATE, Heartbeat, MavrosRate
 
 _REFERENCES = {
     Reference.GPS: "position and heading",
@@ -77,7 +78,9 @@ class EgomotionNode(Base):
         if self.settings.output.autopilot:
             self.collect_period = _FORECAST_PERIOD
             self._forecast = Output(self, "vslam/forecast", CLOUD, 2)
-        self._requests = Requests(self, SENSORS)
+        self._requests, self._heartbeat = Requests(self, SENSORS), Heartbeat(self)
+        has_mavros = bool(self.settings.topics.stream_service)
+        self._timesync = MavrosRate(self, *TIMESYNC_RATE) if has_mavros else None
 
     def _listen_to_sensors(self) -> None:
         topics = self.settings.topics
@@ -94,6 +97,7 @@ class EgomotionNode(Base):
 
     def work(self, timeout: float = 0.2) -> bool:
         """For an autopilot, also goes on from the IMU whenever the frames pause."""
+        self._heartbeat.beat()
         if self._forecast is None:
             return super().work(timeout)
         super().work(_FORECAST_PERIOD)
@@ -187,6 +191,8 @@ class EgomotionNode(Base):
         """Missing inputs, a rig at fault, and what holds the estimate."""
         self._find_mounts()
         self._requests.ask()
+        if self._timesync:
+            self._timesync.check()
         egomotion, inputs = self._egomotion, self.inputs
         problems = self.diagnostics.missing(
             "bearings", "Is the tracker running, and does it get images?"

@@ -150,6 +150,9 @@ class ObserverNode(Base):
                 if rehearsal
                 else "GPS was not withheld"
             )
+        elif self._autopilot and self._autopilot.handover.passes_on:
+            response.success = False
+            response.message = "the autopilot is still on plain GPS; fly until VSLAM is good"
         elif rehearsal or navigator.receiver.standing is Gps.USED:
             navigator.rehearsal = rehearsal or Rehearsal(limit)
             response.message = f"GPS is withheld until the error is {limit:g} m"

@@ -31,6 +31,7 @@ SENSORS = {
 }
 AUTOPILOT = {
     "autopilot pose": Need(5.0, ({32: 10.0, 30: 20.0},)),
+    "autopilot time": Need(0.2, ({2: 1.0},)),
     "autopilot origin": Need(0.2, ({49: 1.0},)),
 }
 

@@ -291,9 +291,13 @@ class TopicParameters:
         "fmu/in/aux_global_position", "Where the `global_position` route sends our place."
     )
     status_text: str = _p("mavros/statustext/send", "Where the pilot's messages are sent.")
-    stream_service: str = _p("", "MAVROS's MessageInterval service, to ask for streams that lack.")
+    stream_service: str = _p(
+        "",
+        "MAVROS's MessageInterval service, to ask for streams that are missing. MAVROS's clock, "
+        "state and plugins are looked for in the same namespace.",
+    )
     gps_input: str = _p("mavros/gps_input/gps_input", "Where the `gps_input` route sends GPSINPUT.")
-    gps_raw: str = _p("mavros/gpsstatus/gps1/raw", "GPSRAW, which gives that route the sea level.")
+    gps_raw: str = _p("mavros/gpsstatus/gps1/raw", "GPSRAW, which that route passes on at first.")
     types: str = _p(
         "standard",
         "With `px4`, the IMU, the fix and both autopilot topics are px4_msgs.",
@@ -315,12 +319,13 @@ class OutputParameters:
     """What the observer node publishes."""
 
     tf: bool = _p(True, "Broadcast map -> odom -> base_link.")
-    autopilot: bool = _p(False, "Send the pose to an autopilot, in its own frame.")
+    autopilot: bool = _p(False, "Send the pose to an autopilot.")
     route: str = _p(
-        "odometry",
-        "How: as `odometry`; as a receiver of ArduPilot's; or as PX4's `global_position`, with "
-        "odometry for the velocity. A preset that cannot says `none`.",
-        choices=("odometry", "gps_input", "global_position", "none"),
+        "auto",
+        "How the pose is sent. `auto` takes the route that protects against bad GPS: `gps_input` "
+        "with MAVROS, and `global_position` with PX4. `odometry` is for flying indoors. A preset "
+        "that cannot send says `none`.",
+        choices=("auto", "odometry", "gps_input", "global_position", "none"),
     )
     map_period: float = _p(2.0, "Time between messages of the map.", "s", (0.1, 600.0))
     map_points: int = _p(50_000, "Most points in one message of the map.", "", (100, 2_000_000))
@@ -378,3 +383,9 @@ class Parameters:
     telemetry: TelemetryParameters = TelemetryParameters()
     player: PlayerParameters = PlayerParameters()
     disco: DiscoParameters = DiscoParameters()
+
+    @property
+    def route(self) -> str:
+        """The route to the autopilot, with ``auto`` resolved."""
+        protecting = "global_position" if self.topics.types == "px4" else "gps_input"
+        return protecting if self.output.route == "auto" else self.output.route

@@ -1,0 +1,2 @@
+uint64 timestamp
+bool flag_armed
