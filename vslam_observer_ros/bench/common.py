@@ -21,6 +21,7 @@ class Setup:
     copter: Path | None = None  # ArduPilot's simulators
     plane: Path | None = None
     px4: Path | None = None
+    events: Sequence[str] = ()  # what goes wrong in their missions; all of it by default
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

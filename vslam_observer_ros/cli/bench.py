@@ -18,7 +18,7 @@ from vslam_observer_ros.bench import (
     rough,
 )
 from vslam_observer_ros.bench.common import Setup
-from vslam_observer_ros.bench.sitl.suite import sitl
+from vslam_observer_ros.bench.sitl.suite import sitl, takeoffs
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files import provenance
 from vslam_observer_ros.files.figures_page import read_page, section, write_section
@@ -40,6 +40,7 @@ _SUITES = {
         cost.cost,
         live.live,
         recognition.length,
+        takeoffs,
         sitl,
     )
 }
@@ -70,6 +71,7 @@ def main(arguments: argparse.Namespace) -> int:
         arguments.copter,
         arguments.plane,
         arguments.px4,
+        arguments.events,
     )
     read_page(arguments.page)  # refuses a page that cannot be read before any time is spent
     source = provenance.commit(), provenance.machine()

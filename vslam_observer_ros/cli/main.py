@@ -243,6 +243,12 @@ def build_parser() -> argparse.ArgumentParser:
         )
     bench.add_argument("--px4", type=Path, metavar="FILE", help="PX4's bin/px4, built for SITL")
     bench.add_argument(
+        "--events",
+        nargs="+",
+        default=[],
+        help="for the sitl suite, such as dragged; all by default",
+    )
+    bench.add_argument(
         "--out", type=Path, default=Path("out/bench"), metavar="DIR", help="for logs (%(default)s)"
     )
     return parser

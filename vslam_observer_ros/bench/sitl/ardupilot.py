@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from vslam_observer_ros.autopilot.gps_clock import gps_time
 from vslam_observer_ros.autopilot.origin import ARDUPILOT_RADIUS
 from vslam_observer_ros.bench.sitl import receiver
+from vslam_observer_ros.bench.sitl.companion import Companion
 from vslam_observer_ros.bench.sitl.vehicle import (
     ARM,
     SET_MESSAGE_INTERVAL,
     TRUTH_RATE,
-    Truth,
+    WIND,
     Vehicle,
 )
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import FIX_3D
-from vslam_observer_ros.messages.autopilots import gps_time
 
-WIND = 5.0  # m/s
 # ArduPilot takes an accelerometer with exactly nominal values for one that was never calibrated.
 _COMMON = {
     f"INS_ACC{unit}{name}_{axis}": value
@@ -28,7 +28,8 @@ _COMMON = {
     for axis in "XYZ"
 } | {
     "SERIAL0_BAUD": 921, "SERIAL1_BAUD": 921, "SIM_WIND_SPD": WIND, "LOG_BACKEND_TYPE": 0,
-    "GPS1_TYPE": 14, "GPS1_DELAY_MS": 20, "GPS2_DELAY_MS": 40, "SIM_RATE_HZ": 800,
+    "GPS1_TYPE": 14, "GPS1_DELAY_MS": round(1e3 * receiver.USUAL_DELAY), "GPS2_DELAY_MS": 40,
+    "SIM_RATE_HZ": 800,
     "SIM_ACC1_RND": 1.0, "SIM_GYR1_RND": 3.0, "SIM_ACC2_RND": 1.0, "SIM_GYR2_RND": 3.0,
 }  # fmt: skip
 MODELS = {"copter": "quad", "plane": "plane"}
@@ -43,9 +44,10 @@ PARAMETERS = {
         "SERVO3_MIN": 1000, "SERVO3_MAX": 2000,
     },
 }  # fmt: skip
-# Every check before arming but that of GPS's lock, which wants a fix of each receiver.
-JAMMED = {"ARMING_CHECK": 0x1FFFF6}
-_LINK = "tcp:127.0.0.1:5762"  # the simulator's second serial port; MAVROS has the first
+# Every check before arming but that of GPS's lock, as it is written before 4.7 and from then on.
+JAMMED = {"ARMING_CHECK": 0x1FFFF6, "ARMING_SKIPCHK": 8}
+# The simulator waits for a client on its first serial port, which is MAVROS's if that runs.
+_FIRST_PORT, _SECOND_PORT = "tcp:127.0.0.1:5760", "tcp:127.0.0.1:5762"
 _SIM_STATE, _RAW_IMU, _EKF_STATUS_REPORT, _TAKE_OFF = 108, 27, 193, 22
 _HAS_POSITION, _ABOVE_HOME, _SATELLITES = 16, 6, 12
 
@@ -59,10 +61,10 @@ class ArduPilot(Vehicle):
         self,
         copter: bool,
         gps: receiver.Receiver,
-        on_truth: Callable[[Truth], None],
+        companion: Companion | None,
         say: Callable[[str], None],
     ) -> None:
-        super().__init__(_LINK, gps, on_truth, say)
+        super().__init__(_SECOND_PORT if companion else _FIRST_PORT, gps, companion, say)
         self._copter, self._time, self._has_position = copter, 0.0, False
         for message in (_RAW_IMU, _SIM_STATE):  # the first has the stamp that the second lacks
             self.command(SET_MESSAGE_INTERVAL, message, 1e6 / TRUTH_RATE)

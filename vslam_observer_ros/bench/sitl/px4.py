@@ -12,12 +12,14 @@ from vslam_observer_ros.bench.sitl import receiver
 from vslam_observer_ros.bench.sitl.companion import Companion
 from vslam_observer_ros.bench.sitl.vehicle import ARM, SET_MESSAGE_INTERVAL, TRUTH_RATE, Vehicle
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.measurements import FIX_3D, SECOND
+from vslam_observer_ros.measurements import FIX_3D
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
 PARAMETERS = {
     "SENS_EN_GPSSIM": 0, "MAV_USEHILGPS": 1, "COM_RC_IN_MODE": 4, "SDLOG_BACKEND": 0,
-    "UXRCE_DDS_SYNCT": 0,
+    "UXRCE_DDS_SYNCT": 0,  # its clock runs slow, which is also why it cannot pass `preflight`
+    "SENS_GPS0_DELAY": round(1e3 * receiver.USUAL_DELAY),
+    "SIH_KDV": 0.35,  # the drag of a real airframe, which leans by 10° in the wind
     # On arming, this module sets its timer anew. On a busy machine that stops all the simulator's.
     "IMU_GYRO_CAL_EN": 0,
     "MPC_XY_CRUISE": 10, "RTL_RETURN_ALT": 30, "RTL_DESCEND_ALT": 10, "RTL_LAND_DELAY": 0,
@@ -25,26 +27,29 @@ PARAMETERS = {
 ENVIRONMENT = {
     "PX4_SYS_AUTOSTART": "10040",
     "PX4_SIMULATOR": "sihsim",
+    "PX4_UXRCE_DDS_NS": "",  # or each instance would have a namespace
     **{f"PX4_HOME_{n}": str(v) for n, v in zip(("LAT", "LON", "ALT"), ORIGIN, strict=True)},
 }
 _LINK = "udpin:127.0.0.1:14550"
 _HIL_STATE_QUATERNION, _TAKE_OFF, _RETURN = 115, 22, 20
-_UNWANTED = 30, 31, 32, 33, 36, 65, 83, 85  # streams of 20 to 50 Hz that only cost time to parse
+_ATTITUDE, _CLOCK_RATE = 30, 100.0
+_UNWANTED = 31, 32, 33, 36, 65, 83, 85  # streams of 20 to 50 Hz that only cost time to parse
 _ABOVE_SEA, _SATELLITES, _NO_COURSE = 5, 12, 65535
-_SETTLING = 20.0  # seconds for which its estimator wants good fixes
+_SETTLING = 12.0  # seconds for which its estimator wants good fixes
 
 
 class Px4(Vehicle):
-    """Its true state has no stamp, so the time is the IMU's as it arrives."""
+    """Its true state has no stamp, so it is given that of the last attitude."""
 
     radius = PX4_RADIUS
 
     def __init__(
-        self, gps: receiver.Receiver, companion: Companion, say: Callable[[str], None]
+        self, gps: receiver.Receiver, companion: Companion | None, say: Callable[[str], None]
     ) -> None:
-        super().__init__(_LINK, gps, companion.photograph, say)
-        self._clock = companion.now
+        super().__init__(_LINK, gps, companion, say)
+        self._time = 0.0
         self.command(SET_MESSAGE_INTERVAL, _HIL_STATE_QUATERNION, 1e6 / TRUTH_RATE)
+        self.command(SET_MESSAGE_INTERVAL, _ATTITUDE, 1e6 / _CLOCK_RATE)
         for message in _UNWANTED:
             self.command(SET_MESSAGE_INTERVAL, message, -1)
         self.watch(_SETTLING)
@@ -74,9 +79,12 @@ class Px4(Vehicle):
         mav.srcSystem = pilot
 
     def _take(self, message: Any) -> None:
-        if (m := message).get_type() == "HIL_STATE_QUATERNION":
+        kind, m = message.get_type(), message
+        if kind == "ATTITUDE":
+            self._time = 1e-3 * m.time_boot_ms
+        elif kind == "HIL_STATE_QUATERNION" and self._time > self.truth.time:
             self._advance(
-                self._clock() / SECOND,
+                self._time,
                 np.array([1e-7 * m.lat, 1e-7 * m.lon, 1e-3 * m.alt]),
                 np.array(m.attitude_quaternion),
                 0.01 * np.array([m.vx, m.vy, m.vz]),

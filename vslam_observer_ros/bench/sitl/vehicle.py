@@ -5,12 +5,12 @@ import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from vslam_observer_ros.bench.sitl.companion import Companion, Truth
 from vslam_observer_ros.bench.sitl.receiver import Receiver
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy, so3
@@ -19,19 +19,9 @@ from vslam_observer_ros.simulation.sensors import ORIGIN
 
 ARM, SET_MESSAGE_INTERVAL, REPOSITION = 400, 511, 192  # MAVLink's commands
 TRUTH_RATE = 30.0  # Hz
+WIND = 5.0  # m/s
 _ARMED, _PILOT = 128, (6, 8, 0, 0, 0)  # a flag of the heartbeat; and a ground station's own
 _SMOOTHING = 0.1  # the share of each reported place that is taken; the velocity gives the rest
-
-
-@dataclass
-class Truth:
-    """The aircraft's true state, east, north and up from where it started."""
-
-    time: float
-    R: Array
-    position: Array
-    velocity: Array
-    rate: Array
 
 
 def connect(address: str) -> Any:
@@ -42,7 +32,7 @@ def connect(address: str) -> Any:
 
 
 class Vehicle(ABC):
-    """Each true state goes to ``on_truth`` and to the receiver while any method waits."""
+    """While any method waits, each true state goes to the camera and to the receiver."""
 
     radius: float  # of the simulator's Earth
 
@@ -50,12 +40,12 @@ class Vehicle(ABC):
         self,
         address: str,
         receiver: Receiver,
-        on_truth: Callable[[Truth], None],
+        companion: Companion | None,
         say: Callable[[str], None],
     ) -> None:
         self.link, self.receiver = connect(address), receiver
         self.truth, self.armed = Truth(0.0, so3.I3, *np.zeros((3, 3))), False
-        self._on_truth, self._say = on_truth, say
+        self._companion, self._say = companion, say
         self._results, self._beat = dict[int, int](), 0.0
         if not self.link.wait_heartbeat(timeout=60):
             raise InputError("the simulator sent no heartbeat")
@@ -76,9 +66,9 @@ class Vehicle(ABC):
     def _send_fix(self, place: Array, velocity: Array) -> None:
         """Gives the autopilot its receiver's report."""
 
-    def until(self, done: Callable[[], bool], what: str, timeout: float = 150.0) -> None:
-        """Flies on until something holds."""
-        deadline = time.monotonic() + timeout
+    def until(self, done: Callable[[], bool], what: str, timeout: float = 150.0) -> Array:
+        """Flies on until something holds, and returns the true positions meanwhile."""
+        deadline, track = time.monotonic() + timeout, {self.truth.time: self.truth.position}
         while not done():
             if time.monotonic() > deadline:
                 raise InputError(f"waited {timeout:.0f} s in vain for {what}")
@@ -87,17 +77,13 @@ class Vehicle(ABC):
                 self.link.mav.heartbeat_send(*_PILOT)
             if message := self.link.recv_match(blocking=True, timeout=0.1):
                 self._take(message)
+                track[self.truth.time] = self.truth.position
+        return np.array(list(track.values()))
 
     def watch(self, seconds: float) -> Array:
         """Flies on for a time, and returns the true positions meanwhile."""
-        end, track = self.truth.time + seconds, {}
-
-        def over() -> bool:
-            track[self.truth.time] = self.truth.position
-            return self.truth.time >= end
-
-        self.until(over, "the simulator's clock", 10.0 + 3.0 * seconds)
-        return np.array(list(track.values()))
+        end = self.truth.time + seconds
+        return self.until(lambda: self.truth.time >= end, "the clock", 10.0 + 3.0 * seconds)
 
     def command(self, number: int, *values: float) -> None:
         """Repeats a COMMAND_LONG until it is accepted."""
@@ -142,4 +128,5 @@ class Vehicle(ABC):
             self._send_fix(geodesy.from_level(report[0], ORIGIN), report[1])
         if int(now) != int(last.time):
             self._say(f"{now:.1f} truly at {position.round(1)}")
-        self._on_truth(self.truth)
+        if self._companion:
+            self._companion.photograph(self.truth)
