@@ -16,10 +16,12 @@ from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.trajectories import metrics
 
 
-def village(data, rig=None, outage=None):
+def village(data, rig=None, outage=None, log=None):
     folder = data / "village"
     parameters = files.load("", rig and folder / rig)
-    choices = Choices(telemetry=folder / "flight.csv")
+    choices = Choices(
+        telemetry=log or folder / "flight.csv", video_start=0.0 if rig or log else None
+    )
     run = run_recording(
         open_recording(folder / "flight.mp4", parameters, choices), parameters, outage
     )
@@ -35,6 +37,15 @@ def test_a_survey_with_frames_seconds_apart_needs_no_option(data):
     assert run.lessons.rows["focal length (px)"].startswith("not learnt")
     assert "camera.lens_correction" not in run.lessons.parameters
     assert run.sights["attitude_sigma"][-1] > 0.05  # its depths are 11 % short
+
+
+def test_one_fix_every_two_seconds_is_used(data, tmp_path):
+    header, *rows = (data / "village" / "flight.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "thin.csv").write_text("".join([header, *rows[::10]]))
+    run, errors = village(data, log=tmp_path / "thin.csv")
+    assert (run.record.health["gps"] == Gps.USED).all() and not run.findings
+    assert len(errors) > 0.97 * run.frames and np.median(errors) < 3.0
+    assert (errors < 3.0 * run.record.health["sigma"][: len(errors)]).all()
 
 
 @pytest.mark.parametrize("start", [40.0, 20.0])

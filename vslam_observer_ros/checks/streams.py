@@ -102,7 +102,9 @@ class Streams(dict[str, Stream]):
             return None
         lags = sorted(stream.lags)
         if len(lags) >= 5 and lags[3 * len(lags) // 4] - lags[len(lags) // 4] < _STEADY:
-            return median(lags)
+            # A message may come up to a period after the reference's last, on the same clock.
+            lag = median(lags)
+            return 0.0 if 0.0 < -lag * max(stream.rate, reference.rate) < 1.0 else lag
         apart = stream.first > reference.last or stream.last < reference.first
         return (reference.first - stream.first) / SECOND if apart else None
 

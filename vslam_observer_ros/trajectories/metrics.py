@@ -11,7 +11,7 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 Fit = Literal["none", "origin", "rigid", "similarity"]
-MAX_GAP = 1.5  # seconds between reference poses that are still interpolated across
+MAX_GAP = 2.5  # seconds between reference poses that are still interpolated across
 
 
 def rms(errors: Array) -> float:

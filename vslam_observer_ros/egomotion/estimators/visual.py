@@ -209,6 +209,15 @@ class VisualEstimator(PlacingEstimator):
         else:
             self.gps.follow(f)
 
+    def _lag(self, view: View) -> float:
+        """Metres that the aircraft may have flown since the last fix, at GPS's speed."""
+        gps = self._inputs.gps
+        times = [time for time, _ in gps.fixes if time < view.time][-3:] or [view.time]
+        speed = gps.speed(times[0], view.time)
+        return max(
+            _UNSCALED_LAG, (speed.value if speed else _SPEED_SIGMA) * (view.time - times[-1])
+        )
+
     def _result(self, f: Filter, view: View, motion: Array, sigma: Array, sighted: bool) -> Step:
         step = super()._result(f, view, motion, sigma, sighted)
         if self._odometry and not self._odometry.is_current(view.time):
@@ -217,7 +226,7 @@ class VisualEstimator(PlacingEstimator):
             return step
         error = _REMEMBERED_ERROR if self._inputs.height else _GUESSED_ERROR
         if step.gps is Gps.USED:  # it is put at each fix, which is late
-            step.covariance[POSITION, POSITION] += _UNSCALED_LAG**2 * np.diag([1.0, 1.0, 0.0])
+            step.covariance[POSITION, POSITION] += self._lag(view) ** 2 * np.diag([1.0, 1.0, 0.0])
         return replace(
             step,
             speed_sigma=math.hypot(step.speed_sigma * (not sighted), error * f.speed),

@@ -13,7 +13,7 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Guidance
 from vslam_observer_ros.parameters.definition import GpsParameters
 
-_MAX_AGE = 2.0  # seconds by which a measurement may trail the frame
+_MAX_AGE = 2.5  # seconds by which a measurement may trail the frame; some logs have one every 2 s
 # GPS is used this late even if it came sooner, so that a live run and a replay use it alike.
 _LAG = 0.15
 _MIN_PERIOD, _HELD_PERIOD = 0.09, 1.0  # seconds between fixes that are used: new, and repeated
