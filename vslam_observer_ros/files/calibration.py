@@ -23,7 +23,7 @@ _MODELS = {
     "equi": "equidistant",
     "fisheye": "equidistant",
 }
-_SIZES = "resolution", "dim", "image_size", "imagesize", "img_size", "size"
+_SIZES = "resolution", "dim", "image_size", "imagesize", "img_size"
 
 
 @dataclass

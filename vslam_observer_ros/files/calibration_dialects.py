@@ -16,6 +16,7 @@ _OST_NAMES = {
     "rectification": "rectification_matrix",
     "projection": "projection_matrix",
 }
+_ECHO_NAMES = {"r": "rectification_matrix", "p": "projection_matrix"}  # of a printed CameraInfo
 _ORB_MODELS = {"pinhole": "k1 k2 p1 p2 k3", "rectified": "", "kannalabrandt8": "k1 k2 k3 k4"}
 
 
@@ -37,7 +38,7 @@ def read_tree(path: Path, topic: str) -> Tree:
         return tree | camera | {"t_imu_cam": tree.get(f"body_t_cam{k}")}
     if "camera1.fx" in tree or "camera.fx" in tree:
         return _orb_slam(tree, path)
-    return tree
+    return {_ECHO_NAMES.get(name, name): value for name, value in tree.items()}
 
 
 def chain_camera(tree: Tree, topic: str) -> str | None:

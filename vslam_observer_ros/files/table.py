@@ -15,6 +15,7 @@ from vslam_observer_ros.files.text import read_lines
 from vslam_observer_ros.measurements import SECOND
 
 _MAX_PREAMBLE = 50  # lines above the header
+_MAX_COLUMNS = 2000
 _MAX_ROW_LINES = 50  # that a row may take, with line breaks in its quoted cells
 _SNIFFED = 1000  # characters of the header, from which the delimiter is found
 _SNIFFER = csv.Sniffer()
@@ -61,6 +62,8 @@ class Table:
                 continue
             self._delimiter = sniffed.delimiter
             cells = next(csv.reader([line], delimiter=self._delimiter, skipinitialspace=True))
+            if len(cells) > _MAX_COLUMNS:
+                raise InputError(f"{path} is over the limit of {_MAX_COLUMNS} columns")
             self.headings = [cell.strip() for cell in cells]
             if is_header(self.headings):
                 self.names = [split_heading(heading)[0] for heading in self.headings]

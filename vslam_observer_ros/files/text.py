@@ -28,7 +28,7 @@ def open_text(path: Path) -> TextIO:
     """Opens Unicode or Windows' Western code page, with any line ending."""
     try:
         file = path.open("rb")
-        start = file.read(MAX_YAML_BYTES)
+        start = file.read(MAX_YAML_BYTES) + bytes(4)  # the library complains of an empty text
         found = UnicodeDammit(start, user_encodings=_ENCODINGS)
         file.seek(len(start) - len(found.detector.markup))  # past a byte-order mark
     except OSError as error:
@@ -88,7 +88,9 @@ _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_map
 
 def read_yaml(path: Path) -> dict[Any, Any]:
     """The mapping in a YAML or JSON file, OpenCV's dialect included."""
-    text = read_text(path).expandtabs()  # JSON allows tabs, and YAML does not
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # as pasted from a web page
+    # PyYAML takes no tabs. They mean nothing in JSON, but in YAML's indentation they are ambiguous.
+    text = re.sub(r"\t" if text.lstrip().startswith("{") else r"(?<=\S)\t+", " ", text)
     text = re.sub(r"^%YAML[: ].*", "", text, count=1, flags=re.MULTILINE)
     try:
         _check_size(text, path)

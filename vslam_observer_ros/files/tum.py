@@ -21,6 +21,7 @@ from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 _ORIGIN = re.compile(r"\s*#\s*origin:(.*)", re.IGNORECASE)
 _HIGHEST = 1e5  # metres; space begins there
+_ROUNDING = 0.02  # by which a quaternion with two decimals may miss a length of one
 _SEPARATORS = re.compile(r"[\s,;]+")
 
 
@@ -52,15 +53,18 @@ def read_tum(path: Path) -> Trajectory:
         if not cells[0] or cells[0].startswith("#") or (not rows and cells[0][0].isalpha()):
             continue
         try:
-            stamp, row = int(Decimal(cells[0]) * SECOND), [float(cell) for cell in cells[1:]]
-            valid = (
-                len(row) == 7 and math.isfinite(sum(row)) and any(row[3:]) and abs(stamp) < 2**63
-            )
+            seconds, row = Decimal(cells[0]), [float(cell) for cell in cells[1:]]
+            valid = len(row) == 7 and math.isfinite(sum(row)) and abs(seconds) < 2**63 // SECOND
         except (ArithmeticError, ValueError):
             valid = False
         if not valid:
             raise InputError(f"{path}, line {number}: expected `seconds x y z qx qy qz qw`")
-        stamps.append(stamp)
+        if abs((length := math.hypot(*row[3:])) - 1.0) > _ROUNDING:
+            raise InputError(
+                f"{path}, line {number}: the quaternion's length is {length:.3g}, and not 1; the "
+                "line was cut off, or its columns are not `seconds x y z qx qy qz qw`"
+            )
+        stamps.append(int(seconds * SECOND))
         rows.append(row)
     if not rows:
         raise InputError(f"{path} holds no poses")

@@ -111,8 +111,9 @@ def _guess(heading: str) -> tuple[str, str]:
     name, unit = split_heading(heading[:_LONGEST_HEADING])
     if datum := re.search(f"({_SEA}|{_ELLIPSOID}|agl)$", unit):  # as in `Altitude (ft MSL)`
         name, unit = name + datum[0], unit[: datum.start()].rstrip(",")
+    spelt = _spelt(name)
     for meaning, pattern in _PATTERNS.items():
-        if found := pattern.fullmatch(_spelt(name)):
+        if found := pattern.fullmatch(spelt):
             return meaning, unit or found["unit"]
     last = unit or re.split(r"[\W_]", heading[-_LONGEST_HEADING:])[-1]
     if "time" in name and _spelt(last) in _TIME:  # as in `time_boot_ms`

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import read_text
+from vslam_observer_ros.files.text import read_lines, read_text
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
@@ -64,7 +64,7 @@ class Kitti(Recording):
 
 
 def _stamps(path: Path) -> list[int]:
-    lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
+    lines = [line.strip() for line in read_lines(path) if line.strip()]
     try:
         stamps = np.array(lines, "datetime64[ns]").astype(np.int64).tolist()
     except ValueError as error:
