@@ -36,6 +36,8 @@ setup(
         "transforms3d",
         # The commands, the Python interface, the player and the Disco node.
         "av>=13.1",
+        "gtsam>=4.2",
+        'numpy<2; python_version < "3.11"',  # there pip finds only GTSAM 4.2, built for NumPy 1
         "laspy>=2.2",
         "lz4",
         "matplotlib",

@@ -30,7 +30,17 @@ def test_python_and_the_health_message_say_so_until_the_first_fix():
 
 def test_the_results_of_a_real_flight_put_no_pose_in_a_wrong_place(cli, data, tmp_path):
     video, out = data / "dji" / "high.MP4", tmp_path / "out"
-    cli("run", video, "--params", video.with_name("rig.yaml"), "--gps-outage", "0:30", "--out", out)
+    cli(
+        "run",
+        video,
+        "--params",
+        video.with_name("rig.yaml"),
+        "--gps-outage",
+        "0:30",
+        "--out",
+        out,
+        "--no-smooth",
+    )
     with (out / "health.csv").open() as file:
         rows = list(csv.DictReader(file))
     early = [row for row in rows if WORDS in row["reason"]]

@@ -30,11 +30,12 @@ class Pipeline:
     def __init__(
         self, parameters: Parameters, on_tracked: Callable[[Bearings | Skipped], None] | None = None
     ) -> None:
-        self._on_tracked = on_tracked
+        self.on_tracked = on_tracked
         self.tracker = Tracker(parameters)
         self.egomotion = Egomotion(parameters)
         self.observer = Observer(parameters)
         self.describe: Callable[[Motion], Keypoints | None] = self.tracker.describe
+        self.survey: Callable[[], Bearings | None] = self.tracker.survey
         self.frames = 0
         self.estimating = True  # or else it only tracks
         self.seconds = dict.fromkeys(_STAGES, 0.0)
@@ -66,12 +67,12 @@ class Pipeline:
         seen = self._track(measurement) if isinstance(measurement, Frame) else measurement
         if seen is None:
             return []
-        if self._on_tracked:
-            self._on_tracked(seen)
+        if self.on_tracked:
+            self.on_tracked(seen)
         estimates = self._observe([seen]) if isinstance(seen, Bearings) else []
         if isinstance(measurement, Frame) and isinstance(seen, Bearings) and self.estimating:
             with self._timing("survey"):
-                self.observer.survey(self.tracker.survey())
+                self.observer.survey(self.survey())
         return estimates + self._estimate(seen)
 
     def _track(self, frame: Frame) -> Bearings | Skipped | None:

@@ -34,7 +34,7 @@ _SHORT_START = 5.0  # seconds of GPS, in the clips that last under 20 s
 _DRIVES = "kitti/*/*_sync"
 _KARMA, _DJI = "GoPro Karma, along a sea cliff", "DJI Air 3, 50 m up"
 # Each flight with no IMU: its video, the second from which GPS is withheld, and `--video-start`.
-_VIDEOS = {
+VIDEOS = {
     _DJI: ("dji/low.MP4", 25.0, None),
     "DJI Air 3, 120 m up": ("dji/high.MP4", 30.0, None),
     "Phantom 3 survey, first part": ("village/flight.mp4", 40.0, None),
@@ -44,8 +44,11 @@ _VIDEOS = {
 _Outage = tuple[str, str, float, Callable[..., Run]]  # name, IMU or not, start, and how to run it
 
 
-def _video(
-    video: Path, outage: tuple[float, float], stored: str = "", video_start: float | None = None
+def run_video(
+    video: Path,
+    outage: tuple[float, float] | None,
+    stored: str = "",
+    video_start: float | None = None,
 ) -> Run:
     """Runs a video with the rig.yaml beside it, and with its CSV log if it has no subtitles."""
     parameters = updated(files.load("", video.with_name("rig.yaml")), {"map.load": stored})
@@ -55,9 +58,9 @@ def _video(
 
 
 def _outages(data: Path) -> Iterator[_Outage]:
-    for name, (video, start, video_start) in _VIDEOS.items():
+    for name, (video, start, video_start) in VIDEOS.items():
         if (data / video).exists():
-            yield name, "no", start, partial(_video, data / video, video_start=video_start)
+            yield name, "no", start, partial(run_video, data / video, video_start=video_start)
     for preset, suffix in (("", ""), ("paper", ", `paper` preset")):
         if (data / "karma").exists():
             run = partial(karma, data / "karma", preset=preset)
@@ -84,7 +87,7 @@ def _outage_row(job: _Outage) -> list[str | float]:
 
 def _dji_drift(job: tuple[Path, float]) -> float:
     folder, start = job
-    return against_gps(_video(folder / "low.MP4", (start, start + 60.0)))[1]
+    return against_gps(run_video(folder / "low.MP4", (start, start + 60.0)))[1]
 
 
 def _dji_rows(folder: Path) -> Iterator[list[str]]:
@@ -93,7 +96,7 @@ def _dji_rows(folder: Path) -> Iterator[list[str]]:
     yield [_DJI, measure, ", ".join(f"{drift:.1f}" for drift in drifts) + " %"]
     with TemporaryDirectory() as scratch:
         write_map(stored := Path(scratch, "map.npz"), run_of(folder / "high.MP4").stored)
-        errors = against_gps(_video(folder / "low.MP4", (25.0, _NEVER), str(stored)))[0]
+        errors = against_gps(run_video(folder / "low.MP4", (25.0, _NEVER), str(stored)))[0]
     measure = "Poses within 5 m, with no GPS from 25 s and the stored map of the flight at 120 m"
     yield [_DJI, measure, f"{100 * (errors < 5.0).mean():.0f} %"]
 

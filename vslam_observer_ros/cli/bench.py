@@ -16,6 +16,7 @@ from vslam_observer_ros.bench import (
     real,
     recognition,
     rough,
+    solve,
 )
 from vslam_observer_ros.bench.common import Setup
 from vslam_observer_ros.bench.sitl.suite import sitl, takeoffs
@@ -31,6 +32,7 @@ _SUITES = {
         rough.random,
         rough.visual,
         disco.disco,
+        solve.solve,
         recognition.recognition,
         imagery.imagery,
         integrity.integrity,

@@ -55,12 +55,12 @@ class _Bar(tqdm):  # type: ignore[type-arg]
             super().close()
 
 
-def progress(frames: int | None, description: str) -> "tqdm[NoReturn]":
+def progress(total: int | None, description: str, unit: str = " frames") -> "tqdm[NoReturn]":
     """A bar on standard error, drawn seldom if that is a file."""
     return _Bar(
-        total=frames,
+        total=total,
         desc=description,
-        unit=" frames",
+        unit=unit,
         **_QUIET_START,
         mininterval=0.2 if sys.stderr.isatty() else 20.0,
     )

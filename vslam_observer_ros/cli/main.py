@@ -163,6 +163,9 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--gps-outage", type=_outage, metavar="FROM:TO", help="withhold GPS over these seconds"
     )
+    run.add_argument(
+        "--no-smooth", action="store_true", help="leave out the solve of the whole flight"
+    )
     run.add_argument("--map", metavar="PATH", help="start with an earlier run's map; sets map.load")
     run.add_argument(
         "--truth", type=Path, metavar="FILE", help="a TUM trajectory to report errors against"

@@ -2,9 +2,13 @@
 
 import argparse
 import gc
+from collections.abc import Sized
+from functools import partial
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
+from tqdm import tqdm
 
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings, warn
 from vslam_observer_ros.errors import InputError
@@ -12,6 +16,8 @@ from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.nodes.processes import stop_requests
 from vslam_observer_ros.offline.results import aligned_truth, claim, summarise, write_results
 from vslam_observer_ros.offline.run import Outage, Run, run_recording
+from vslam_observer_ros.offline.smoothing import smooth
+from vslam_observer_ros.offline.solve import ROUNDS
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings.recording import Recording
 
@@ -33,7 +39,8 @@ def main(arguments: argparse.Namespace) -> int:
     # Once glibc has freed so large a block, it stops handing each image's pages back to the kernel.
     np.empty(_LARGE_BLOCK, np.uint8)
     with claim(arguments.out, arguments.force):
-        return run_into(arguments.out, recording, parameters, arguments.gps_outage, arguments.truth)
+        outage, smoothing = arguments.gps_outage, not arguments.no_smooth
+        return run_into(arguments.out, recording, parameters, outage, arguments.truth, smoothing)
 
 
 def run_into(
@@ -42,6 +49,7 @@ def run_into(
     parameters: Parameters,
     outage: Outage | None,
     truth_file: Path | None,
+    smoothing: bool = True,
 ) -> int:
     """Runs a recording, and writes what there is even if it is interrupted."""
     beside = recording.path / "truth.tum"
@@ -49,14 +57,13 @@ def run_into(
     truth = read_tum(truth_file) if truth_file else recording.reference
     with stop_requests() as signals:
         with progress(recording.frames, "running") as bar:
-
-            def on_frame() -> bool:
-                bar.update()
-                return not signals
-
+            on_frame = partial(_advance, bar, signals)
             run = run_recording(recording, parameters, outage, on_frame, warn=warn)
         if len(run.in_map) < 2:
             raise InputError(f"{recording.path} gave no pose: {_cause(run)}")
+        if smoothing and not run.interrupted:
+            with progress(ROUNDS, "solving", " rounds") as bar:
+                smooth(run, partial(_advance, bar, signals))
         truth = truth and aligned_truth(truth, run)
         written = write_results(folder, run, truth)
 
@@ -65,9 +72,10 @@ def run_into(
         say(f"note: {note}")
     say_findings(run.findings)
     say("{poses} poses from {frames} frames, {map_points} map points".format(**summary["counts"]))
-    for name, errors in summary["errors"].items():
-        stated = [text.format(**errors) for key, text in _ERRORS.items() if key in errors]
-        say(f"against {name}: {'; '.join(stated) or 'no stamps in common'}")
+    for track, section in (("", summary), ("smoothed, ", summary["smoothed"])):
+        for name, errors in section["errors"].items() if section else ():
+            stated = [text.format(**errors) for key, text in _ERRORS.items() if key in errors]
+            say(f"{track}against {name}: {'; '.join(stated) or 'no stamps in common'}")
     if written.folder != folder:
         say(f"the earlier result stays in {folder}, and this incomplete one is in {written.folder}")
     if (report := written.folder / "report.html").exists():
@@ -76,6 +84,12 @@ def run_into(
     if written.failures:
         raise InputError(f"{'; '.join(written.failures)}. The other files are in {written.folder}")
     return 128 + signals[0] if run.interrupted else 0
+
+
+def _advance(bar: "tqdm[NoReturn]", signals: Sized) -> bool:
+    """Moves a progress bar on, and returns whether the work should go on too."""
+    bar.update()
+    return not signals
 
 
 def _cause(run: Run) -> str:

@@ -18,11 +18,17 @@ _BESIDE, _SAME_SCALE = np.cos(0.1), 0.04  # of a landmark and a point; a share o
 
 
 def triangulate(
-    before: Bearings, after: Bearings, then: Motion, now: Motion, landmarks: Array
+    before: Bearings,
+    after: Bearings,
+    then: Motion,
+    now: Motion,
+    landmarks: Array,
+    motion_error: float = _OFF_PLANE_SHARE,
 ) -> Points | None:
     """The corners that two frames share, in the later camera, as the ``landmarks`` are.
 
-    The lens is already taken out of the bearings.
+    The lens is already taken out of the bearings. ``motion_error`` is the share of its parallax
+    by which an error of the motion may make a corner's two rays miss each other.
     """
     old, new = match(before.ids, after.ids)
     if then.epoch != now.epoch or len(old) < _LEAST_POINTS:
@@ -40,7 +46,7 @@ def triangulate(
     if seen.sum() < _LEAST_POINTS:
         return None
     miss = dot(y, unit(plane)) / after.pixel_angle
-    seen &= np.abs(miss - median(miss[seen])) < _OFF_PLANE + _OFF_PLANE_SHARE * parallax
+    seen &= np.abs(miss - median(miss[seen])) < _OFF_PLANE + motion_error * parallax
     seen &= np.abs(miss) < _MOST_OFF_PLANE * parallax
     if seen.sum() < _LEAST_POINTS:
         return None

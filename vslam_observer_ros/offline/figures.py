@@ -15,7 +15,7 @@ from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
-_OBSERVER, _REFERENCE = "#1559c4", "#d62728"
+_OBSERVER, _SMOOTHED, _REFERENCE = "#1559c4", "#111111", "#d62728"
 _NO_GPS = "#f6edd2"
 _KEY = {
     "good": "#2e9d42",
@@ -45,7 +45,7 @@ def against_time(
     if pair and reference is truth:
         positions = metrics.align(pair[0].positions, pair[1].positions, fit)(positions)
     for k, ax in enumerate(axes[:2]):
-        ax.plot(t, positions[:, k], color=_OBSERVER, linewidth=2.2, label="observer")
+        ax.plot(t, positions[:, k], color=_OBSERVER, linewidth=2.2, label="live")
         if reference:
             ax.plot(
                 *_broken(reference, start)[:, [3, k]].T,
@@ -72,6 +72,13 @@ def against_time(
             color=_OBSERVER,
             label=label,
         )
+    if run.smoothed:
+        stamps, errors = run.best.off(truth if truth and truth.origin is not None else run.gps)
+        axes[2].plot(
+            t, 3 * run.best.record.health["sigma"], ":", color=_SMOOTHED, label="smoothed 3σ"
+        )
+        if len(stamps):
+            axes[2].plot((stamps - start) / SECOND, errors, color=_SMOOTHED, label="smoothed error")
     axes[2].set(xlabel="time (s)", ylabel="error (m)", xlim=(0, t[-1] + 1e-3))
     for ax in axes:
         for span in _without_gps(run):
@@ -141,7 +148,7 @@ def on_imagery(run: Run, use: ImageryUse, origin: Array) -> Figure:
         grey = np.zeros((1, 1), np.uint8)
     ax, extent = figure.subplots(), (left, left + width, bottom, bottom + width)
     ax.imshow(np.ma.masked_equal(grey, 0), "gray", origin="lower", extent=extent)
-    ax.plot(*track.T, color=_OBSERVER, linewidth=2.2, label="observer")
+    ax.plot(*track.T, color=_OBSERVER, linewidth=2.2, label="live")
     matches = np.array(use.matches, complex)
     ax.plot(matches.real, matches.imag, ".", color=_KEY["degraded"], label="where a match put it")
     ax.set(xlabel="east (m)", ylabel="north (m)", facecolor="#e3ebf3")
@@ -151,15 +158,19 @@ def on_imagery(run: Run, use: ImageryUse, origin: Array) -> Figure:
 
 def draw_map(ax: Axes, run: Run) -> None:
     """Draws the map from above, framed to leave out the few farthest points."""
-    step = len(run.points.colours) // _MAX_POINTS + 1
-    points, colours = run.points.positions[::step], rgb(run.points.colours[::step]) / 255
+    cloud = run.best.points
+    step = len(cloud.colours) // _MAX_POINTS + 1
+    points, colours = cloud.positions[::step], rgb(cloud.colours[::step]) / 255
     shown = ~run.record.off_the_earth
     track = run.in_map.positions[shown]
     if len(points):
         reach = np.min([norm(points - place) for place in track[:: len(track) // 50 + 1]], axis=0)
         near = reach < 3.0 * np.median(reach)
         ax.scatter(points[near, 0], points[near, 1], c=colours[near], s=7, linewidths=0)
-    ax.plot(*track[:, :2].T, color=_OBSERVER, linewidth=2.2, label="observer")
+    ax.plot(*track[:, :2].T, color=_OBSERVER, linewidth=2.2, label="live")
+    if run.smoothed:
+        smoothed = run.best.in_map.positions[~run.best.record.off_the_earth]
+        ax.plot(*smoothed[:, :2].T, color=_SMOOTHED, linewidth=1.8, label="smoothed")
     if run.gps:
         ax.plot(*_broken(run.gps, 0)[:, :2].T, "--", color=_REFERENCE, linewidth=1.2, label="GPS")
     if (known := run.record.health["on_map"][shown]).any():

@@ -56,9 +56,13 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None) -> str:
         f"{' The run was interrupted.' if run.interrupted else ''}</p>",
         *_findings(run),
         *(f"<p>Note: {escape(note)}.</p>" for note in run.recording.notes),
-        *_errors(summary["errors"]),
+        *_errors(summary),
         "<h2>Map</h2><p>Each landmark has the colour of the pixel where it was first seen.</p>",
         _figure(figures.from_above(run), "The map and the tracks from above"),
+        "<p>The live track is what the aircraft knew at each frame. The smoothed track and the map "
+        "come from the whole flight.</p>"
+        if run.smoothed
+        else "",
         "<h2>Position and health</h2>",
         "<p>The observer's x and y are moved as one to fit the truth, which has its own frame.</p>"
         if reference and reference.origin is None
@@ -115,10 +119,15 @@ def _findings(run: Run) -> list[str]:
     ]
 
 
-def _errors(errors: dict[str, dict[str, float]]) -> list[str]:
+def _errors(summary: dict[str, Any]) -> list[str]:
+    errors = {
+        f"{track}, against {'GPS' if name == 'gps' else 'the truth'}": column
+        for track, section in (("live", summary), ("smoothed", summary["smoothed"]))
+        for name, column in (section["errors"].items() if section else ())
+    }
     if not any(errors.values()):
         return []
-    rows = [["", *(f"against {'GPS' if name == 'gps' else 'the truth'}" for name in errors)]]
+    rows = [["", *errors]]
     for key, label in _ERRORS.items():
         if any(key in column for column in errors.values()):
             rows.append(

@@ -35,6 +35,7 @@ FORMAT_VERSION = 2
 _FILES = (
     "summary.json",
     "trajectory.tum",
+    "smoothed.tum",
     "odometry.tum",
     "health.csv",
     "learnt.yaml",
@@ -119,6 +120,10 @@ def _unfitted(run: Run, reference: Trajectory) -> dict[str, float]:
 def summarise(run: Run, truth: Trajectory | None) -> dict[str, Any]:
     """The contents of summary.json."""
     references = {"truth": truth, "gps": run.gps}
+
+    def errors(of: Run) -> dict[str, dict[str, float]]:
+        return {name: errors_against(of, track) for name, track in references.items() if track}
+
     origin = (
         None
         if run.origin is None
@@ -143,12 +148,13 @@ def summarise(run: Run, truth: Trajectory | None) -> dict[str, Any]:
         "counts": {
             "frames": run.frames,
             "poses": len(run.in_map),
-            "map_points": len(run.points.colours),
-            "places": len(run.stored.places),
+            "map_points": len(run.best.points.colours),
+            "places": len(run.best.stored.places),
             "poses_on_known_ground": int(run.record.health["on_map"].sum()),
         },
         "dropped": dict(run.drops),
-        "errors": {name: errors_against(run, track) for name, track in references.items() if track},
+        "errors": errors(run),
+        "smoothed": run.smoothed and run.smoothed.summary | {"errors": errors(run.best)},
         "timing_s": run.seconds,
         "streams": run.streams,
         "findings": [asdict(finding) for finding in run.findings],
@@ -203,20 +209,22 @@ def write_results(folder: Path, run: Run, truth: Trajectory | None) -> Written:
 
 def _writers(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Callable[[Path], None]]]:
     """Yields each file's name and its writer. The last two repeat the notes on the others."""
-    stamps, origin = run.in_map.stamps + run.to_image_stamps, run.origin
+    stamps, origin, best = run.in_map.stamps + run.to_image_stamps, run.origin, run.best
     yield "trajectory.tum", lambda path: write_tum(path, replace(run.in_map, stamps=stamps))
+    if run.smoothed:
+        yield "smoothed.tum", lambda path: write_tum(path, replace(best.in_map, stamps=stamps))
     yield "odometry.tum", lambda path: write_tum(path, replace(run.in_odom, stamps=stamps))
     yield "health.csv", lambda path: _write_health(path, stamps, run.record.health)
     yield "learnt.yaml", lambda path: _write_learnt(path, run)
-    yield "map.ply", lambda path: write_ply(path, run.points.positions, run.points.colours)
-    yield FILE_NAME, lambda path: write_map(path, run.stored)
+    yield "map.ply", lambda path: write_ply(path, best.points.positions, best.points.colours)
+    yield FILE_NAME, lambda path: write_map(path, best.stored)
     if run.camera:
-        yield sights.FILE_NAME, lambda path: sights.write_sights(path, run)
+        yield sights.FILE_NAME, lambda path: sights.write_sights(path, best)
     if origin is not None:
-        yield "track.geojson", lambda path: write_geojson(path, run, origin)
-        yield "track.kml", lambda path: write_kml(path, run, origin)
+        yield "track.geojson", lambda path: write_geojson(path, best, origin)
+        yield "track.kml", lambda path: write_kml(path, best, origin)
         if find_spec("laspy") and find_spec("pyproj"):
-            yield "map.las", lambda path: write_las(path, run, origin)
+            yield "map.las", lambda path: write_las(path, best, origin)
         else:
             run.recording.note("there is no map.las, as that needs laspy and pyproj")
     yield "report.html", lambda path: _write_report(path, run, truth)

@@ -22,6 +22,7 @@ from vslam_observer_ros.measurements import SECOND, Estimate, Fix, Frame, Measur
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.pointing import SIGHT, sight_of
 from vslam_observer_ros.offline.lessons import Lessons, lessons
+from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.offline.verdict import HEALTH, STATES, Record, Verdict, refused_spans
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
@@ -64,6 +65,13 @@ class Run:
     imagery: "ImageryUse | None"
     camera: Camera | None
     sights: Array  # of SIGHT, for each pose
+    log: FlightLog  # for the solve of the whole flight
+    smoothed: "Smoothed | None" = None
+
+    @property
+    def best(self) -> "Run":
+        """The run as the whole flight shows it, or else as it was live."""
+        return self.smoothed.run if self.smoothed else self
 
     def off(self, reference: Trajectory | None) -> tuple[Array, Array]:
         """Stamps, and the metres across the ground from a reference, if both are on the Earth."""
@@ -72,6 +80,14 @@ class Run:
         placed = self.in_map[~self.record.off_the_earth]
         estimate, true = metrics.associate(placed, reference.about(self.origin))
         return estimate.stamps, np.hypot(*(estimate.positions - true.positions)[:, :2].T)
+
+
+@dataclass
+class Smoothed:
+    """A run with the track, the health, the map and the sights of its whole-flight solution."""
+
+    run: Run
+    summary: dict[str, Any]
 
 
 @dataclass
@@ -163,7 +179,11 @@ def run_recording(
     span = None
     if outage:
         span = start + round(outage[0] * SECOND), start + round(min(outage[1], _FOREVER) * SECOND)
-    for estimate in pipeline.run(withhold_gps(watched(), *span, clocks) if span else watched()):
+    log, given = (
+        FlightLog(parameters),
+        withhold_gps(watched(), *span, clocks) if span else watched(),
+    )
+    for estimate in log.record(pipeline, given):
         stamp = estimate.stamp + clocks.camera
         if poses.stamps and stamp <= poses.stamps[-1]:
             recording.note("time runs backward in the recording; only the last stretch is kept")
@@ -232,6 +252,7 @@ def run_recording(
         imagery=imagery,
         camera=pipeline.tracker.camera,
         sights=np.frombuffer(poses.sights, SIGHT),
+        log=log,
     )
 
 

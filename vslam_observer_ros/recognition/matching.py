@@ -26,6 +26,7 @@ class Sighting:
     scale: float  # of the place to the view
     inliers: int
     sigma: float  # of the position on each axis
+    pairs: Array | None = None  # (inliers, 2) indices of the view's keypoints, and of the place's
 
 
 def match(
@@ -41,7 +42,8 @@ def match(
         if first.distance < min(_MAX_DISTANCE, _RATIO * second.distance):
             entry = first.distance, first.queryIdx
             best[first.trainIdx] = min(entry, best.get(first.trainIdx, entry))
-    seen, mapped = rays[[index for _, index in best.values()]], points[list(best)]
+    both = np.array([(index, own) for own, (_, index) in best.items()], int).reshape(-1, 2)
+    seen, mapped = rays[both[:, 0]], points[both[:, 1]]
     inliers = _consensus(seen, mapped, _TOLERANCE * height)
     if inliers.sum() < _LEAST_INLIERS:
         return None
@@ -61,9 +63,8 @@ def match(
     reach = 1.0 + height / np.std(b[inliers])
     sigma = 2.0 * reach * median(miss[inliers]) / math.sqrt(inliers.sum())
     position = np.array([shift.real, shift.imag, z])
-    return Sighting(
-        position, math.atan2(scale.imag, scale.real), abs(scale), int(inliers.sum()), sigma
-    )
+    turn = math.atan2(scale.imag, scale.real)
+    return Sighting(position, turn, abs(scale), int(inliers.sum()), sigma, both[inliers])
 
 
 def _consensus(seen: Array, mapped: Array, tolerance: float) -> Array:
