@@ -90,6 +90,13 @@ def test_a_refused_receiver_does_not_pull_the_solution():
     assert off.max() < 6.0 and (off < 3.0 * sigmas).all()
 
 
+def test_a_flight_that_starts_on_the_ground_is_solved():
+    simulation = Simulation(Scenario("sortie", duration=30.0, rate=10.0))
+    log, truth = logged(simulation, simulation.measurements(False))
+    off, sigmas = errors(solve(log), truth)
+    assert off.max() < 5.0 and (off < 3.0 * sigmas).all()
+
+
 def test_a_flight_with_no_scale_is_not_solved():
     simulation = Simulation(replace(HOBBY, duration=8.0, gimbal=True))
     log, _ = logged(simulation, without(simulation.measurements(False), GPS, 0, 99))

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern, State
+from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.navigation.navigator import LARGE_SIGMA
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.offline.run import Run, Smoothed
@@ -76,6 +76,10 @@ def smooth(run: Run, on_round: Callable[[], bool] = lambda: True) -> None:
 def _record(run: Run, sigmas: Array) -> Record:
     """Returns the health of the smoothed poses."""
     health, disputed = run.record.health.copy(), run.record.having(_DISPUTES)
+    # Nor can it vouch for fixes that the live system had yet to confirm when the flight ended.
+    unconfirmed = run.record.having(Concern.GPS_UNCONFIRMED)
+    confirmed = np.flatnonzero((health["gps"] == Gps.USED) & ~unconfirmed)
+    disputed |= unconfirmed & (np.arange(len(health)) > confirmed.max(initial=-1))
     health["sigma"] = np.where(disputed, np.maximum(sigmas, health["sigma"]), sigmas)
     degraded, lost = (STATES.index(state) for state in (State.DEGRADED, State.LOST))
     if run.origin is not None:

@@ -23,6 +23,7 @@ from vslam_observer_ros.trajectories.trajectory import Trajectory
 _LEAST_KEYFRAMES = 5
 _MARGINALS = 40  # keyframes whose covariance is worked out, at least; the others' is interpolated
 _INERTIAL_DRIFT, _VISUAL_DRIFT = 0.002, 0.007  # shares of a distance, beyond the covariance
+_UNKNOWN_HEADING = 0.2  # radians; with more, a covariance no longer describes the error
 _WORST_NOISE = 2.5  # pixels
 _GATE, _HARMLESS = 4.0, 5.0  # deviations and metres, beyond both of which two tracks disagree
 _RISK = 0.05  # the share of the poses that may do so
@@ -75,6 +76,8 @@ def _solve(problem: Problem, on_round: Callable[[], None]) -> Solution:
     marginals = _marginals(problem.solve(on_round))
     calibration, variances = _calibration(problem, marginals), _variances(problem, marginals)
     _check_fit(problem)
+    if variances[:, 2].min() > _UNKNOWN_HEADING**2:
+        raise Unsolved("the aircraft did not travel far enough with GPS to show its heading")
     _move_to_map(problem)
     cameras = _cameras(problem)
     bodies = cameras @ np.linalg.inv(_mounts(problem, calibration))

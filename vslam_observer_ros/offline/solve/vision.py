@@ -15,6 +15,7 @@ UNUSED, SQUARE, HUBER, CAUCHY = range(4)
 LEAST_PARALLAX = 0.02  # radians; with less, a point's views hardly show its range
 _WIDEST = 0.26  # the cosine of the angle from the optical axis up to which a point is used
 _RANGE_SIGMA = 0.5  # a share, of a range that the views do not show
+_POINT_SIZE = 0.003  # metres, to within which a feature is one point
 _FURTHEST = 30.0  # times the scene's range
 _OUTLIER = 2.0  # deviations at which a view keeps half of its weight
 
@@ -64,10 +65,13 @@ class Views:
         fisheye = self.camera.model == "equidistant"
         factor = gtsam.GeneralSFMFactor2Cal3Fisheye if fisheye else gtsam.GeneralSFMFactor2Cal3DS2
         (lens,) = graph.keys(LENS, 0)
-        for sigma, loss in {
-            *zip(tracks.sigma[usable].tolist(), losses[usable].tolist(), strict=True)
-        }:
-            views = usable & (tracks.sigma == sigma) & (losses == loss)
+        # Near the ground, pixels alone would be so sure that the equations could not be solved.
+        ranges = norm(offsets)
+        sigmas = (
+            tracks.sigma * 2.0 ** np.log2(np.maximum(_POINT_SIZE / ranges / noise, 1.0)).round()
+        )
+        for sigma, loss in {*zip(sigmas[usable].tolist(), losses[usable].tolist(), strict=True)}:
+            views = usable & (sigmas == sigma) & (losses == loss)
             pixel = model.Isotropic.Sigma(2, sigma * noise * self.camera.fx, False)
             if loss != SQUARE:
                 kind = model.mEstimator.Huber if loss == HUBER else model.mEstimator.Cauchy
@@ -76,7 +80,7 @@ class Views:
             pixels = self.camera.pixels(self.rays[views])
             for at, pose, point in zip(pixels, poses, graph.keys(POINT, seen), strict=True):
                 graph.factors.add(factor(at, pixel, pose, point, lens))
-        ranges, weak = norm(offsets), self.parallax(points) < LEAST_PARALLAX
+        weak = self.parallax(points) < LEAST_PARALLAX
         weak |= tracks.total(usable) < np.bincount(tracks.point)
         views = np.flatnonzero(usable & weak[tracks.point])
         views = views[np.unique(tracks.point[views], return_index=True)[1]]
