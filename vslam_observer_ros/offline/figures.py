@@ -42,10 +42,14 @@ def against_time(
     fit: metrics.Fit = "rigid" if run.origin is None else "origin"  # for a truth in its own frame
     pair = metrics.associate(run.in_map, truth) if truth and truth.origin is None else None
     pair = pair if pair and len(pair[0]) >= 3 else None
+    smoothed = run.best.in_map.positions
     if pair and reference is truth:
-        positions = metrics.align(pair[0].positions, pair[1].positions, fit)(positions)
+        moved = metrics.align(pair[0].positions, pair[1].positions, fit)
+        positions, smoothed = moved(positions), moved(smoothed)
     for k, ax in enumerate(axes[:2]):
         ax.plot(t, positions[:, k], color=_OBSERVER, linewidth=2.2, label="live")
+        if run.smoothed:
+            ax.plot(t, smoothed[:, k], color=_SMOOTHED, linewidth=1.4, label="smoothed")
         if reference:
             ax.plot(
                 *_broken(reference, start)[:, [3, k]].T,
