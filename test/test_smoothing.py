@@ -97,6 +97,14 @@ def test_a_flight_that_starts_on_the_ground_is_solved():
     assert off.max() < 5.0 and (off < 3.0 * sigmas).all()
 
 
+def test_a_scene_that_moves_is_left_to_the_imu():
+    scenario = Scenario(duration=80.0, rate=8.0, size=(320, 240), faults=faults("water"))
+    simulation = Simulation(scenario)
+    log, truth = logged(simulation, without(simulation.measurements(), GPS, 40, 99))
+    off, sigmas = errors(solve(log), truth)
+    assert np.mean(off < 3.0 * sigmas) > 0.95 and off.max() < 50.0
+
+
 def test_a_flight_with_no_scale_is_not_solved():
     simulation = Simulation(replace(HOBBY, duration=8.0, gimbal=True))
     log, _ = logged(simulation, without(simulation.measurements(False), GPS, 0, 99))

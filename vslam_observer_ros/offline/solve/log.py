@@ -68,6 +68,7 @@ class Keyframe:
     bearings: Bearings
     T_body_camera: Array  # as it was declared, or else as the live filter guessed it
     keypoints: Keypoints | None
+    scene_speed: float = 0.0  # m/s by which a moving scene may mislead, as the live system judged
 
 
 @dataclass
@@ -197,7 +198,7 @@ class FlightLog:
             self._add_survey(Survey(index, survey, motion))
         mount = rig.camera(estimate.stamp)
         mount = motion.T_body_camera if mount is None else mount
-        self._spare = Keyframe(index, bearings, mount, keypoints)
+        self._spare = Keyframe(index, bearings, mount, keypoints, motion.scene_speed)
         if self._is_keyframe(self._spare, time, T[:3, :3]):
             self._keyed = time, T[:3, :3]
             self._close()

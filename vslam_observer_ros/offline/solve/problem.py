@@ -44,6 +44,7 @@ _FIRST_NOISE = 1.0  # pixels
 # A track's errors are not independent, which matters most where no IMU checks the camera.
 _LEAST_NOISE, _LEAST_NOISE_ALONE = 0.25, 0.5  # pixels
 _NOISE_FACTOR = 1.5  # from the median miss of a view to a deviation; the fit absorbs a part
+_MOVING_SCENE, _UNNOTICED = 0.15, 3.0  # m/s; and seconds for which the live system may miss that
 _STRAIGHT_DOWN = 0.94  # the cosine of 20°
 _HELD = 1e-3  # the share of its prior's deviation that holds a value
 _INLIER = 3.0  # deviations
@@ -61,7 +62,8 @@ class Problem:
         self.flight = Flight(frames, np.array([each.T_body_camera for each in log.keyframes]))
         self.sources, self._velocities = aiding.positions(log), aiding.velocities(log)
         self.inertial = Inertial(log, self.flight)
-        self.all_tracks = tracks_of(log.keyframes)
+        tracks = tracks_of(log.keyframes)
+        self.all_tracks = tracks.only(~self._left_to_the_imu()[tracks.keyframe])
         self.tracks = self.all_tracks.longest(len(frames))
         self.pixel = float(np.median([each.bearings.pixel_angle for each in log.keyframes]))
         self.noise = _FIRST_NOISE * self.pixel  # radians
@@ -174,6 +176,13 @@ class Problem:
                 rays = self.rays(keypoints.directions) @ self.state[CAMERA][k, :3, :3].T
                 sights.append(ground.sight(keypoints, under, rays))
         return [each for each in sights if each]
+
+    def _left_to_the_imu(self) -> Array:
+        """Returns which keyframes look at a scene that moves, such as water, and have an IMU."""
+        times, speeds = self.flight.times, np.array([k.scene_speed for k in self.log.keyframes])
+        moving = times[speeds > _MOVING_SCENE]
+        near = moving.searchsorted(times + _UNNOTICED) > moving.searchsorted(times - _UNNOTICED)
+        return near & np.isin(np.arange(len(times)), self.inertial.keyframes)
 
     def _first_state(self) -> State:
         """Starts from the live track in ``odom``, which never jumps, laid on the positions."""

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, norm
-from vslam_observer_ros.health import Gps
+from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.offline.solve import cloud
 from vslam_observer_ros.offline.solve.aiding import body_point
 from vslam_observer_ros.offline.solve.calibration import Calibration, stated
@@ -86,7 +86,7 @@ def _solve(problem: Problem, on_round: Callable[[], None]) -> Solution:
         for part in np.hsplit(variances, 2)
     )
     focal = calibration.lens.sigma[0] / calibration.lens.value[0]
-    _check_against_live(frames, bodies[:, :3, 3], np.sqrt(position))
+    _check_against_live(problem, bodies[:, :3, 3], np.sqrt(position))
     error = problem.lens_error()
     return Solution(
         trajectory=Trajectory(frames["stamp"].copy(), bodies[:, :3, 3], bodies[:, :3, :3]),
@@ -151,13 +151,16 @@ def _check_fit(problem: Problem) -> None:
             raise Unsolved("the solution does not fit the positions that the live track accepted")
 
 
-def _check_against_live(frames: Array, positions: Array, sigmas: Array) -> None:
-    """Refuses a solution that lies far from poses which GPS held, and that were good in flight."""
+def _check_against_live(problem: Problem, positions: Array, sigmas: Array) -> None:
+    """Refuses a solution that lies far from the live poses which GPS or an IMU held."""
+    frames = problem.log.frames
     held = (frames["gps"] == Gps.USED) & (frames["concerns"] == 0)
+    if len(problem.inertial.steps):
+        held |= frames["concerns"] & ~np.uint32(Concern.NO_GPS | Concern.UNCERTAIN) == 0
     apart = norm(positions - frames["T_map_body"][:, :3, 3])
     far = apart > np.maximum(_GATE * np.hypot(sigmas, frames["sigma"]), _HARMLESS)
     if held.any() and far[held].mean() > _RISK:
-        raise Unsolved(f"the solution lies up to {apart[held].max():.0f} m from good live poses")
+        raise Unsolved(f"the solution lies up to {apart[held].max():.0f} m from sound live poses")
 
 
 def _move_to_map(problem: Problem) -> None:
