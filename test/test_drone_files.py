@@ -266,10 +266,15 @@ def test_a_pixel_is_put_on_the_ground(tmp_path, cli):
         relative = spot.position - estimate.T_map_body[:3, 3] - (true - T[:3, 3])
         assert np.linalg.norm(relative) < 0.02 * reach
         assert np.linalg.norm(geodesy.to_enu(spot.geodetic, ORIGIN) - true) < 3 * spot.sigma < 15
-    assert cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out")[0] == 0
-    status, said = cli("locate", tmp_path / "out", estimate.stamp / SECOND, *pixel)
-    place = np.array(said.split()[:3], float)
-    assert status == 0 and np.linalg.norm(geodesy.to_enu(place, spot.geodetic)) < 0.3
+    bag = save_bag(tmp_path / "bag", items)
+    for options, place, reach in (
+        (["--no-smooth"], spot.geodetic, 0.3),
+        (["--force"], geodesy.to_geodetic(true, ORIGIN), 2.0 * spot.sigma),
+    ):
+        assert cli("run", bag, "--out", tmp_path / "out", *options)[0] == 0
+        status, said = cli("locate", tmp_path / "out", estimate.stamp / SECOND, *pixel)
+        located = np.array(said.split()[:3], float)
+        assert status == 0 and np.linalg.norm(geodesy.to_enu(located, place)) < reach
     assert "nearest" in cli("locate", tmp_path / "out", 5, 0, 0)[1]
     with pytest.raises(InputError, match="outside"):
         pipeline.locate(estimate, 900, 0)
@@ -327,7 +332,7 @@ def test_a_cue_a_second_is_no_fault(data, tmp_path, cli):
     cues = (data / "dji" / "high.SRT").read_text().split("\n\n")
     (tmp_path / "a.SRT").write_text("\n\n".join(cues[::30]))
     video = shutil.copy(data / "dji" / "high.MP4", tmp_path / "a.MP4")
-    status, said = cli("run", video, "--out", tmp_path / "out")
+    status, said = cli("run", video, "--out", tmp_path / "out", "--no-smooth")
     assert status == 0 and "FAULT" not in said and "by flow" not in said, said
 
 
@@ -340,7 +345,9 @@ def ffmpeg(*words):
     "change", [zoomed, split, trimmed, trimmed_by_a_second, at_a_wrong_rate, on_its_side]
 )
 def test_a_real_flight_that_was_changed_stays_on_its_track(data, tmp_path, cli, change):
-    status, said = cli("run", *change(data / "dji", tmp_path), "--out", tmp_path / "out")
+    status, said = cli(
+        "run", *change(data / "dji", tmp_path), "--out", tmp_path / "out", "--no-smooth"
+    )
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert status == 0 and not summary["findings"], said
     assert summary["counts"]["poses"] > 0.9 * summary["counts"]["frames"]
@@ -352,7 +359,7 @@ def test_a_real_flight_that_was_changed_stays_on_its_track(data, tmp_path, cli, 
 def test_a_zoom_that_nothing_states_is_named(data, tmp_path, cli, zoom):
     change = f"zoompan=z='{zoom}':x='(iw-iw/zoom)/2':y='(ih-ih/zoom)/2':d=1:s=960x540:fps=1"
     video = with_subtitles(data / "dji", tmp_path, "-i", data / "dji" / "high.MP4", "-vf", change)
-    said = cli("run", *video, "--out", tmp_path / "out")[1]
+    said = cli("run", *video, "--out", tmp_path / "out", "--no-smooth")[1]
     assert re.search(r"FAULT zoom: .* by about 1\.[3-6] at 2[45] s", said), said
     assert said.count("FAULT") == 1
 
@@ -366,7 +373,9 @@ def test_a_zoom_in_quick_video_is_named(tmp_path, cli, seconds_taken):
         return Frame.from_pixels(frame.stamp, cv2.warpAffine(grey, warp, (320, 240)))
 
     items = edited(measurements(duration=20.0), Frame, zoom)
-    said = cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out")[1]
+    said = cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out", "--no-smooth")[
+        1
+    ]
     assert re.search(r"FAULT zoom: .* by about 1\.[3-6] at 14 s", said), said
 
 
@@ -389,6 +398,8 @@ def test_a_gimbal_that_no_transform_tells_of_is_named(tmp_path, cli):
         return Imu(sample.stamp, sample.gyro @ R + [0.0, rate, 0.0], sample.accel @ R, None)
 
     items = edited(measurements(duration=20.0), Imu, swing)
-    said = cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out")[1]
+    said = cli("run", save_bag(tmp_path / "bag", items), "--out", tmp_path / "out", "--no-smooth")[
+        1
+    ]
     assert "FAULT camera moves on the body" in said and "pitch" in said, said
     assert said.count("FAULT") == 1
