@@ -293,7 +293,7 @@ def test_a_kalibr_chain_gives_the_camera_of_the_bags_topic(tmp_path):
     camera = simulation(**FLIGHT).camera
     entry = (
         "cam{}: {{rostopic: {}, intrinsics: [{}, 200, 160, 120], distortion_coeffs: [0.1, 0, 0, "
-        "0]}}\n"
+        "0], distortion_model: radtan}}\n"
     )
     (tmp_path / "c.yaml").write_text(
         entry.format(0, "/other", 300) + entry.format(1, "/cam/raw", camera.fx)

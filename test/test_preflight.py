@@ -86,9 +86,10 @@ def test_the_autopilots_parameters_are_read_as_each_ground_station_saves_them(tm
     assert fault.startswith("set GPS_PRIMARY to 1; it is 0.")
     assert "GPS_DELAY_MS2 to 120" in GPS_INPUT.faults(given, 120.0)[1]
     assert "ArduPilot's" in GLOBAL_POSITION.faults(given, 45.0)[0]
-    file.write_text("GPS_PRIMARY one")
-    with pytest.raises(InputError, match="line 1"):
-        read_autopilot_parameters(file)
+    for wrong in ("GPS_PRIMARY one", "GPS2_POS_X,0,3"):
+        file.write_text(wrong)
+        with pytest.raises(InputError, match="line 1"):
+            read_autopilot_parameters(file)
 
 
 def test_a_stream_is_judged_by_its_rate_its_gaps_and_its_clock():

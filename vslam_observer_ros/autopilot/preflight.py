@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.files.text import MAX_YAML_BYTES, open_text
+from vslam_observer_ros.files.text import read_text
 from vslam_observer_ros.measurements import SECOND
 
 _MOST_AGE, _MOST_EARLY = 0.25, 0.05  # seconds by which a stamp may trail our clock, and lead it
@@ -92,12 +92,12 @@ class Timesync:
 def read_autopilot_parameters(path: Path) -> dict[str, float]:
     """A file that Mission Planner, MAVProxy or QGroundControl has saved."""
     parameters = {}
-    with open_text(path) as file:
-        lines = file.read(MAX_YAML_BYTES).splitlines()
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(read_text(path).splitlines(), 1):
         if not (cells := line.partition("#")[0].replace(",", " ").split()):
             continue
         name, *values = cells[2:] if len(cells) == _QGC_COLUMNS and cells[0].isdigit() else cells
+        if len(values) > 1 and len(cells) != _QGC_COLUMNS:  # as a decimal comma would make it
+            values = []
         try:
             parameters[name] = float(values[0])
         except (IndexError, ValueError):
