@@ -7,6 +7,7 @@ from vslam_observer_ros.geometry.arrays import Array
 
 LEAST_PAIRS = 12
 _KEYPOINTS = 1500
+_LEAST_CONTRAST = 0.01  # low, so that bare fields still fill the number of keypoints
 _RATIO = 0.8  # of the best descriptor's distance to the next one's (Lowe, IJCV 2004)
 _RELIEF = 0.012  # share of the image's width by which a point may stand off the plane
 _MAX_GROWTH = 3.0  # of an area, at the image's centre
@@ -45,7 +46,7 @@ def of_step(before: Array, after: Array, image: Array) -> Array | None:
 
 def by_descriptors(before: Array, after: Array) -> Array | None:
     """The homography between two grey images that are too far apart for LK."""
-    sift = cv2.SIFT_create(_KEYPOINTS)  # type: ignore[attr-defined]
+    sift = cv2.SIFT_create(_KEYPOINTS, contrastThreshold=_LEAST_CONTRAST)  # type: ignore[attr-defined]
     (a, a_descriptors), (b, b_descriptors) = (
         sift.detectAndCompute(x, None) for x in (before, after)
     )
