@@ -248,12 +248,22 @@ class Motion(Status):
 
 
 @dataclass
+class Speed:
+    """A speed in m/s with its deviation, at an image's stamp."""
+
+    stamp: int
+    value: float
+    sigma: float
+
+
+@dataclass
 class Guidance:
     """What the navigator tells egomotion, which never waits for it."""
 
     gps: Gps  # whether it follows the receiver, or refuses it
     fix_stamp: int  # of the last fix that it has judged
     height: float  # above the ground as it was last measured, for a new estimator; or zero
+    speed: Speed | None = None  # likewise
 
 
 @dataclass

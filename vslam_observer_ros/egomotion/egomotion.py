@@ -107,7 +107,7 @@ class Egomotion:
         return self._drain()
 
     def _queue(self, inputs: Inputs, frame: Bearings | Skipped) -> None:
-        time = inputs.frame_cadence.regular(inputs.seconds(frame.stamp + self.clocks.camera))
+        time = inputs.frame_cadence.regular(inputs.exposure(frame.stamp))
         self._pending.append((time, frame))
         self._newest, self._silent, self._heard = frame.stamp, not self._heard, False
 

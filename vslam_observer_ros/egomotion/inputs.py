@@ -4,6 +4,7 @@ import math
 from collections import Counter, deque
 
 from vslam_observer_ros.egomotion.camera.freeze import Freeze
+from vslam_observer_ros.egomotion.filter.learnt import Learnt
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.egomotion.sensors.barometer import Heights
 from vslam_observer_ros.egomotion.sensors.cadence import Cadence
@@ -30,6 +31,7 @@ class Inputs:
         self.heights: Heights = deque(maxlen=400)
         self.drops = drops
         self.picture = Freeze()
+        self.learnt: Learnt | None = None  # by the estimator, when the images last agreed with it
         locks = parameters.egomotion.ablation != "regular_stamps"
         self.frame_cadence, self._imu_cadence = Cadence(locks), Cadence(locks)
         self._imu_size, self._imu_changed, self._imu_changes = 0.0, 0.0, 0
@@ -58,6 +60,10 @@ class Inputs:
     def seconds(self, stamp: int) -> float:
         """A stamp on this clock."""
         return (stamp - self._zero) / SECOND
+
+    def exposure(self, stamp: int) -> float:
+        """An image's stamp on this clock."""
+        return self.seconds(stamp + self._rig.clocks.camera)
 
     def stamp(self, seconds: float) -> int:
         """The inverse of :meth:`seconds`."""

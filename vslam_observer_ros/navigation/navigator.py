@@ -21,7 +21,7 @@ from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.gate import FAR_ORIGIN, SIGMAS, exceeds
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Guidance, Motion, Reference
+from vslam_observer_ros.measurements import SECOND, Guidance, Motion, Reference, Speed
 from vslam_observer_ros.navigation.bias import Bias
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.hypothesis import Hypothesis, covering
@@ -78,6 +78,7 @@ class Navigator:
     has_altitude: bool = True  # or else the origin's is arbitrary, until a fix has one
     rehearsal: Rehearsal | None = None
     height: float = 0.0  # above the ground, for the next estimator
+    speed: Speed | None = None  # likewise
 
     @property
     def is_placed(self) -> bool:
@@ -100,6 +101,8 @@ class Navigator:
             rival.separation = rival.separation + dt * rival.velocity
         if motion.sound:
             self.restarted = False
+        if motion.sound and Concern.NO_EGOMOTION not in motion.concerns:
+            self.speed = Speed(motion.stamp, motion.speed, motion.speed_sigma)
         if motion.sound and motion.height:
             share = min(dt / _HEIGHT_TIME, 1.0) if self.height else 1.0
             self.height += share * (motion.height - self.height)
@@ -376,7 +379,9 @@ class Navigator:
         receiver = self.receiver
         refused = receiver.frozen or receiver.dispute.refused
         gps = receiver.standing if not receiver.fault else Gps.REFUSED if refused else Gps.ABSENT
-        return Guidance(Gps.REFUSED if self.rehearsal else gps, receiver.stamp, self.height)
+        return Guidance(
+            Gps.REFUSED if self.rehearsal else gps, receiver.stamp, self.height, self.speed
+        )
 
     @property
     def covariance(self) -> Array:

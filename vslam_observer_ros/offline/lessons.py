@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.camera.priors import depth_error
 from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, TIME_OFFSET
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.parameters.definition import Parameters
@@ -44,7 +43,7 @@ def lessons(pipeline: Pipeline, parameters: Parameters) -> Lessons:
         "camera.readout": round(float(np.clip(f.x[READOUT], -0.2, 0.2)), 4),
         "camera.time_offset": round(offset, 4),
     }
-    if depth_error(f, egomotion.view.T_body_camera):
+    if f.unshown_focal_sigma:
         rows["focal length (px)"] = "not learnt: a view straight down does not show it"
         del values["camera.lens_correction"]
     if not egomotion.rig.gimbal:

@@ -1,9 +1,19 @@
 """What the filter believes of the camera before it has flown."""
 
+import math
+
 import numpy as np
 
+from vslam_observer_ros.egomotion.filter import invariance
 from vslam_observer_ros.egomotion.filter.filter import Filter
-from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, SKEW, TIME_OFFSET
+from vslam_observer_ros.egomotion.filter.state import (
+    FOCAL_LENGTH,
+    LENS,
+    MOUNT,
+    READOUT,
+    SKEW,
+    TIME_OFFSET,
+)
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.parameters.definition import CameraParameters
@@ -45,16 +55,24 @@ def open_uncalibrated(f: Filter, camera: CameraParameters, mount_is_guessed: boo
     open_camera_states(f, camera)
     f.reset(TIME_OFFSET, 0.0)  # there is no other clock but GPS's, which has its own state
     f.reset(LENS, _UNCALIBRATED_SIGMAS)
+    if camera.calibration:
+        f.reset(FOCAL_LENGTH, LENS_SIGMAS[lens.SCALE])
     f.lens_is_guessed = True
     pitch_sigma = _GUESSED_PITCH_SIGMA if mount_is_guessed else _STATED_PITCH_SIGMA
     # Nothing shows the mount's yaw, which only says where the body's nose is.
     f.reset(MOUNT, np.array([MOUNT_SIGMA, pitch_sigma, 0.0]))
 
 
-def depth_error(f: Filter, T_body_camera: Array) -> float:
-    """The share by which a guessed focal length, and every depth with it, may still be off.
+def hold_unshown_focal_length(f: Filter, T_body_camera: Array) -> None:
+    """Keeps the focal length as it is while a camera with no IMU looks straight down.
 
-    Straight down, a longer lens from higher up gives the same pictures, whatever the filter states.
+    A longer lens from higher up then gives the same pictures, and noise would push the estimate
+    steadily that way. Its variance is set aside until the camera looks ahead again.
     """
-    unshown = f.lens_is_guessed and -f.R[2] @ f.mounted(T_body_camera)[:3, 2] > _STRAIGHT_DOWN
-    return float(_UNCALIBRATED_SIGMAS[lens.SCALE]) if unshown else 0.0
+    if -f.R[2] @ f.mounted(T_body_camera)[:3, 2] > _STRAIGHT_DOWN:
+        variance = f.unshown_focal_sigma**2 + abs(f.P[FOCAL_LENGTH, FOCAL_LENGTH])
+        f.unshown_focal_sigma = math.sqrt(variance)
+        f.reset(FOCAL_LENGTH, 0.0)
+    elif f.unshown_focal_sigma:
+        error, f.unshown_focal_sigma = f.unshown_focal_sigma * invariance.longer_lens(f), 0.0
+        f.P += np.outer(error, error)

@@ -29,6 +29,7 @@ _WORST_TRACKER = 1.0  # pixels; real recordings show up to 0.6
 _USUAL_MISFIT = 0.5  # the median χ² a degree of freedom to aim for; real errors have long tails
 _GROSS = 5.0  # χ² a degree of freedom, from which a feature is taken to move
 _STILL_SCENE = 0.85  # the agreement of a scene in which nothing moves
+_OVERRULING = 0.6  # the agreement from which the images may overrule the gyro
 _FEW = 0.15  # a share of the features
 _ESTABLISHED = 500  # tracks
 _MEMORY = 150.0  # tracks over which the noise and the agreement are averaged
@@ -128,7 +129,10 @@ class Vision:
         if len(self.landmarks):  # they may have parallax before any track has ended
             span = math.dist(f.keyframes.p[0], f.keyframes.p[-1]) * median(f.inverse_ranges)
             f.has_parallax |= span > _MEASURED_PIXELS * bearings.pixel_angle
-        chi2 = self.landmarks.observe(f, bearings, self.noise, iterations)
+        may_jolt = self.established and iterations == 1 and self.agreement > _OVERRULING
+        chi2, jolted = self.landmarks.observe(f, bearings, self.noise, iterations, may_jolt)
+        if jolted:  # images that contradict the gyro again and again are themselves at fault
+            self.agreement *= _STILL_SCENE
         if len(chi2):
             self._learn(f, chi2 < chi2_limit(2, GATE), chi2 / 2.0, 2 * len(chi2) / self._keyframes)
         # Tracks take turns, so that the filter hears from some at every keyframe.

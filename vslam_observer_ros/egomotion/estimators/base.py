@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
-from vslam_observer_ros.egomotion.camera.priors import depth_error
 from vslam_observer_ros.egomotion.camera.vision import Vision
 from vslam_observer_ros.egomotion.filter.filter import Filter
+from vslam_observer_ros.egomotion.filter.learnt import Learnt
 from vslam_observer_ros.egomotion.filter.state import (
     CURRENT,
     GPS_DELAY,
@@ -70,6 +70,8 @@ class FilterEstimator(ABC):
         self._alone = 0.0  # seconds for which nothing has held the prediction
         self._blank = math.inf  # when a picture last had no features
         self._parameters, self._inputs = parameters, inputs
+        # Only one start inherits it, in case it is what the earlier filter had wrong.
+        self._learnt, inputs.learnt = inputs.learnt, None
         self._exposure_delay = 0.0
         self._placements = 0
         self._previous: View | None = None
@@ -152,7 +154,14 @@ class FilterEstimator(ABC):
         self._previous = view
         step = self._result(f, view, motion, sigma, sighted)
         step.sound = step.sound and sound and (vision.established or self.gps.drag_test.confirmed)
+        if step.sound and vision.established:
+            self._inputs.learnt = Learnt(f)
         return step
+
+    def _inherit(self, f: Filter) -> None:
+        """Gives a new filter what the one before it had learnt of the sensors."""
+        if self._learnt:
+            self._learnt.teach(f)
 
     def _unmodelled_speed(self, f: Filter) -> float:
         """The error of the velocity that the filter's covariance leaves out."""
@@ -211,7 +220,7 @@ class FilterEstimator(ABC):
             readout=float(f.x[READOUT]),
             inverse_range=abs(float(f.x[SCENE])),
             height=self.vision.height,
-            depth_error=depth_error(f, view.T_body_camera),
+            depth_error=f.unshown_focal_sigma,
             confirmed=self.gps.drag_test.confirmed,
             proven=self.gps.drag_test.proven,
             sound=True,

@@ -10,6 +10,7 @@ from vslam_observer_ros.egomotion.filter.filter import Filter
 from vslam_observer_ros.egomotion.filter.state import (
     ACCEL_AXES,
     ATTITUDE,
+    CORE,
     GYRO_AXES,
     LENS,
     POSITION,
@@ -23,7 +24,8 @@ from vslam_observer_ros.egomotion.sensors import kinematics
 from vslam_observer_ros.egomotion.start import inertial as start
 from vslam_observer_ros.egomotion.view import Step, View
 from vslam_observer_ros.geometry import so3
-from vslam_observer_ros.geometry.arrays import Array, unit
+from vslam_observer_ros.geometry.arrays import Array, cross, norm, unit
+from vslam_observer_ros.geometry.geodesy import GRAVITY
 from vslam_observer_ros.health import Concern
 from vslam_observer_ros.parameters.definition import Parameters
 
@@ -35,6 +37,7 @@ _BLIND_AFTER = 0.6  # share of the longest wait, after which a start with no fea
 _NOISE_MARGIN = 1.5  # a fit to a few frames understates the tracking noise
 _SHORT_SILENCE, _LONG_SILENCE = 0.25, 1.5  # seconds without a sample
 _LIFT_SPAN = 1.0  # seconds of samples that give the direction of the lift
+_ALONG_TRACK = 1.0  # m/s², the deviation with which an aircraft's speed changes
 _ALIASED_TURN = 0.003  # rad/√s
 _ALIASED_FORCE = 0.15  # m/s/√s
 # An ablation makes the filter sure that these states have nothing to find.
@@ -146,8 +149,22 @@ class InertialEstimator(PlacingEstimator):
         count = min(_START_KEYFRAMES, self._parameters.egomotion.keyframes, len(recent))
         return [recent[round(k)] for k in np.linspace(0, len(recent) - 1, count)]
 
+    def _keep_speed(self, f: Filter, began: float) -> None:
+        """Tells a new filter the last known speed, as its own when it began, unless GPS gives one.
+
+        This waits until the first frames have shown which way the aircraft flies.
+        """
+        gps = self._inputs.gps
+        if gps.guidance and (known := gps.guidance.speed) and not gps.speed(began, f.time):
+            velocity, H = f.past(f.time - began)[1], np.zeros((1, CORE))
+            felt = f.x[VELOCITY] - velocity + (f.time - began) * GRAVITY * so3.I3[2]
+            H[0, VELOCITY], H[0, ATTITUDE] = unit(velocity), cross(unit(velocity), felt)
+            change = _ALONG_TRACK * (began - self._inputs.exposure(known.stamp))
+            f.update(H, np.array([known.value - norm(velocity)]), known.sigma**2 + change**2)
+
     def _replay(self, found: start.Start, views: list[View]) -> Filter:
         f, imu = found.filter(views[0].time, self._parameters.camera), self._inputs.imu
+        self._inherit(f)
         for states in _ABLATED.get(self._parameters.egomotion.ablation, []):
             f.reset(states, _SURE)
         start.set_first_rate(f, imu)
@@ -156,5 +173,6 @@ class InertialEstimator(PlacingEstimator):
             imu.predict(f, view.time)
             self.vision.add_keyframe(f, view.bearings, view.T_body_camera)
         self.vision.marginalise(f, iterations=4)
+        self._keep_speed(f, views[0].time)
         self._waiting = []
         return f

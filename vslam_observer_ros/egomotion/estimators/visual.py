@@ -12,13 +12,17 @@ import numpy as np
 
 from vslam_observer_ros.egomotion.camera import flow
 from vslam_observer_ros.egomotion.camera.landmarks import LEAST_DESCENT
-from vslam_observer_ros.egomotion.camera.priors import open_camera_states, open_uncalibrated
+from vslam_observer_ros.egomotion.camera.priors import (
+    hold_unshown_focal_length,
+    open_camera_states,
+    open_uncalibrated,
+)
 from vslam_observer_ros.egomotion.camera.vision import Vision
-from vslam_observer_ros.egomotion.estimators.placing import SCALE_ERROR, PlacingEstimator
+from vslam_observer_ros.egomotion.estimators.placing import ENOUGH, SCALE_ERROR, PlacingEstimator
 from vslam_observer_ros.egomotion.filter.filter import Filter
 from vslam_observer_ros.egomotion.filter.state import (
     ATTITUDE,
-    LENS,
+    FOCAL_LENGTH,
     MOUNT,
     POSITION,
     SCENE,
@@ -38,8 +42,10 @@ from vslam_observer_ros.parameters.definition import Parameters
 _FEW = 35  # landmarks, below which the images alone may get the tilt wrong
 _SPEED_SIGMA = 10.0  # m/s, before anything has shown the speed
 _TILT_SIGMA = 0.02  # radians, of a body that is taken to be level
+_SLOPE_SIGMA = 0.2  # radians, of the ground, where that is all that shows the tilt
 _GUESSED_HEIGHT = 40.0  # metres
 _SHORT_WAY = 8.0  # metres with GPS; the scale is a quarter off after twice that, and soon far less
+_UNCONFIRMED_WAY = 3.0 * _SHORT_WAY  # the most that counts, until GPS has borne the filter out
 _OUTGROWN = 2.0  # times the guessed range, from which it is guessed anew
 _GUESSED_ERROR = 1.5  # times the way: the height may be four times that
 _REMEMBERED_ERROR = 0.2  # a share of the way, if an earlier estimator had measured the scene
@@ -88,25 +94,33 @@ class VisualEstimator(PlacingEstimator):
             fix_is_coming = early and gps.fixes[0][0] > view.time - 1.0
             if fix_is_coming or len(view.bearings.ids) < flow.MIN_PAIRS:
                 return None
-            f = self._level_filter(
-                view, ground.Ground(0.0, self._inputs.height or _GUESSED_HEIGHT, 0.0)
+            f = self._filter_over(
+                view, ground.Ground(so3.I3, self._inputs.height or _GUESSED_HEIGHT)
             )
         else:
             if not self._odometry.is_metric(view.time) and not self._inputs.gps.fixes:
                 return None
             f = self._odometry.start(view.time)
             open_camera_states(f, self._parameters.camera)
-            f.reset(LENS.start, 0.0)  # the focal length would take the blame for errors of attitude
+            f.reset(
+                FOCAL_LENGTH, 0.0
+            )  # the focal length would take the blame for errors of attitude
+            self._inherit(f)
             self._correct(f, 1.0)
         return f
 
-    def _level_filter(self, view: View, found: ground.Ground) -> Filter:
-        f = Filter(view.time, so3.about_z(found.heading), np.zeros(3))
-        f.reset(ATTITUDE, np.array([_TILT_SIGMA, _TILT_SIGMA, 0.0]))
+    def _filter_over(self, view: View, found: ground.Ground) -> Filter:
+        f = Filter(view.time, found.R_world_body, np.zeros(3))
+        f.reset(
+            ATTITUDE, (_TILT_SIGMA if found.level else _SLOPE_SIGMA) * np.array([1.0, 1.0, 0.0])
+        )
+        self._gimbal = Gimbal(found.level)
         f.reset(VELOCITY, _SPEED_SIGMA)
         open_uncalibrated(f, self._parameters.camera, view.mount_is_guessed)
-        f.x[MOUNT] = found.pitch * so3.I3[1]
-        descent = -view.bearings.directions @ f.mounted(view.T_body_camera)[2, :3]
+        self._inherit(f)
+        if view.mount_is_guessed:
+            f.x[MOUNT] = found.pitch * so3.I3[1]
+        descent = -view.bearings.directions @ f.T_world_camera(view.T_body_camera)[2, :3]
         f.x[SCENE] = np.maximum(descent, LEAST_DESCENT).mean() / found.height
         self._first_scene = float(f.x[SCENE])
         f.reset(SCENE, (_HEIGHT_SHARE if self._scaled else _GAUGE_SIGMA) * f.x[SCENE])
@@ -147,15 +161,18 @@ class VisualEstimator(PlacingEstimator):
             motion = self._find_scale(f, view, motion)
         if not self._scaled and f.x[SCENE] * _OUTGROWN < self._first_scene:
             # As in a take-off, whose first metre has passed for hundreds.
-            guess = ground.Ground(so3.twist_about_z(f.T_world_body), _GUESSED_HEIGHT, 0.0)
-            self.filter = self._level_filter(view, guess)
+            guess = ground.Ground(so3.about_z(so3.twist_about_z(f.R)), _GUESSED_HEIGHT)
+            self.filter = self._filter_over(view, guess)
             self.filter.shift_world(f.x[POSITION])
         return motion, sigma
 
     def _make_keyframe(self, f: Filter, view: View, dt: float) -> None:
         in_view = match(self.vision.landmarks.ids, view.bearings.ids)[0]
+        if len(in_view) < ENOUGH:  # only the height above the ground carries the scale across
+            self._measured_way = min(self._measured_way, _UNCONFIRMED_WAY)
         if not self._odometry and len(in_view) < _FEW:
             self._gimbal.hold(f)
+        hold_unshown_focal_length(f, view.T_body_camera)
         super()._make_keyframe(f, view, dt)
 
     def _level(self, f: Filter, view: View) -> None:
@@ -186,7 +203,7 @@ class VisualEstimator(PlacingEstimator):
         if (found := ground.from_travel(first, view, travel)) is None:
             return motion
         self._scaled, self._keyframe_time = True, -math.inf
-        self.filter = new = self._level_filter(view, found)
+        self.filter = new = self._filter_over(view, found)
         new.x[VELOCITY] = travel / (view.time - first.time)
         new.reset(VELOCITY, _VELOCITY_SIGMA)
         new.turn_world(0.0, _HEADING_SIGMA)
@@ -200,8 +217,8 @@ class VisualEstimator(PlacingEstimator):
         if not self._odometry:  # a filter overrates what a short way has shown of the scale
             if self.gps.standing is Gps.USED and self._scaled and self._previous:
                 self._measured_way += f.speed * max(f.time - self._previous.time, 0.0)
-            if not self.gps.drag_test.confirmed:
-                self._measured_way = min(self._measured_way, 3.0 * _SHORT_WAY)
+            if self.gps.standing is not Gps.ABSENT and not self.gps.drag_test.confirmed:
+                self._measured_way = min(self._measured_way, _UNCONFIRMED_WAY)
             unmeasured = (_SHORT_WAY / max(self._measured_way, 2.0 * _SHORT_WAY)) ** 2
             self.scale_error = math.hypot(SCALE_ERROR, unmeasured)
         if self._scaled:

@@ -54,8 +54,7 @@ class Filter(Nominal):
         self.P = np.zeros((CORE, CORE))
         # How far GPS has moved each state since each of several checkpoints.
         self.gps_influence = np.zeros((CORE, CHECKPOINTS))
-        self.gps_narrowing = 0.0  # all the variance that it has taken from the level velocity
-        self.coasts = False  # no sensor predicts, so the velocity is known only from the poses
+        self.gps_narrowing = 0.0  # all the variance that it has taken from the velocity
         self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
         self._steady_rate = self.rate
         self.x[SCENE] = _SCENE_MEAN
@@ -185,9 +184,7 @@ class Filter(Nominal):
         self.P -= narrowing
         if from_gps:
             self.gps_influence += change[:, None]
-            self.gps_narrowing += float(
-                self.of_velocity(self.of_velocity(narrowing).T)[:2, :2].trace()
-            )
+            self.gps_narrowing += float(self.of_velocity(self.of_velocity(narrowing).T).trace())
         else:
             self.gps_influence -= gain @ (H @ self.gps_influence[:CORE])
         self.correct(change)

@@ -9,7 +9,14 @@ has changed that direction.
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.nominal import Nominal
-from vslam_observer_ros.egomotion.filter.state import ATTITUDE, GPS_DELAY, LENS, SCENE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import (
+    ATTITUDE,
+    FOCAL_LENGTH,
+    GPS_DELAY,
+    LENS,
+    SCENE,
+    VELOCITY,
+)
 from vslam_observer_ros.geometry import lens, so3
 from vslam_observer_ros.geometry.arrays import Array, norm, tangents
 
@@ -31,7 +38,8 @@ def _turn_and_delay(f: Nominal, error: Array) -> Array:
     A, B = pair = np.zeros((2, len(error), 4))
     vectors = f.world_vectors()
     A[vectors, :3], B[ATTITUDE, :3] = -so3.skew(error[vectors]), so3.I3
-    A[vectors[1:], 3], B[GPS_DELAY, 3] = error[VELOCITY], 1.0
+    if not f.coasts:  # or else every real change of the velocity comes as a correction
+        A[vectors[1:], 3], B[GPS_DELAY, 3] = error[VELOCITY], 1.0
     return pair
 
 
@@ -62,3 +70,12 @@ def _lens(f: Nominal, error: Array, bearings: Array, scaling: Array) -> Array:
     A[:, lens.SCALE] += scaling[0] @ ((f.keyframes.p @ axis) @ (axis @ scaling[1][vectors[2:]]))
     B[LENS] = np.eye(lens.COEFFICIENTS)
     return pair
+
+
+def longer_lens(f: Nominal) -> Array:
+    """Returns the error of a change of focal length that leaves the newest picture as it is."""
+    error = np.zeros(f.first_landmark + 3 * len(f.bearings))
+    landmarks = error[f.first_landmark :].reshape(-1, 3)
+    landmarks[:, :2] = lens.jacobian(f.bearings, tangents(f.bearings))[..., lens.SCALE]
+    landmarks[:, 2], error[FOCAL_LENGTH] = f.inverse_ranges * f.bearings[:, 2] ** 2, 1.0
+    return error

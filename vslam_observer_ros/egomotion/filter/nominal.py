@@ -27,7 +27,9 @@ class Nominal:
         self.bearings = np.zeros((0, 3))  # of the landmarks, in the keyframe that anchors them
         self.inverse_ranges = np.zeros(0)
         self.has_parallax = False  # the window is long enough to have a scale
+        self.coasts = False  # no sensor predicts, so the velocity is known only from the poses
         self.lens_is_guessed = False
+        self.unshown_focal_sigma = 0.0  # a share of it, and of every depth, while it is held
         self._history: deque[tuple[float, Array]] = deque(maxlen=_HISTORY)  # duration, acceleration
 
     @property

@@ -25,6 +25,7 @@ BAROMETER = slice(47, 50)  # offset, scale, and error for each (m/s)²
 ODOMETRY_YAW = 50  # of the odometry's world in ours
 
 LENS = slice(51, 51 + lens.COEFFICIENTS)
+FOCAL_LENGTH = LENS.start + lens.SCALE
 READOUT = LENS.stop  # seconds from the image's first row to its last
 SKEW = slice(READOUT + 1, READOUT + 4)  # the change of the newest keyframe's skew
 SCENE = SKEW.stop  # the mean inverse range of what is in view

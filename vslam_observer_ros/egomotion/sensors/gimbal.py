@@ -13,6 +13,7 @@ _SIGMA = 0.004  # radians, by which a gimbal's horizon wanders
 _MEMORY = 1.0  # seconds for which that error lasts
 _GATE = 3.5  # deviations
 _LEAST_ROLL = 0.035  # radians; less is rather a wrong pitch, which the first turn shows as a roll
+_MOST_RATE = 0.02  # rad/s at which a gimbal's horizon moves
 _MOVED = 0.3  # radians by which the pilot may have tilted it
 _REFUSAL_MEMORY, _MAX_REFUSED = 5.0, 0.3  # seconds, and the share of them, for no gimbal at all
 
@@ -27,8 +28,10 @@ def predicted_tilt(f: Filter) -> tuple[Array, Array]:
 class Gimbal:
     """Holds the body level for as long as the images agree that it is."""
 
-    def __init__(self) -> None:
-        self._refused = 0.0  # the recent share of rolls that a gimbal would not have let through
+    def __init__(self, likely: bool = True) -> None:
+        self._refused = float(
+            not likely
+        )  # the recent share of rolls that a gimbal would not have let through
 
     def hold(self, f: Filter) -> None:
         """Levels a predicted attitude before the images are used, if there has been a gimbal."""
@@ -41,7 +44,9 @@ class Gimbal:
         (tilt, H), variance = predicted_tilt(f), _SIGMA**2 * max(1.0, _MEMORY / interval)
         spread = np.sqrt((H @ f.P[:CORE, :CORE] @ H.T).diagonal() + _SIGMA**2)
         pitched, rolled = np.abs(tilt) > np.maximum(_GATE * spread, (0.0, _LEAST_ROLL))
-        self._refused += (rolled - self._refused) * (1.0 - math.exp(-interval / _REFUSAL_MEMORY))
+        if len(f.keyframes) > 1:  # an airframe rocks, whatever its mean attitude
+            rolled |= math.dist(*f.keyframes.R[-2:, 2]) > _SIGMA + _MOST_RATE * interval
+        self._refused += (rolled - self._refused) * min(interval, _MEMORY) / _REFUSAL_MEMORY
         if rolled or self._refused > _MAX_REFUSED:
             return
         if pitched:  # the camera stays as the images have it, and the mount takes the pitch
