@@ -1,6 +1,6 @@
 """Accuracy on the real recordings."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,15 +9,12 @@ import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.offline.data_sets import (
     OTHER_FEATURES,
     against_gps,
     euroc,
     fixed_wing_attitude,
     floor_heights,
-    karma,
-    karma_drift,
     kitti_outage,
     kitti_with_gps,
     run_of,
@@ -27,10 +24,10 @@ from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.recognition.stored import write_map
-from vslam_observer_ros.trajectories import metrics
+from vslam_observer_ros.recordings.recording import Choices
 
 _NEVER = 1e6  # seconds
-_SHORT_START = 5.0  # seconds of GPS, in the clips that last under 20 s
+SHORT_START = 5.0  # seconds of GPS, in the clips that last under 20 s
 _DRIVES = "kitti/*/*_sync"
 _KARMA, _DJI = "GoPro Karma, along a sea cliff", "DJI Air 3, 50 m up"
 # Each flight with no IMU: its video, the second from which GPS is withheld, and `--video-start`.
@@ -41,7 +38,14 @@ VIDEOS = {
     "Phantom 3 survey, second part": ("village/second.mp4", 30.0, None),
     "Phantom 4 Pro, over fields": ("fields/flight.mp4", 60.0, 0.0),
 }
-_Outage = tuple[str, str, float, Callable[..., Run]]  # name, IMU or not, start, and how to run it
+Inputs = tuple[Path, Parameters, Choices]
+
+
+def video_inputs(video: Path, video_start: float | None = None) -> Inputs:
+    """Returns a video with the rig.yaml beside it, and with its CSV log if it has no subtitles."""
+    log = video.with_suffix(".csv")
+    choices = Choices(telemetry=log if log.exists() else None, video_start=video_start)
+    return video, files.load("", video.with_name("rig.yaml")), choices
 
 
 def run_video(
@@ -50,64 +54,46 @@ def run_video(
     stored: str = "",
     video_start: float | None = None,
 ) -> Run:
-    """Runs a video with the rig.yaml beside it, and with its CSV log if it has no subtitles."""
-    parameters = updated(files.load("", video.with_name("rig.yaml")), {"map.load": stored})
-    log = video.with_suffix(".csv")
-    telemetry = log if log.exists() else None
-    return run_of(video, parameters, outage, telemetry=telemetry, video_start=video_start)
+    """Runs such a video, perhaps on a stored map."""
+    _, parameters, choices = video_inputs(video, video_start)
+    return run_of(video, updated(parameters, {"map.load": stored}), outage, **vars(choices))
 
 
-def _outages(data: Path) -> Iterator[_Outage]:
-    for name, (video, start, video_start) in VIDEOS.items():
-        if (data / video).exists():
-            yield name, "no", start, partial(run_video, data / video, video_start=video_start)
-    for preset, suffix in (("", ""), ("paper", ", `paper` preset")):
-        if (data / "karma").exists():
-            run = partial(karma, data / "karma", preset=preset)
-            yield _KARMA + suffix, "yes", _SHORT_START, run
-        for drive in sorted(data.glob(_DRIVES)):
-            run = partial(run_of, drive, files.load(preset))
-            yield _car(drive) + suffix, "yes", _SHORT_START, run
+def short_clips(data: Path, preset: str = "") -> Iterator[tuple[str, Inputs]]:
+    """Yields the recordings that have an IMU and GPS, by name."""
+    if (folder := data / "karma").exists():
+        parameters = files.load(preset, folder / "rig.yaml")
+        parameters = updated(parameters, {"camera.calibration": str(folder / "camera.yaml")})
+        yield (
+            _KARMA,
+            (folder / "karma.mp4", parameters, Choices(telemetry=folder / "telemetry.csv")),
+        )
+    for drive in sorted(data.glob(_DRIVES)):
+        yield _car(drive), (drive, files.load(preset), Choices())
 
 
 def _car(drive: Path) -> str:
     return f"Car, KITTI drive {drive.name.split('_')[-2]}"
 
 
-def _outage_row(job: _Outage) -> list[str | float]:
-    name, imu, start, run_with = job
-    run = run_with((start, _NEVER))
-    assert run.gps and run.outage
-    ours, theirs = metrics.associate(run.in_map, run.gps)
-    worst, distance = metrics.drift(ours, theirs, *run.outage)
-    sigmas = run.record.health["sigma"][run.in_map.stamps.searchsorted(ours.stamps)]
-    inside = (norm(ours.positions - theirs.positions) < 3.0 * sigmas)[ours.stamps >= run.outage[0]]
-    return [name, imu, f"{start:g}", distance, worst, 100 * worst / distance, 100 * inside.mean()]
+def _paper_row(clip: tuple[str, Inputs]) -> list[str]:
+    name, (path, parameters, choices) = clip
+    drift = against_gps(run_of(path, parameters, (SHORT_START, _NEVER), **vars(choices)))[1]
+    return [name, "Drift of the `paper` preset, with no GPS from 5 s", f"{drift:.1f} %"]
 
 
-def _dji_drift(job: tuple[Path, float]) -> float:
-    folder, start = job
-    return against_gps(run_video(folder / "low.MP4", (start, start + 60.0)))[1]
-
-
-def _dji_rows(folder: Path) -> Iterator[list[str]]:
-    drifts = in_parallel(_dji_drift, [(folder, start) for start in (25.0, 35.0, 45.0, 55.0)])
-    measure = "Drift in 60 s without GPS, from 25, 35, 45 and 55 s"
-    yield [_DJI, measure, ", ".join(f"{drift:.1f}" for drift in drifts) + " %"]
+def _stored_map_row(folder: Path) -> list[str]:
     with TemporaryDirectory() as scratch:
         write_map(stored := Path(scratch, "map.npz"), run_of(folder / "high.MP4").stored)
         errors = against_gps(run_video(folder / "low.MP4", (25.0, _NEVER), str(stored)))[0]
     measure = "Poses within 5 m, with no GPS from 25 s and the stored map of the flight at 120 m"
-    yield [_DJI, measure, f"{100 * (errors < 5.0).mean():.0f} %"]
+    return [_DJI, measure, f"{100 * (errors < 5.0).mean():.0f} %"]
 
 
 def _other_rows(data: Path) -> Iterator[list[str]]:
     if (folder := data / "dji").exists():
-        yield from _dji_rows(folder)
-    if (folder := data / "karma").exists():
-        drifts = in_parallel(karma_drift, [(folder, _SHORT_START, n) for n in OTHER_FEATURES])
-        measure = "Drift with other numbers of features"
-        yield [_KARMA, measure, f"{min(drifts):.1f} to {max(drifts):.1f} %"]
+        yield _stored_map_row(folder)
+    yield from in_parallel(_paper_row, [*short_clips(data, "paper")])
     for drive in sorted(data.glob(_DRIVES)):
         yield [_car(drive), "Error with GPS throughout", f"{kitti_with_gps(drive):.2f} m RMS"]
         measure = "Drift of the car's own measured velocity, integrated"
@@ -130,23 +116,11 @@ def _other_rows(data: Path) -> Iterator[list[str]]:
 
 
 def real(setup: Setup) -> str:
-    """Real recordings.
+    """Other measures on real recordings.
 
-    These are other people's recordings, each run once with its own calibration. They were also
-    used in development, so they are not an independent test. In the first table GPS is withheld
-    from the given second to the end, and the withheld fixes are the reference. The videos with no
-    IMU have only about one frame a second, or fewer.
-
-    The second table has other measures. "Other numbers of features" sets `tracker.features` to
-    six values from 135 to 165, which shows how much one run can scatter. The Karma's clip lasts
-    12 s, and half of its view is cloud and waves. KITTI's reference positions slide against its
-    own measured velocity, and no dead reckoning can follow that.
+    [The scorecard](#scorecard) has the drift of these recordings. "Other numbers of features" sets
+    `tracker.features` to six values from 135 to 165, which shows how much one run can scatter.
     """
-    outages, others = in_parallel(_outage_row, [*_outages(setup.data)]), [*_other_rows(setup.data)]
-    if not outages and not others:
+    if not (rows := [*_other_rows(setup.data)]):
         raise InputError(f"there are no recordings in {setup.data}; name their folder with --data")
-    header = [
-        "Recording", "IMU", "No GPS from (s)", "Distance without GPS (m)", "Drift (m)", "Drift (%)",
-        "Inside 3σ (%)",
-    ]  # fmt: skip
-    return f"{table(header, outages)}\n{table(['Recording', 'Measure', 'Result'], others)}"
+    return table(["Recording", "Measure", "Result"], rows)

@@ -9,6 +9,7 @@ from vslam_observer_ros.bench import (
     campaign,
     cost,
     disco,
+    endurance,
     imagery,
     integrity,
     live,
@@ -16,6 +17,7 @@ from vslam_observer_ros.bench import (
     real,
     recognition,
     rough,
+    scorecard,
     solve,
 )
 from vslam_observer_ros.bench.common import Setup
@@ -27,8 +29,10 @@ from vslam_observer_ros.files.figures_page import read_page, section, write_sect
 _SUITES = {
     suite.__name__: suite
     for suite in (
+        scorecard.scorecard,
         real.real,
         rough.rough,
+        endurance.endurance,
         rough.random,
         rough.visual,
         disco.disco,

@@ -7,21 +7,23 @@ import numpy as np
 import scipy.io
 from scipy.integrate import cumulative_trapezoid
 
-from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.files.tum import read_tum
-from vslam_observer_ros.geometry import se3, so3
+from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, norm
-from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu, Mount
+from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu
 from vslam_observer_ros.offline.run import Outage, Run, run_recording
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.recordings.autopilot_logs import Px4Log
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
+from vslam_observer_ros.simulation.logged import Sample, without_camera
 from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 OTHER_FEATURES = (135, 140, 145, 155, 160, 165)
+_FLYING = 12.0  # m/s
 _TAKE_OFF, _LANDING = 339.0, 838.0  # seconds into the fixed wing's log
 
 
@@ -73,38 +75,49 @@ def floor_heights(bag: Path) -> Array:
     return np.abs(run_of(bag).points.positions[:, 2])
 
 
+def _fixed_wing_samples(times: Array, imu: Array, places: Array, ned: Array) -> list[Sample]:
+    """Converts the columns of a log whose z axes point down, and which repeats each fix."""
+    samples: list[Sample] = []
+    for k, stamp in enumerate(((times + 1.0) * SECOND).round().astype(np.int64).tolist()):
+        samples.append(Imu(stamp, so3.R_FLU_FRD @ imu[k, :3], so3.R_FLU_FRD @ imu[k, 3:]))
+        if k and places[k].any() and (places[k] != places[k - 1]).any():
+            samples += [Fix(stamp, places[k]), GpsVelocity(stamp, so3.R_ENU_NED @ ned[k])]
+    return samples
+
+
+def _case_study(log: dict[str, Array]) -> list[Sample]:
+    places = log["gps_pos_lla"] * (np.degrees(1.0), np.degrees(1.0), 1.0)
+    return _fixed_wing_samples(log["imu"][:, 0], log["imu"][:, 1:], places, log["gps_vel_ned"])
+
+
+def logged_samples(path: Path) -> list[Sample]:
+    """Returns the IMU and GPS of a PX4 log, or of a fixed wing's MATLAB file while it flies."""
+    if path.suffix == ".ulg":
+        read = [sample for sample in Px4Log(path) if isinstance(sample, Sample)]
+        middle = read[len(read) // 2].stamp  # one of the logs has a wild stamp
+        return [sample for sample in read if abs(sample.stamp - middle) < 3600 * SECOND]
+    log = scipy.io.loadmat(path, simplify_cells=True)
+    if columns := log.get("flight_data"):
+        groups = "p q r ax ay az", "lat lon alt", "vn ve vd"
+        tables = (np.column_stack([columns[name] for name in group.split()]) for group in groups)
+        samples = _fixed_wing_samples(columns["time"], *tables)
+    else:
+        samples = _case_study(log)
+    fast = [m.stamp for m in samples if isinstance(m, GpsVelocity) and norm(m.velocity) > _FLYING]
+    return [sample for sample in samples if fast[0] <= sample.stamp <= fast[-1]]
+
+
 def fixed_wing_attitude(path: Path) -> Array:
     """Degrees RMS in roll, pitch and heading from a separate INS, less a constant.
 
     It has no images.
     """
-    log = scipy.io.loadmat(path)
-    egomotion = Egomotion(updated(Parameters(), {"imu.axes": "frd", "gps.velocity_frame": "ned"}))
-    egomotion.add(Mount(0, "camera", se3.pose(so3.R_FLU_OPTICAL)))
-    rows, errors = {}, []
-    for k, (t, *sample) in enumerate(log["imu"]):
-        stamp = round((t + 1.0) * SECOND)
-        motions = egomotion.add(Imu(stamp, np.array(sample[:3]), np.array(sample[3:])))
-        place = log["gps_pos_lla"][k]
-        if k and place.any() and (place != log["gps_pos_lla"][k - 1]).any():
-            motions += egomotion.add(Fix(stamp, np.append(np.degrees(place[:2]), place[2])))
-            motions += egomotion.add(GpsVelocity(stamp, log["gps_vel_ned"][k]))
-        if k % 5 == 0:
-            rows[stamp] = k
-            motions += egomotion.add(
-                Bearings(
-                    stamp, np.zeros(0, np.uint32), np.zeros((0, 3)), np.zeros(0, np.uint32), 1.0
-                )
-            )
-        for motion in motions:
-            if _TAKE_OFF <= t <= _LANDING:
-                angles = so3.to_rpy(so3.R_ENU_NED @ motion.T_world_body[:3, :3] @ so3.R_FLU_FRD)
-                errors.append(
-                    angles
-                    - np.radians(
-                        [log[name][rows[motion.stamp], 0] for name in ("roll", "pitch", "yaw")]
-                    )
-                )
+    log, errors = scipy.io.loadmat(path), []
+    for stamp, R, _ in without_camera(_case_study(log), 0.1):
+        if _TAKE_OFF <= (t := stamp / SECOND - 1.0) <= _LANDING:
+            row = log["imu"][:, 0].searchsorted(t - 1e-6)
+            theirs = np.radians([log[name][row, 0] for name in ("roll", "pitch", "yaw")])
+            errors.append(so3.to_rpy(so3.R_ENU_NED @ R @ so3.R_FLU_FRD) - theirs)
     turns = np.exp(1j * np.array(errors))
     return np.degrees(np.sqrt((np.angle(turns / turns.mean(axis=0)) ** 2).mean(axis=0)))
 

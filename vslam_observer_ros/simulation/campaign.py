@@ -152,7 +152,7 @@ def fly_trial(trial: Trial, imagery: Path | None = None) -> tuple[Outcome, Score
     """Flies it with the defaults. Any ``imagery`` is written there first."""
     simulation = Simulation(trial.scenario)
     rng = simulation.rng(30)
-    honest = _in_mode(list(simulation.measurements(trial.rendered)), simulation, trial.mode)
+    honest = in_mode(list(simulation.measurements(trial.rendered)), simulation, trial.mode)
     items, restarts = honest, []
     for fault in trial.faults:
         if fault.name == "egomotion restart":
@@ -184,7 +184,7 @@ def _faulty_camera(simulation: Simulation, trial: Trial) -> Callable[[int], Arra
     return picture
 
 
-def _in_mode(items: list[Measurement], simulation: Simulation, mode: str) -> list[Measurement]:
+def in_mode(items: list[Measurement], simulation: Simulation, mode: str) -> list[Measurement]:
     """With the sensors that make egomotion choose a mode."""
     flight, rng = simulation.flight, simulation.rng(31)
     count = itertools.count()

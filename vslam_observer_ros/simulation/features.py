@@ -11,6 +11,7 @@ from vslam_observer_ros.simulation.renderer import Poses
 _FEATURES = 140
 _NOISE, _SLIDE = 0.12, 0.01  # pixels, and pixels for each root of a pixel moved
 _LIFETIME = 12.0  # seconds on average, if a feature stays in view
+_WARP_WAVES = 2.0 * np.pi * np.array([1.0, 1.5])  # radians across the image, as of a poor window
 _MARGIN = 9  # pixels
 
 
@@ -18,9 +19,14 @@ class Features:
     """Points of the ground, as a tracker with a pinhole's calibration would report them."""
 
     def __init__(
-        self, ground: Ground, true: Camera, stated: Camera, rng: np.random.Generator
+        self,
+        ground: Ground,
+        true: Camera,
+        stated: Camera,
+        rng: np.random.Generator,
+        warp: float = 0.0,
     ) -> None:
-        self._ground, self._rng = ground, rng
+        self._ground, self._rng, self._warp = ground, rng, warp
         self._true, self._stated = (Camera.from_matrix((0, 0), c.K) for c in (true, stated))
         self._size = np.array([true.width, true.height])
         self._ids, self._count, self._time = np.zeros(0, np.uint32), 0, 0.0
@@ -46,6 +52,7 @@ class Features:
         self._ids, self._points, self._time = self._ids[keep], self._points[keep], time
         self._pixels, self._slid = pixels[keep], slid[keep]
         seen = self._pixels + self._slid + rng.normal(0.0, _NOISE, self._slid.shape)
+        seen += self._warp * np.sin(_WARP_WAVES * seen[:, ::-1] / self._size[::-1])
         colours, rows = np.full_like(self._ids, 0x808080), seen[:, 1] / self._size[1] - 0.5
         return Bearings(
             stamp, self._ids, self._stated.bearings(seen), colours, true.pixel_angle, rows

@@ -5,7 +5,8 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from vslam_observer_ros.geometry.arrays import Array, cross, transpose, unit
+from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry.arrays import Array, apply, cross, transpose, unit
 from vslam_observer_ros.geometry.geodesy import GRAVITY
 
 _STEP = 0.02
@@ -17,6 +18,7 @@ _PARKED_HEIGHT = 0.3  # metres, of the body on its legs
 # Shares of a sortie's duration at which it lifts off, sets out, stops, turns back, sinks and lands.
 _SORTIE = 0.12, 0.32, 0.49, 0.54, 0.71, 0.93
 _CLIMB_FROM, _CLIMB, _CLIMB_RATE, _CLIMB_START = 15.0, 115.0, 2.5, 32.0  # m, m, m/s, s
+_JOLT_SIZES, _JOLT_TIME = (1.0, 12.0), 1.0  # degrees, and the seconds in which one dies away
 _TAILS = 7.0  # a Gaussian cut shorter leaves steps that show in the third derivative
 
 
@@ -55,15 +57,29 @@ class Flight:
                 climbed = _smooth(np.clip(_CLIMB_RATE * (t - _CLIMB_START), 0.0, _CLIMB), 1.1)
                 position[:, 2] += floor + _CLIMB_FROM + climbed - height
         position[:, 2] += height
-        self._position = CubicSpline(t, position)
+        path = CubicSpline(t, position)
 
         # Lift or thrust points along the specific force; gusts rock the aircraft about that.
-        up = unit(self._position(t, 2) + [0.0, 0.0, GRAVITY])
+        up = unit(path(t, 2) + [0.0, 0.0, GRAVITY])
         left = unit(cross(up, np.column_stack([np.cos(heading), np.sin(heading), 0 * t])))
         steady = np.stack([cross(left, up), left, up], axis=-1)
         rocking = airborne * gusts * np.radians([1.2, 0.7, 0.6])
         R = steady @ Rotation.from_rotvec(rocking * _wander(t, 0.3, rng, 3)).as_matrix()
-        self._rotation = CubicSpline(t, R)
+        self.follow(path, CubicSpline(t, R))
+        self._jolted, self._jolt = np.inf, np.zeros(3)
+
+    def follow(self, position: CubicSpline, rotation: CubicSpline) -> None:
+        """Takes the position and R_world_body as functions of time."""
+        self._position, self._rotation = position, rotation
+
+    def jolt(self, time: float, rng: np.random.Generator) -> None:
+        """Adds a gust that banks the aircraft between two samples of a gyro, and then dies away."""
+        size = rng.choice([-1.0, 1.0]) * np.radians(rng.uniform(*_JOLT_SIZES))
+        self._jolted, self._jolt = time, size * unit(np.array([1.0, *rng.normal(0.0, 0.4, 2)]))
+
+    def _jolt_at(self, t: Array | float) -> Array:
+        since = np.asarray(t) - self._jolted
+        return np.multiply.outer((since >= 0.0) * np.exp(-np.abs(since) / _JOLT_TIME), self._jolt)
 
     def position(self, t: Array | float, derivative: int = 0) -> Array:
         """Position, velocity or acceleration."""
@@ -71,13 +87,17 @@ class Flight:
 
     def rotation(self, t: Array | float) -> Array:
         """R_world_body."""
+        return self._steady_rotation(t) @ so3.exp(self._jolt_at(t))
+
+    def _steady_rotation(self, t: Array | float) -> Array:
         U, _, Vt = np.linalg.svd(self._rotation(t))
         return U @ Vt
 
     def angular_rate(self, t: Array | float) -> Array:
         """The angular rate in the body."""
-        W = transpose(self.rotation(t)) @ self._rotation(t, 1)
-        return np.stack([W[..., 2, 1], W[..., 0, 2], W[..., 1, 0]], axis=-1)
+        W = transpose(self._steady_rotation(t)) @ self._rotation(t, 1)
+        steady, jolt = np.stack([W[..., 2, 1], W[..., 0, 2], W[..., 1, 0]], -1), self._jolt_at(t)
+        return apply(so3.exp(-jolt), steady) - jolt / _JOLT_TIME
 
 
 def _smooth(values: Array, seconds: float) -> Array:

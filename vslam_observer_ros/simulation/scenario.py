@@ -22,6 +22,7 @@ class Faults:
     camera_lateness: float = 0.0  # seconds on average, with a long tail
     focal_error: float = 0.0  # a share of the focal length
     centre_error: float = 0.0  # pixels on each axis, at a width of 640
+    lens_warp: float = 0.0  # pixels by which simulated bearings bend, as no lens model has it
     shake: float = 0.0  # radians near 85 Hz; a multirotor has twice as much
     imu_rate: float = 200.0
     attitude: bool = True  # whether the IMU reports one
@@ -80,6 +81,8 @@ class Scenario:
     clock_error: float = 0.0  # seconds by which image stamps are late, not declared
     mount_error: float = 0.0  # degrees, not declared
     gimbal: bool = False  # the camera stays level, and there is no IMU and no GPS velocity
+    imu: bool = True  # or else there is neither, though the camera is fixed to the airframe
+    jolt: float | None = None  # seconds at which the attitude leaps, too quickly for the gyro
     stabilised: bool = False  # the video is steadied electronically, which the IMU does not share
     faults: Faults = Faults()
     origin: tuple[float, float, float] = (-35.3, 149.0, 600.0)

@@ -59,7 +59,7 @@ class Simulation:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = s = scenario
-        self.origin = np.array(s.origin)
+        self.origin, self._has_imu = np.array(s.origin), s.imu and not s.gimbal
         seed, level = s.ground or (s.seed, s.height)
         self.ground = Ground(level, np.random.default_rng([seed, 1]), s.photo, s.texels)
         self.flight = Flight(
@@ -71,6 +71,8 @@ class Simulation:
             0.0 if s.calm or s.kind == "rest" else 1.0,
             float(self.ground.height(np.zeros(2))),
         )
+        if s.jolt is not None:
+            self.flight.jolt(s.jolt, self.rng(13))
         width, height = s.size
         focal = width * (0.47 if s.fisheye else 0.625)
         model = "equidistant" if s.fisheye else "plumb_bob"
@@ -133,7 +135,7 @@ class Simulation:
         return (np.maximum.accumulate(stamps + delays.astype(np.int64) - order) + order).tolist()
 
     def _imu(self) -> Iterator[Arrival]:
-        if self.scenario.gimbal:
+        if not self._has_imu:
             return
         faults, (t, stamps) = self.scenario.faults, self.times(imu.RATE)
         picked = slice(None, None, round(imu.RATE / faults.imu_rate))
@@ -159,7 +161,7 @@ class Simulation:
         velocities[:, 2] = 0.0
         for stamp, fix, velocity in zip(stamps, fixes, velocities, strict=True):
             yield stamp + _GPS_LATE, Fix(stamp, fix, _GPS_SIGMA)
-            if not self.scenario.gimbal:
+            if self._has_imu:
                 yield stamp + _GPS_LATE, GpsVelocity(stamp, velocity)
 
     def _barometer(self) -> Iterator[Arrival]:
@@ -215,7 +217,9 @@ class Simulation:
 
     def _bearings(self) -> Iterator[Arrival]:
         rng = self.rng(5)
-        features = Features(self.ground, self.camera, self.stated_camera(), rng)
+        features = Features(
+            self.ground, self.camera, self.stated_camera(), rng, self.scenario.faults.lens_warp
+        )
         poses = self._camera_poses(rng)
         for t, arrival, stamp in self._exposures():
             yield arrival, features.see(poses, t, self.scenario.faults.readout, stamp)
