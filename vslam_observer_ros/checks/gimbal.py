@@ -4,9 +4,9 @@ from copy import copy
 
 import numpy as np
 
-from vslam_observer_ros.checks.alignment import gyro_bias
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.checks.rig_fit import RigFit, fit
 from vslam_observer_ros.checks.rotation import Comparison
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import so3
@@ -32,7 +32,7 @@ def check_gimbal(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[F
     if (stated > _GAIN * stated.min() + _NOISE).sum() < _LEAST_STRETCHES:  # as on most sound rigs
         return []
     tilts, rates = np.reshape(np.meshgrid(_TILTS, _RATES), (2, -1))
-    bias = gyro_bias(comparison)  # or a large one would pass for a gimbal that turns
+    bias = fit(comparison, RigFit()).bias  # or a large one would pass for a gimbal that turns
     misfits = np.array(
         [_misfits(comparison, bias, *both) for both in zip(tilts, rates, strict=True)]
     )

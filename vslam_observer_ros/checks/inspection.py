@@ -1,15 +1,18 @@
 """Watches a whole recording go by, then says what is wrong with it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from vslam_observer_ros.checks import sensors, timing
 from vslam_observer_ros.checks.alignment import check_alignment, check_gyro_units
+from vslam_observer_ros.checks.clock_steps import ClockSteps
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.gimbal import GIMBAL, check_gimbal
+from vslam_observer_ros.checks.pattern import FixedPattern
+from vslam_observer_ros.checks.rig_fit import HOW_TO_FLY
 from vslam_observer_ros.checks.streams import Streams
 from vslam_observer_ros.checks.zoom import Zooms
 from vslam_observer_ros.egomotion.camera import flow
@@ -34,6 +37,7 @@ from vslam_observer_ros.tracker.tracker import WRONG_SIZE
 
 _STRETCH = 30 * SECOND
 _BEYOND_A_MOUNT = {"calibration of another size", GIMBAL}  # with these no fixed one would fit
+_Check = Callable[[Evidence, Rig, Parameters], list[Finding]]
 _FEW_FEATURES = 15
 _LEAST_PARALLAX = 1.0  # pixels in four seconds that no rotation explains
 _BAROMETER_CLIMB = 5.0  # metres by GPS, in which a barometer must have changed
@@ -47,7 +51,8 @@ class Inspection:
     ) -> None:
         self.streams = Streams(Clocks(parameters))
         self.tracked = 0  # frames
-        self.zooms = Zooms()
+        self.zooms, self._steps, self._pattern = Zooms(), ClockSteps(), FixedPattern()
+        self._heights = sensors.HeightSteps()
         self._parameters, self._calibration_error = parameters, calibration_error
         self._has_body = has_body
         self._camera = file.camera if (file := declared_calibration(parameters)) else None
@@ -60,7 +65,8 @@ class Inspection:
     def add(self, item: Measurement) -> None:
         """Takes each measurement of the recording, and the bearings of each frame."""
         self.streams.add(item)
-        self.zooms.add(item)
+        for watcher in (self.zooms, self._steps, self._pattern, self._heights):
+            watcher.add(item)
         if isinstance(item, Calibration) and not self._parameters.camera.calibration:
             self._camera = item.camera
         elif isinstance(item, Pressure) and len(self._pressures) < 2:
@@ -70,7 +76,7 @@ class Inspection:
         elif isinstance(item, Bearings):
             kept = self._current.bearings
             if kept and abs(item.stamp - kept[0].stamp) > _STRETCH:
-                self._best, self._current = self._liveliest(), Evidence()
+                self._best, self._current = self.liveliest(), Evidence()
             # Ids rise, so those that were in the last frame come first.
             newest = self._previous.ids[-1] if self._previous and len(self._previous.ids) else 0
             self._bare += int(item.ids.searchsorted(newest, "right")) < _FEW_FEATURES
@@ -84,12 +90,13 @@ class Inspection:
         else:
             self.tracked += 1
 
-    def _liveliest(self) -> Evidence:
+    def liveliest(self) -> Evidence:
+        """Returns the stretch in which the view moved most."""
         return max(self._current, self._best, key=lambda evidence: evidence.activity)
 
     def parallax(self) -> float:
         """Radians by which the view moved beyond any turn, in the liveliest stretch."""
-        frames = self._liveliest().bearings
+        frames = self.liveliest().bearings
         return sum(
             _unexplained(a, b) or 0.0 for a, b in zip(frames[::5], frames[5::5], strict=False)
         )
@@ -98,11 +105,32 @@ class Inspection:
         self, drops: Counter[str], refused: Sequence[tuple[int, int]] = ()
     ) -> list[Finding]:
         """What is wrong, given what the tracker dropped and when GPS was refused."""
-        whole, parameters = self._liveliest(), self._parameters
-        found = {
-            f.name: f for f in self._missing() + self._images(drops, whole) + self._barometer(whole)
-        }
-        # Each check sees the rig with the earlier faults mended, so that a fault is named once.
+        whole = self.liveliest()
+        first = self._missing() + self._images(drops, whole) + self._barometer(whole)
+        first += self._heights.findings()
+        found = {f.name: f for f in first + self.sensor_findings(refused)}
+        for check in (check_gimbal, check_alignment):
+            if not found.keys() & _BEYOND_A_MOUNT:
+                self._apply(check, found)
+        parameters = self._mended(found)
+        needs_mount = "images" in self.streams and self.streams.reference != "images"
+        if needs_mount and self.rig(parameters, whole).camera(0) is None:
+            seen = (
+                f"Nothing gives the transform from {parameters.frames.base} to the image's frame. "
+                "Record /tf_static, or set camera.mount. This flight does not show the mount "
+                f"clearly. {HOW_TO_FLY}, and measure it with `vslam-observer calibrate`."
+            )
+            found["camera mount missing"] = Finding("camera mount missing", seen)
+        return list(found.values())
+
+    def faults_in_flight(self) -> list[Finding]:
+        """Returns a fault that no one calibration mends, and that misleads the other checks."""
+        offset = Clocks(self._parameters).camera / SECOND
+        return self._pattern.findings() or self._steps.findings(offset)
+
+    def sensor_findings(self, refused: Sequence[tuple[int, int]] = ()) -> list[Finding]:
+        """Returns the faults of units, axes and clocks, which show whatever the calibration is."""
+        found: dict[str, Finding] = {}
         for check in (
             sensors.check_imu,
             check_gyro_units,
@@ -110,23 +138,19 @@ class Inspection:
             lambda e, rig, p: timing.gps_clock(e, self.streams, rig, p),
             lambda e, rig, p: timing.barometer_clock(e, self.streams, rig, p),
             lambda e, rig, p: sensors.check_gps_velocity(e.without_gps(refused, rig), rig, p),
-            check_gimbal,
-            check_alignment,
         ):
-            if check in (check_gimbal, check_alignment) and found.keys() & _BEYOND_A_MOUNT:
-                continue
-            for finding in check(whole, self._rig(parameters, whole), parameters):
-                if self._has_body or "imu.axes" not in finding.mend:
-                    found[finding.name] = self._from_declared(finding)
-                    parameters = updated(parameters, finding.mend)
-        needs_mount = "images" in self.streams and self.streams.reference != "images"
-        if needs_mount and self._rig(parameters, whole).camera(0) is None:
-            seen = (
-                f"Nothing gives the transform from {parameters.frames.base} to the image's frame. "
-                "Record /tf_static, or set camera.mount."
-            )
-            found["camera mount missing"] = Finding("camera mount missing", seen)
+            self._apply(check, found)
         return list(found.values())
+
+    def _apply(self, check: _Check, found: dict[str, Finding]) -> None:
+        """Each check sees the rig with the earlier faults mended, so that a fault is named once."""
+        whole, parameters = self.liveliest(), self._mended(found)
+        for finding in check(whole, self.rig(parameters, whole), parameters):
+            if self._has_body or "imu.axes" not in finding.mend:
+                found[finding.name] = self._from_declared(finding)
+
+    def _mended(self, found: dict[str, Finding]) -> Parameters:
+        return updated(self._parameters, {k: v for f in found.values() for k, v in f.mend.items()})
 
     def _from_declared(self, finding: Finding) -> Finding:
         """A camera's offset may be found in two steps; the user is told the whole."""
@@ -135,7 +159,8 @@ class Inspection:
         (name, total), declared = *finding.mend.items(), self._parameters.camera.time_offset
         return timing.offset_finding(finding.name, "images'", total - declared, name, declared)
 
-    def _rig(self, parameters: Parameters, evidence: Evidence) -> Rig:
+    def rig(self, parameters: Parameters, evidence: Evidence) -> Rig:
+        """Returns the rig that some parameters and the recording's transforms state."""
         rig = Rig(parameters, history=None)
         for mount in self._mounts + evidence.mounts:
             rig.set(mount)

@@ -24,7 +24,7 @@ _MOST_MISFIT = 0.6  # pixels
 _MISFIT_SHARE = 0.03  # or of the turning, if that is more
 _MOST_TURNING = 100.0  # pixels
 _REACH = 0.5  # seconds at each end of the samples, kept free for trying offsets
-_WEAK_AXIS = 0.03  # of the strongest axis's share of the correlation
+WEAK_AXIS = 0.03  # of the strongest axis's share of the correlation
 
 
 def body_turns(evidence: Evidence, rig: Rig) -> tuple[int, BodyTurns] | None:
@@ -61,11 +61,14 @@ class Comparison:
 
     def residuals(self, R_correction: Array, offset: float, bias: Array) -> Array:
         """The flow's residuals for a turn of the mount, a clock offset and a gyro bias."""
+        return self.flow.residuals(self.rotations(R_correction, offset, bias))[self.inside]
+
+    def rotations(self, R_correction: Array, offset: float, bias: Array) -> Array:
+        """Returns the camera's rotation over each pair of frames, as the body's turn gives it."""
         flow_turns, mounts = self.flow, R_correction @ self.declared
         turns = self.body.between(flow_turns.start + offset, flow_turns.end + offset)
         turns -= np.outer(flow_turns.end - flow_turns.start, bias)
-        R_before_after = transpose(mounts[:, 0]) @ so3.exp(turns) @ mounts[:, 1]
-        return flow_turns.residuals(R_before_after)[self.inside]
+        return transpose(mounts[:, 0]) @ so3.exp(turns) @ mounts[:, 1]
 
     def unrelated(self, match: Match) -> bool:
         """Whether the body turns briskly while the images do not, as with stabilised video."""
@@ -81,7 +84,7 @@ class Comparison:
 def shown_axes(match: Match) -> int:
     """About how many axes the flight turned enough to show the mount."""
     strength = np.linalg.svd(match.moments, compute_uv=False)
-    return int((strength > max(_WEAK_AXIS * strength[0], 1.0 - match.score)).sum())
+    return int((strength > max(WEAK_AXIS * strength[0], 1.0 - match.score)).sum())
 
 
 def misfit(residuals: Array) -> float:

@@ -8,7 +8,7 @@ from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, dot, median, norm, unit
 from vslam_observer_ros.geometry.camera import Camera
-from vslam_observer_ros.measurements import SECOND, Imu
+from vslam_observer_ros.measurements import SECOND, Fix, Imu, Measurement
 from vslam_observer_ros.parameters.definition import ImuParameters, Parameters
 
 _SAMPLES = 200
@@ -24,6 +24,8 @@ _OPPOSITE, _ALONG = -0.7, 0.5  # cosines between two ups
 _WRONG_VELOCITY, _WRONG_SHARE = 1.0, 0.25  # m/s, or a share of the speed
 _BETTER = 0.4  # the share of that error which another frame may leave
 _MOVING, _CLIMBING, _OPPOSED = 2.0, 0.15, -0.6  # m/s, m/s, and a correlation
+_UPRIGHT, _STEADY = 0.6, 0.3  # shares of a force: its mean along z, and its variation
+_HEIGHT_STEP, _FASTEST_CLIMB = 10.0, 15.0  # metres from one fix to the next, and m/s beyond that
 DEGREES = round(np.pi / 180, 9)
 
 
@@ -41,7 +43,9 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
         findings.append(gyro_in_degrees(seen, parameters))
     samples = [sample for sample in samples if sample.accel is not None]
     if len(samples) >= _LEAST_SAMPLES:
-        findings += _check_gravity(samples, parameters.imu) + _check_up(samples, parameters.imu)
+        findings += _check_removed(samples) or (
+            _check_gravity(samples, parameters.imu) + _check_up(samples, parameters.imu)
+        )
     elif parameters.egomotion.mode == "auto":
         seen = (
             "The IMU's messages hold no acceleration, so the pose falls back on `flow` mode and is "
@@ -49,6 +53,20 @@ def check_imu(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Find
         )
         findings.append(Finding("no accelerometer", seen))
     return findings
+
+
+def _check_removed(samples: list[Imu]) -> list[Finding]:
+    """In any unit, gravity is a steady force, and mostly along z. Without it, neither holds."""
+    forces = np.array([sample.accel for sample in samples])
+    size, mean = float(norm(forces).mean()), forces.mean(axis=0)
+    steady = norm(forces - mean).mean() < _STEADY * size
+    if size > _LEAST_FORCE or steady or abs(mean[2]) > _UPRIGHT * size:
+        return []
+    seen = (
+        f"The accelerometer averages {norm(mean):.2f} m/s², so its driver has taken gravity out. "
+        "Record the raw IMU topic, or turn off the removal of gravity in the IMU's filter."
+    )
+    return [Finding("gravity removed", seen)]
 
 
 def _check_gravity(samples: list[Imu], settings: ImuParameters) -> list[Finding]:
@@ -154,3 +172,33 @@ def _from_body(
         np.searchsorted([sample.stamp for sample in oriented], stamps), len(oriented) - 1
     )
     return apply(np.array([oriented[k].R_world_imu for k in nearest]), velocity)
+
+
+class HeightSteps:
+    """Finds where the receiver's height steps further than an aircraft can climb."""
+
+    def __init__(self) -> None:
+        self._first = 0
+        self._last: Fix | None = None
+        self._steps: list[str] = []
+
+    def add(self, item: Measurement) -> None:
+        """Takes any measurement. A receiver may repeat each fix until it has the next."""
+        if not isinstance(item, Fix):
+            return
+        if self._last and (item.geodetic[:2] == self._last.geodetic[:2]).all():
+            return
+        last, self._last, self._first = self._last or item, item, self._first or item.stamp
+        rise, dt = item.geodetic[2] - last.geodetic[2], abs(item.stamp - last.stamp) / SECOND
+        limit = _HEIGHT_STEP + _FASTEST_CLIMB * dt
+        if abs(rise) > limit > norm(geodesy.to_enu(item.geodetic, last.geodetic) * (1, 1, 0)):
+            self._steps.append(f"{rise:+.0f} m at {(item.stamp - self._first) / SECOND:.0f} s")
+
+    def findings(self) -> list[Finding]:
+        """Returns the fault, with its first few steps."""
+        seen = (
+            f"The receiver's height steps by {' and '.join(self._steps[:3])}, while its position "
+            "goes on smoothly. It had no 3D fix yet, or its driver changed between sea level and "
+            "the ellipsoid. Wait for a 3D fix before you start."
+        )
+        return [Finding("GPS height steps", seen)] if self._steps else []

@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 from vslam_observer_ros.bench import (
+    calibration,
     campaign,
     cost,
     disco,
@@ -36,6 +37,7 @@ _SUITES = {
         rough.random,
         rough.visual,
         disco.disco,
+        calibration.calibration,
         solve.solve,
         recognition.recognition,
         imagery.imagery,

@@ -2,15 +2,21 @@
 
 import argparse
 import math
+from importlib.util import find_spec
 
+from vslam_observer_ros.checks.finding import Finding
+from vslam_observer_ros.checks.gimbal import GIMBAL
+from vslam_observer_ros.checks.timing import CAMERA_OFFSET
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.imagery.search import COARSEST
 from vslam_observer_ros.imagery.sources import Imagery
-from vslam_observer_ros.offline.run import failures, run_recording
+from vslam_observer_ros.offline.run import Run, failures, run_recording
 
 _FAILURES = 2
+# A wrong focal length passes for each of these faults of the rig.
+_MISLEADING = {"flow and gyro disagree", "camera mount wrong", CAMERA_OFFSET, GIMBAL}
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -31,6 +37,7 @@ def main(arguments: argparse.Namespace) -> int:
             run = run_recording(recording, parameters, None, lambda: bar.update() or True, most)
         if not run.rig_is_sound or failures(run.drops) < most:
             break
+    run.findings = _wrong_lens(run) or run.findings
 
     say(f"{recording.path} holds")
     for line in recording.contents:
@@ -48,3 +55,15 @@ def main(arguments: argparse.Namespace) -> int:
         say("Put the indented lines in a file, and give it with --params.")
     say("not usable as it is" if run.findings else "usable")
     return 1 if run.findings else 0
+
+
+def _wrong_lens(run: Run) -> list[Finding]:
+    """Calibrates the rig if the estimate has suffered, and a wrong lens could be the cause."""
+    unexplained = run.rig_is_sound or all(f.name in _MISLEADING for f in run.findings)
+    if not (run.camera and unexplained and run.record.findings() and find_spec("gtsam")):
+        return []
+    from vslam_observer_ros.offline.calibrating import check_focal_length, tracks
+
+    with progress(run.recording.frames, "calibrating") as bar:
+        items = tracks(run.recording.measurements(), run.parameters, bar.update)
+        return check_focal_length(items, run.parameters, run.camera)

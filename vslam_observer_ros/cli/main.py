@@ -18,6 +18,7 @@ _NEEDED = {"dateutil": "python-dateutil"} | {
     name: name
     for name in [
         "av",
+        "gtsam",
         "lz4",
         "matplotlib",
         "mcap",
@@ -172,6 +173,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     _add_recording(command("check", "say whether a recording is usable, and what to change"), "?")
+
+    calibrate = command("calibrate", "find the lens, the mount and the clock from a flight")
+    _add_recording(calibrate)
+    _add_output(calibrate, None)
 
     locate = command("locate", "say where a pixel of a finished run lies on the ground")
     locate.add_argument("run", type=Path, help="its folder")

@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.calibration_dialects import Tree, lower, read_tree
+from vslam_observer_ros.files.writing import write_text
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
@@ -50,6 +52,25 @@ def read_calibration(
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
         raise InputError(f"{path}: the calibration has no {error.args[0]}") from None
+
+
+def write_camera_info(path: Path, camera: Camera) -> None:
+    """Writes a camera as ROS's camera_calibration does."""
+
+    def matrix(M: Array) -> Tree:
+        return {"rows": len(M), "cols": M.shape[1], "data": M.ravel().round(7).tolist()}
+
+    tree = {
+        "image_width": camera.width,
+        "image_height": camera.height,
+        "camera_name": "camera",
+        "camera_matrix": matrix(camera.K),
+        "distortion_model": camera.model,
+        "distortion_coefficients": matrix(np.array([camera.distortion])),
+        "rectification_matrix": matrix(so3.I3),
+        "projection_matrix": matrix(camera.K @ np.eye(3, 4)),
+    }
+    write_text(path, yaml.safe_dump(tree, default_flow_style=None, sort_keys=False, width=200))
 
 
 def read_pose(entry: Any, name: str) -> Array:

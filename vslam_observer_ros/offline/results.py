@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError
@@ -23,10 +22,10 @@ from vslam_observer_ros.health import Concern, Gps, reasons
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline import sights
 from vslam_observer_ros.offline.geographic import write_geojson, write_kml, write_las
+from vslam_observer_ros.offline.lessons import write_parameters
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.verdict import STATES
-from vslam_observer_ros.parameters.files import FILE_NAMES
-from vslam_observer_ros.parameters.values import DEFAULTS, flatten
+from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.recognition.stored import FILE_NAME, write_map
 from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
@@ -47,7 +46,6 @@ _FILES = (
     "track.geojson",
     "track.kml",
 )
-_OF_ONE_FLIGHT = "map.load", "map.imagery", "map.start", "map.start_error"
 
 
 @dataclass
@@ -215,7 +213,7 @@ def _writers(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Callable
         yield "smoothed.tum", lambda path: write_tum(path, replace(best.in_map, stamps=stamps))
     yield "odometry.tum", lambda path: write_tum(path, replace(run.in_odom, stamps=stamps))
     yield "health.csv", lambda path: _write_health(path, stamps, run.record.health)
-    yield "learnt.yaml", lambda path: _write_learnt(path, run)
+    yield "learnt.yaml", lambda path: write_parameters(path, run.parameters, run.lessons.parameters)
     yield "map.ply", lambda path: write_ply(path, best.points.positions, best.points.colours)
     yield FILE_NAME, lambda path: write_map(path, best.stored)
     if run.camera:
@@ -249,17 +247,3 @@ def _write_health(path: Path, stamps: Array, health: Array) -> None:
             state, gps, on_map, concerns, sigma = row
             cells = in_seconds(stamp), STATES[state].value, Gps(gps).name.lower(), f"{sigma:.3f}"
             table.writerow([*cells, int(on_map), "; ".join(reasons(Concern(concerns), on_map))])
-
-
-def _write_learnt(path: Path, run: Run) -> None:
-    """The run's own parameters, with what the flight taught in place of what it began with."""
-    values = {name: v for name, v in flatten(run.parameters).items() if v != DEFAULTS[name]}
-    values = {name: value for name, value in values.items() if name not in _OF_ONE_FLIGHT}
-    for name in FILE_NAMES:
-        if name in values:
-            values[name] = str(Path(values[name]).resolve())
-    tree = {"/**": {"ros__parameters": json.loads(json.dumps(values | run.lessons.parameters))}}
-    heading = (
-        "# What one flight taught of the rig. Give it with --params, or params:= in a launch.\n"
-    )
-    write_text(path, heading + yaml.safe_dump(tree, default_flow_style=None, width=100))

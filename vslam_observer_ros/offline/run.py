@@ -220,6 +220,8 @@ def run_recording(
     suffered = record.findings()  # without which it was a hard manoeuvre, and no zoom
     findings = inspection.zooms.findings(start - clocks.camera) if suffered else []
     findings = findings or inspection.findings(pipeline.tracker.drops, refused_spans(record))
+    if findings or suffered:
+        findings = inspection.faults_in_flight() or findings
     rig_is_sound, findings = not findings, findings or suffered
     if imagery:
         findings += _uncovered(imagery, _whereabouts(in_map, record, origin, parameters))

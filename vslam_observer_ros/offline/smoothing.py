@@ -11,6 +11,7 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.navigation.navigator import LARGE_SIGMA
 from vslam_observer_ros.observer.landmarks import Points
+from vslam_observer_ros.offline import lessons
 from vslam_observer_ros.offline.run import Run, Smoothed
 from vslam_observer_ros.offline.verdict import STATES, Record
 
@@ -70,6 +71,7 @@ def smooth(run: Run, on_round: Callable[[], bool] = lambda: True) -> None:
         "feature_error_px": round(solution.noise, 3),
         "worst_sigma_m": round(float(record.health["sigma"].max()), 3),
     }
+    run.lessons = lessons.solved(run.lessons, run.log, solution.calibration, solution.lens_error)
     run.smoothed = Smoothed(solved, summary)
 
 

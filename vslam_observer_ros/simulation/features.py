@@ -16,7 +16,7 @@ _MARGIN = 9  # pixels
 
 
 class Features:
-    """Points of the ground, as a tracker with a pinhole's calibration would report them."""
+    """Points of the ground, as a tracker with the ``stated`` calibration would report them."""
 
     def __init__(
         self,
@@ -27,7 +27,7 @@ class Features:
         warp: float = 0.0,
     ) -> None:
         self._ground, self._rng, self._warp = ground, rng, warp
-        self._true, self._stated = (Camera.from_matrix((0, 0), c.K) for c in (true, stated))
+        self._true, self._stated = true, stated
         self._size = np.array([true.width, true.height])
         self._ids, self._count, self._time = np.zeros(0, np.uint32), 0, 0.0
         self._points, self._pixels, self._slid = np.zeros((0, 3)), *np.zeros((2, 0, 2))
@@ -44,7 +44,7 @@ class Features:
             low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
             q, beyond = (apply(transpose(R[k]), self._points - p[k]) for k in (low, high))
             q += (place - low)[:, None] * (beyond - q)
-            pixels = q[:, :2] / np.maximum(q[:, 2:], 1e-6) * (true.fx, true.fy) + (true.cx, true.cy)
+            pixels = true.pixels(q) if len(q) else pixels
         moved = np.sqrt(np.linalg.norm(pixels - before, axis=1, keepdims=True))
         slid = self._slid + _SLIDE * moved * rng.normal(size=pixels.shape)
         keep = ((pixels > _MARGIN) & (pixels < self._size - _MARGIN)).all(axis=1)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.simulation.scenario import Faults, Scenario, faults
+from vslam_observer_ros.simulation.sensors import Simulation
 
 
 def random_scenario(seed: int) -> Scenario:
@@ -37,3 +39,24 @@ def random_scenario(seed: int) -> Scenario:
         mount_error=rng.uniform(0.0, 2.0),
         faults=rig,
     )
+
+
+def unknown_rig(seed: int, duration: float = 60.0) -> Simulation:
+    """Returns a flight of the hobby rig with any lens, mount and clock, for calibrating."""
+    rng = np.random.default_rng([seed, 98])
+    view, wing = rng.uniform(50.0, 150.0), rng.random() < 0.5
+    scenario = Scenario(
+        kind="fixed-wing" if wing else "multirotor",
+        seed=seed,
+        duration=duration,
+        height=rng.uniform(40.0, 100.0) if wing else rng.uniform(15.0, 60.0),
+        rate=10.0,
+        view=view,
+        fisheye=view > 105.0,
+        clock_error=rng.uniform(-0.3, 0.3),
+        faults=faults("hobby"),
+    )
+    simulation = Simulation(scenario)
+    angles = rng.uniform((-180.0, 30.0, -180.0), (180.0, 90.0, 180.0))
+    simulation.T_body_camera = se3.from_mount((0.0, 0.0, 0.0, *angles))
+    return simulation

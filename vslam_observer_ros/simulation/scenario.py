@@ -76,6 +76,7 @@ class Scenario:
     size: tuple[int, int] = (640, 480)
     tilt: float = 70.0  # degrees below forward
     fisheye: bool = False
+    view: float = 0.0  # degrees across the image, before distortion; zero is the usual lens
     colour: bool = True
     photo: Path | None = None
     clock_error: float = 0.0  # seconds by which image stamps are late, not declared

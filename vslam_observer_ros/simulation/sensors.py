@@ -75,6 +75,8 @@ class Simulation:
             self.flight.jolt(s.jolt, self.rng(13))
         width, height = s.size
         focal = width * (0.47 if s.fisheye else 0.625)
+        if half := np.radians(s.view) / 2:
+            focal = float(width / 2 / (half if s.fisheye else np.tan(half)))
         model = "equidistant" if s.fisheye else "plumb_bob"
         distortion = (-0.01, 0.004) if s.fisheye else (-0.08, 0.02, 0.0004, -0.0003)
         centre = (width / 2 + 1.5, height / 2 - 2.5)
@@ -217,9 +219,10 @@ class Simulation:
 
     def _bearings(self) -> Iterator[Arrival]:
         rng = self.rng(5)
-        features = Features(
-            self.ground, self.camera, self.stated_camera(), rng, self.scenario.faults.lens_warp
-        )
+        true, stated = self.camera, self.stated_camera()
+        if not self.scenario.view:  # distortion that is stated rightly would only cost time
+            true, stated = (Camera.from_matrix(self.scenario.size, c.K) for c in (true, stated))
+        features = Features(self.ground, true, stated, rng, self.scenario.faults.lens_warp)
         poses = self._camera_poses(rng)
         for t, arrival, stamp in self._exposures():
             yield arrival, features.see(poses, t, self.scenario.faults.readout, stamp)
