@@ -14,6 +14,7 @@ from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Imu
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.scenario import faults
 from vslam_observer_ros.simulation.sensors import START, seconds
 from vslam_observer_ros.tracker.images import Picture
 
@@ -48,7 +49,7 @@ def without_gravity(sample):
 
 
 def cropped(m):
-    return replace(m, camera=replace(m.camera, fx=m.camera.fx / 1.6, fy=m.camera.fy / 1.6))
+    return replace(m, camera=replace(m.camera, fx=m.camera.fx / 1.3, fy=m.camera.fy / 1.3))
 
 
 def slowed(frame):
@@ -57,9 +58,6 @@ def slowed(frame):
 
 ON_ITS_SIDE = Mount(START, "imu", se3.pose(so3.from_rpy(np.pi / 2, 0.0, 0.0)))
 CAUSES = {
-    r"focal length wrong: .* 1\.(59|60|61) times": lambda items: edited(
-        items, Calibration, cropped
-    ),
     "image mirrored": painted(np.fliplr),
     "IMU mount wrong: The IMU is turned 90°": lambda items: [ON_ITS_SIDE, *items],
     "gravity removed": lambda items: edited(items, Imu, without_gravity),
@@ -84,9 +82,26 @@ CAUSES = {
 def test_the_true_cause_is_named_alone_with_no_advice(cli, tmp_path, cause):
     bag = save_bag(tmp_path / "bag", CAUSES[cause](measurements(**FLIGHT)))
     status, printed = cli("check", bag)
-    faults = re.findall("^FAULT (.*)", printed, re.MULTILINE)
-    assert status == 1 and len(faults) == 1 and re.match(cause, faults[0]), printed
+    named = re.findall("^FAULT (.*)", printed, re.MULTILINE)
+    assert status == 1 and len(named) == 1 and re.match(cause, named[0]), printed
     assert "--params" not in printed
+
+
+@pytest.mark.parametrize(
+    ("cause", "spoil"),
+    [
+        (
+            r"focal length wrong: .* 1\.(29|30|31) times",
+            lambda items: edited(items, Calibration, cropped),
+        ),
+        ("image mirrored", painted(np.flipud)),
+    ],
+)
+def test_a_hobby_multirotors_shaking_hides_no_cause(cli, tmp_path, cause, spoil):
+    rig = replace(faults("hobby"), blur=0.0, bitrate=0)
+    items = measurements(duration=25.0, kind="multirotor", height=30.0, faults=rig, rate=10.0)
+    printed = cli("check", save_bag(tmp_path / "bag", spoil(items)))[1]
+    assert printed.count("FAULT") == 1 and re.search(f"FAULT {cause}", printed), printed
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,12 @@ from copy import copy
 
 import numpy as np
 
+from vslam_observer_ros.checks.alignment import degrees
 from vslam_observer_ros.checks.evidence import Evidence
 from vslam_observer_ros.checks.finding import Finding
-from vslam_observer_ros.checks.rig_fit import RigFit, fit
+from vslam_observer_ros.checks.rig_fit import RigFit, fit, matched
 from vslam_observer_ros.checks.rotation import Comparison
+from vslam_observer_ros.egomotion.camera.turns import RELATED, correlate
 from vslam_observer_ros.egomotion.rig import Rig
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array
@@ -21,6 +23,7 @@ _GAIN, _NOISE = 1.6, 0.05  # a stretch must fit so many times better, beyond so 
 _MOST_MISFIT = 0.7  # pixels, that its own tilt may leave
 _LEAST_TILT = 15.0  # degrees from the flight's usual tilt
 _LEAST_STRETCHES = 3
+_FAR = 75.0  # degrees from the stated mount; no tilt that is tried fits so wrong a mount
 
 
 def check_gimbal(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[Finding]:
@@ -41,6 +44,9 @@ def check_gimbal(evidence: Evidence, rig: Rig, parameters: Parameters) -> list[F
     clear = (misfits[usual] > _GAIN * least + _NOISE) & (least < _MOST_MISFIT)
     moved = (np.abs(tilts[own] - tilts[usual]) >= _LEAST_TILT) | (rates[own] != 0.0)
     if (clear & moved).sum() < _LEAST_STRETCHES:
+        return []
+    match = correlate(comparison.flow, comparison.body, np.zeros(1))[0]
+    if match.score > RELATED and degrees(matched(comparison, match).R) > _FAR:
         return []
     seen = (
         "Its pitch changes against the IMU, as on a gimbal. Publish its transform from "

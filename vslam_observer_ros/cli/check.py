@@ -8,13 +8,16 @@ from vslam_observer_ros.checks.finding import Finding
 from vslam_observer_ros.checks.gimbal import GIMBAL
 from vslam_observer_ros.checks.timing import CAMERA_OFFSET
 from vslam_observer_ros.cli.common import open_input, progress, say, say_findings
+from vslam_observer_ros.egomotion.camera.priors import LENS_SIGMAS
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import user_path
+from vslam_observer_ros.geometry.lens import SCALE
 from vslam_observer_ros.imagery.search import COARSEST
 from vslam_observer_ros.imagery.sources import Imagery
 from vslam_observer_ros.offline.run import Run, failures, run_recording
 
 _FAILURES = 2
+_STRAINED = 3.0 * LENS_SIGMAS[SCALE]  # further than the filter expects to move the focal length
 # A wrong focal length passes for each of these faults of the rig.
 _MISLEADING = {"flow and gyro disagree", "camera mount wrong", CAMERA_OFFSET, GIMBAL}
 
@@ -58,12 +61,15 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _wrong_lens(run: Run) -> list[Finding]:
-    """Calibrates the rig if the estimate has suffered, and a wrong lens could be the cause."""
+    """Calibrates the rig if the estimate has suffered, or has moved the focal length far."""
     unexplained = run.rig_is_sound or all(f.name in _MISLEADING for f in run.findings)
-    if not (run.camera and unexplained and run.record.findings() and find_spec("gtsam")):
+    learnt = run.lessons.parameters.get("camera.lens_correction", [0.0])[SCALE]
+    given = (run.parameters.camera.lens_correction or [0.0])[SCALE]
+    suspect = run.record.findings() or (run.mode == "inertial" and abs(learnt - given) > _STRAINED)
+    if not (run.camera and unexplained and suspect and find_spec("gtsam")):
         return []
     from vslam_observer_ros.offline.calibrating import check_focal_length, tracks
 
     with progress(run.recording.frames, "calibrating") as bar:
         items = tracks(run.recording.measurements(), run.parameters, bar.update)
-        return check_focal_length(items, run.parameters, run.camera)
+        return check_focal_length(items, run.parameters, run.camera.fx / math.exp(given))

@@ -159,18 +159,18 @@ def _widened(whole: Found, first: Found, second: Found) -> Found:
 
 
 def check_focal_length(
-    items: Iterable[Measurement], parameters: Parameters, given: Camera
+    items: Iterable[Measurement], parameters: Parameters, given: float
 ) -> list[Finding]:
     """Calibrates some ``tracks``, and names a focal length that is far from the given one."""
     try:
         camera, found = calibrate(list(items), parameters)
     except InputError:
         return []
-    if abs(np.log(factor := camera.fx / given.fx)) < _WRONG_FOCAL:
+    if abs(np.log(factor := camera.fx / given)) < _WRONG_FOCAL:
         return []
     seen = (
         f"The flight shows {found.rows['focal length (px)']} px, which is {factor:.2f} times the "
-        f"stated {given.fx:.1f}. The camera may use a cropped sensor mode, a zoom or another lens "
+        f"stated {given:.1f}. The camera may use a cropped sensor mode, a zoom or another lens "
         "than was calibrated. Run `vslam-observer calibrate` on this recording."
     )
     return [Finding("focal length wrong", seen)]
