@@ -4,11 +4,12 @@ import math
 
 import gtsam
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.spatial.transform import Rotation
 
 from vslam_observer_ros.egomotion.sensors.imu_noise import measure_noise, saturated
 from vslam_observer_ros.geometry import so3
-from vslam_observer_ros.geometry.arrays import Array, apply, cross, transpose
+from vslam_observer_ros.geometry.arrays import Array, apply, cross, norm, transpose
 from vslam_observer_ros.geometry.geodesy import GRAVITY
 from vslam_observer_ros.measurements import Imu
 from vslam_observer_ros.offline.solve.aiding import covered, integral
@@ -39,6 +40,7 @@ _AT_REST = np.array([0.0, 0.0, GRAVITY, 0.0, 0.0, 0.0])
 AXES_SIGMAS = np.concatenate([np.full(18, _AXES_SIGMA), _WARM_UP_SIGMAS])
 _STAMP_SIGMA = 0.001  # seconds by which a frame's time may be off, beyond the clock's offset
 _FIXED_SIGMA, _GIMBAL_SIGMA = 2e-4, 0.02  # radians by which the camera turns in its mount
+_LEAST_JOLT, _JOLT_RATIO = 0.003, 8.0  # radians, and times the usual miss of a step
 _PLAY = 0.005  # metres by which it shifts
 
 
@@ -57,16 +59,34 @@ class Inertial:
         usable = len(samples) > _NOISE_SAMPLES and log.mode != "visual"
         period = float(np.median(np.diff(self._times))) if usable else 0.0
         least = np.repeat([settings.gyro_noise, settings.accel_noise], 3) ** 2
-        for k in np.flatnonzero(covered(self._times, times[:-1], times[1:], _SILENT * period)):
+        steps = np.flatnonzero(covered(self._times, times[:-1], times[1:], _SILENT * period))
+        for k, missed in zip(steps, self._missed_turns(steps), strict=True):
             first, last = self._times.searchsorted(times[k : k + 2])
             if any(saturated(samples[first:last, 1:])):
                 continue
             first = max(min(first, last - _NOISE_SAMPLES), 0)
             noise = measure_noise(samples[first : max(last, first + _NOISE_SAMPLES), 1:], period)
-            self._settings[k] = _settings(np.maximum(noise.density, least))
+            self._settings[k] = _settings(np.maximum(noise.density, least) + missed)
             self._wobble[k : k + 2] = noise.wobble
         self.steps = np.array([*self._settings], int)  # the keyframe at which each begins
         self.keyframes = np.union1d(self.steps, self.steps + 1)
+
+    def _missed_turns(self, steps: Array) -> Array:
+        """Returns the noise density to add to each step, for a jolt that the gyro did not follow.
+
+        The live track shows one, as it has taken that turn from the images, a step late at most.
+        """
+        densities, frames = np.zeros((len(steps), 6)), self._flight.frames
+        if len(steps):
+            R, spans = frames["T_map_body"][:, :3, :3], np.diff(frames["time"])[steps]
+            # How the vertical moves in the body does not depend on the heading, which GPS may turn.
+            sums = np.diff(integral(self._times, self._values[:, 3:], frames["time"]), axis=0)
+            tilts = R[steps + 1, 2] - apply(so3.exp(-sums[steps]), R[steps, 2])
+            misses = norm(tilts - np.median(tilts / spans[:, None], axis=0) * spans[:, None])
+            misses *= misses > max(_LEAST_JOLT, _JOLT_RATIO * np.median(misses))
+            angles = maximum_filter1d(misses, 3)
+            densities[:] = np.outer(angles**2 / spans, np.repeat([1.0, GRAVITY**2], 3))
+        return densities
 
     def rates(self, state: State) -> Array:
         """Returns the body's angular rate at each of ``keyframes``."""
