@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vslam_observer_ros.egomotion.camera import jolts
 from vslam_observer_ros.egomotion.camera.terrain import Terrain
 from vslam_observer_ros.egomotion.camera.tracks import SLIDE, Constraints
 from vslam_observer_ros.egomotion.filter.filter import Evidence, Filter, chi2_limit
@@ -29,7 +28,6 @@ from vslam_observer_ros.geometry.arrays import (
 from vslam_observer_ros.measurements import Bearings
 
 _GATE = 3.0  # deviations
-_TO_OVERRULE, _JOLT_ITERATIONS = 5, 4  # landmarks that can overrule the gyro; steps of that update
 LEAST_DESCENT = 0.15  # of a ray; level ground would put one nearer the horizon at any range
 # Shares of the inverse range by which a guess may be wrong.
 _NEW_SCENE_ERROR, _KNOWN_SCENE_ERROR = 0.12, 0.03  # for all features together
@@ -96,41 +94,29 @@ class Landmarks:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def observe(
-        self, f: Filter, bearings: Bearings, noise: float, iterations: int, may_jolt: bool
-    ) -> tuple[Array, bool]:
+    def observe(self, f: Filter, bearings: Bearings, noise: float, iterations: int) -> Array:
         """Updates the filter from its newest keyframe, and anchors the landmarks there.
 
-        Those that are out of view or do not fit leave. Returns the χ² of each that was in view,
-        and whether they have overruled a turn that the gyro missed, as they do if it ``may_jolt``.
+        Those that are out of view or do not fit leave. Returns the χ² of each that was in view.
         """
         found, index = match(self.ids, bearings.ids)
         in_view = np.isin(np.arange(len(self)), found)
         self._remember(f, ~in_view)
         self._keep(f, in_view)
         if not len(self):
-            return np.zeros(0), False
+            return np.zeros(0)
         sigma, moved = noise * bearings.pixel_angle, np.zeros(len(f.P))
-        which, jolt = slice(LENS.start, None), 0.0
-        while iterations:
+        which = slice(LENS.start, None)
+        for remaining in reversed(range(iterations)):
             H, residual = linearise(f, bearings, index)
             H, residual = H / sigma, residual / sigma
             S = H @ f.P[which, which] @ H.T + np.eye(len(H))
             S_inverse, chi2 = _without_outliers(S, residual + H @ moved[which])
-            fits, turn = chi2 < chi2_limit(2, _GATE), f.first_landmark - 6 - LENS.start
-            if may_jolt and len(fits) >= _TO_OVERRULE and fits.mean() < 0.5:
-                may_jolt = False
-                if jolt := jolts.missed_turn(H[:, turn : turn + 3], S, residual):
-                    jolts.allow_for_turn(f, jolt)
-                    iterations = _JOLT_ITERATIONS
-                    continue
-            iterations -= 1
-            moved = f.iterate(
-                Evidence(which, H, S_inverse, S_inverse @ residual), moved, not iterations
-            )
+            evidence = Evidence(which, H, S_inverse, S_inverse @ residual)
+            moved = f.iterate(evidence, moved, not remaining)
         self._anchor(f, sigma, bearings.pixel_angle)
-        self._keep(f, fits)
-        return chi2, bool(jolt)
+        self._keep(f, chi2 < chi2_limit(2, _GATE))
+        return chi2
 
     def clear(self, f: Filter) -> None:
         """Marginalises them all."""

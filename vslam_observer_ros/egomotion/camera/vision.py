@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from vslam_observer_ros.egomotion.camera import jolts
 from vslam_observer_ros.egomotion.camera.flow import is_still
 from vslam_observer_ros.egomotion.camera.landmarks import Landmarks
 from vslam_observer_ros.egomotion.camera.screening import GATE, MEASURED, Screening, screen
@@ -30,6 +31,7 @@ _USUAL_MISFIT = 0.5  # the median χ² a degree of freedom to aim for; real erro
 _GROSS = 5.0  # χ² a degree of freedom, from which a feature is taken to move
 _STILL_SCENE = 0.85  # the agreement of a scene in which nothing moves
 _OVERRULING = 0.6  # the agreement from which the images may overrule the gyro
+_JOLT_TRACKS = 30
 _FEW = 0.15  # a share of the features
 _ESTABLISHED = 500  # tracks
 _MEMORY = 150.0  # tracks over which the noise and the agreement are averaged
@@ -129,10 +131,7 @@ class Vision:
         if len(self.landmarks):  # they may have parallax before any track has ended
             span = math.dist(f.keyframes.p[0], f.keyframes.p[-1]) * median(f.inverse_ranges)
             f.has_parallax |= span > _MEASURED_PIXELS * bearings.pixel_angle
-        may_jolt = self.established and iterations == 1 and self.agreement > _OVERRULING
-        chi2, jolted = self.landmarks.observe(f, bearings, self.noise, iterations, may_jolt)
-        if jolted:  # images that contradict the gyro again and again are themselves at fault
-            self.agreement *= _STILL_SCENE
+        chi2 = self.landmarks.observe(f, bearings, self.noise, iterations)
         if len(chi2):
             self._learn(f, chi2 < chi2_limit(2, GATE), chi2 / 2.0, 2 * len(chi2) / self._keyframes)
         # Tracks take turns, so that the filter hears from some at every keyframe.
@@ -174,6 +173,10 @@ class Vision:
         tracks = self._window.tracks(rows)
         f.P[SCENE, SCENE] += (_SCENE_WALK * f.x[SCENE]) ** 2
         c, verdict = self._screen(f, tracks, current=False)
+        newest = tracks.seen[:, -1]
+        failed = iterations == 1 and 2 * verdict.usable[newest].sum() < newest.sum()
+        if failed and self._overrule_gyro(f):  # a few tracks could not tell the turn from a step
+            return self.marginalise(f, iterations=_NONLINEAR_ITERATIONS)
         flowing = self._screen_for_current(f, tracks, verdict) if iterations == 1 else None
         if flowing:
             c, verdict = flowing
@@ -204,11 +207,21 @@ class Vision:
             descent = -c.bearing[measured] @ f.keyframes.R[-1, 2]
             self.height = max(median(descent / c.inverse_range[measured]), 0.0)
 
+    def _overrule_gyro(self, f: Filter) -> bool:
+        """Corrects a jolt from the longest tracks, if the images agreed with the IMU so far."""
+        lengths = self._window.seen.sum(axis=1) * self._window.seen[:, -1]
+        rows = np.argsort(-lengths, kind="stable")[: min((lengths >= 3).sum(), _JOLT_TRACKS)]
+        agreed = self.established and self.agreement > _OVERRULING and not self.sees_current
+        if f.coasts or not agreed or len(rows) < _ENOUGH:
+            return False
+        tracks, scene = self._window.tracks(rows), _scene(f)
+        if jolted := jolts.overrule(f, lambda at: linearise(tracks, at, f.x, scene, self.noise)):
+            self.agreement *= _STILL_SCENE  # images that do so again and again are at fault
+        return jolted
+
     def _linearise(self, f: Filter, tracks: Tracks, current: bool) -> Constraints:
-        rho = max(f.x[SCENE], 1.0 / _FURTHEST_SCENE)
-        scene = Scene(rho, _SPREAD * math.hypot(rho, math.sqrt(abs(f.P[SCENE, SCENE]))))
         model = linearise_with_current if current else linearise
-        return model(tracks, f.keyframes, f.x, scene, self.noise)
+        return model(tracks, f.keyframes, f.x, _scene(f), self.noise)
 
     def _screen(self, f: Filter, tracks: Tracks, current: bool) -> tuple[Constraints, Screening]:
         c, which = self._linearise(f, tracks, current), slice(LENS.start, f.first_landmark)
@@ -285,6 +298,11 @@ class Vision:
         self._worst_noise = max(self.noise, self._worst_noise * (1.0 - rise))
         if fits.sum() >= min(_ENOUGH, 0.5 * len(fits)):
             self.held = f.time
+
+
+def _scene(f: Filter) -> Scene:
+    rho = max(f.x[SCENE], 1.0 / _FURTHEST_SCENE)
+    return Scene(rho, _SPREAD * math.hypot(rho, math.sqrt(abs(f.P[SCENE, SCENE]))))
 
 
 def _knows_current(f: Filter) -> bool:
