@@ -270,7 +270,7 @@ class Filter(Nominal):
 
     def turn_world(self, angle: float, sigma: float) -> None:
         """Turns everything about the vertical through the body, and adds ``sigma`` to the yaw."""
-        Rz, up, centre, old = so3.about_z(angle), so3.I3[2], self.x[POSITION], self.keyframes
+        Rz, centre, old = so3.about_z(angle), self.x[POSITION], self.keyframes
         self.R = Rz @ self.R
         self.x[VELOCITY] = Rz @ self.x[VELOCITY]
         self.x[ODOMETRY_YAW] += angle
@@ -283,8 +283,12 @@ class Filter(Nominal):
         J[:9, :9] = np.kron(so3.I3, Rz)
         J[poses, poses] = np.kron(np.eye(2 * len(old)), Rz)
         self.substitute(slice(poses.stop), J)
+        self.widen_rotation(so3.I3[2], sigma)
+
+    def widen_rotation(self, axis: Array, sigma: float) -> None:
+        """Allows for a rotation of everything about an axis through the body."""
         N = np.zeros(len(self.P))
-        N[ATTITUDE], N[VELOCITY], N[ODOMETRY_YAW] = up, cross(up, self.x[VELOCITY]), 1.0
-        N[poses].reshape(-1, 6)[:, :3] = up
-        N[poses].reshape(-1, 6)[:, 3:] = cross(up, self.keyframes.p - centre)
+        N[ATTITUDE], N[VELOCITY], N[ODOMETRY_YAW] = axis, cross(axis, self.x[VELOCITY]), axis[2]
+        poses = N[CORE : self.first_landmark].reshape(-1, 6)
+        poses[:, :3], poses[:, 3:] = axis, cross(axis, self.keyframes.p - self.x[POSITION])
         self.P += sigma**2 * np.outer(N, N)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.filter import CHECKPOINTS, Filter
-from vslam_observer_ros.egomotion.filter.state import CORE, SCENE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import ATTITUDE, CORE, SCENE, VELOCITY
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
 
@@ -30,10 +30,7 @@ _SEPARATION_SIGMAS, _FOR_NOISE, _FOR_RANGE, _FAR_SCENE = 3.0, 12.0, 0.05, 300.0
 _FOLLOWS = 0.6  # share of what the velocities add up to that the fixes show, if it is a drag
 _DRIFT_MEMORY = 5.0  # seconds over which the estimate's need of GPS is averaged
 _FIRST_NEED = 0.1  # m/s, until that is measured
-_LEAST_WATCH, _LONGEST_WATCH = (
-    1.5,
-    4.0,
-)  # seconds over which the pace of a dragged receiver is taken
+_LEAST_WATCH, _LONGEST_WATCH = 1.5, 4.0  # seconds over which a dragged receiver's pace is taken
 _BACK_IN_PACE, _OUT_OF_PACE = 0.7, 1.5  # times the allowed drift: tighter to come back than to stay
 _MANOEUVRE = 0.7  # a change of the velocity over the speed: a turn of 40°
 _UNSURE_SPEED, _UNSURE_SHARE = 0.4, 0.05  # m/s and a share: so unsure, it would take a drag up
@@ -184,7 +181,11 @@ class DragTest:
         sigmas = math.hypot(for_noise, _FOR_RANGE / max(f.x[SCENE], 1.0 / _FAR_SCENE))
         drifts = np.hypot(self._drifts * (fix.time - self._times), sigmas * self._separations)
         drifts = drifts[valid]
-        far = exceeds(gaps, fix.sigma, drifts)
+        # With no IMU, a straight course hides a roll of the world. In the next turn GPS mends it,
+        # and the estimate from before that seems to climb or sink.
+        tilts = np.hypot(*f.gps_influence[ATTITUDE][:2, valid])
+        climbs = tilts * f.speed * (fix.time - self._times[valid])
+        far = exceeds(gaps, fix.sigma, drifts, drifts + climbs)
         summed = self._velocity_gaps[valid]
         dragged = (norm(summed) > np.hypot(_LEAST_VELOCITY_GAP, drifts)) & (
             (gaps * summed).sum(axis=1) > _FOLLOWS * norm(summed) ** 2

@@ -14,6 +14,7 @@ _MEMORY = 1.0  # seconds for which that error lasts
 _GATE = 3.5  # deviations
 _LEAST_ROLL = 0.035  # radians; less is rather a wrong pitch, which the first turn shows as a roll
 _MOST_RATE = 0.02  # rad/s at which a gimbal's horizon moves
+_BANK_SIGMA = 0.2  # radians, of an airframe that has passed for a gimbal
 _MOVED = 0.3  # radians by which the pilot may have tilted it
 _REFUSAL_MEMORY, _MAX_REFUSED = 5.0, 0.3  # seconds, and the share of them, for no gimbal at all
 
@@ -29,9 +30,8 @@ class Gimbal:
     """Holds the body level for as long as the images agree that it is."""
 
     def __init__(self, likely: bool = True) -> None:
-        self._refused = float(
-            not likely
-        )  # the recent share of rolls that a gimbal would not have let through
+        # The recent share of rolls that a gimbal would not have let through.
+        self._refused = float(not likely)
 
     def hold(self, f: Filter) -> None:
         """Levels a predicted attitude before the images are used, if there has been a gimbal."""
@@ -46,7 +46,11 @@ class Gimbal:
         pitched, rolled = np.abs(tilt) > np.maximum(_GATE * spread, (0.0, _LEAST_ROLL))
         if len(f.keyframes) > 1:  # an airframe rocks, whatever its mean attitude
             rolled |= math.dist(*f.keyframes.R[-2:, 2]) > _SIGMA + _MOST_RATE * interval
+        believed = self._refused <= _MAX_REFUSED
         self._refused += (rolled - self._refused) * min(interval, _MEMORY) / _REFUSAL_MEMORY
+        if believed and self._refused > _MAX_REFUSED:  # the tilt has rested on a false belief
+            for axis in so3.I3[:2]:
+                f.widen_rotation(axis, _BANK_SIGMA)
         if rolled or self._refused > _MAX_REFUSED:
             return
         if pitched:  # the camera stays as the images have it, and the mount takes the pitch
