@@ -174,9 +174,8 @@ class Vision:
         f.P[SCENE, SCENE] += (_SCENE_WALK * f.x[SCENE]) ** 2
         c, verdict = self._screen(f, tracks, current=False)
         newest = tracks.seen[:, -1]
-        failed = iterations == 1 and 2 * verdict.usable[newest].sum() < newest.sum()
-        if failed and self._overrule_gyro(f):  # a few tracks could not tell the turn from a step
-            return self.marginalise(f, iterations=_NONLINEAR_ITERATIONS)
+        if 2 * verdict.usable[newest].sum() < newest.sum() and self._overrule_gyro(f):
+            c, verdict = self._screen(f, tracks, current=False)
         flowing = self._screen_for_current(f, tracks, verdict) if iterations == 1 else None
         if flowing:
             c, verdict = flowing
