@@ -35,6 +35,12 @@ def test_a_fixed_camera_with_no_imu_follows_gps_from_a_start_in_a_bank():
     assert max(o.errors[o.seconds > 5.0].max() for o in outcomes) < 8.0
 
 
+def test_gps_mends_the_tilt_of_a_banked_camera_that_passed_for_a_gimbal():
+    for outcome in map(hard_flights.fixed_camera, (725, 742)):
+        assert not any(estimate.health.gps is Gps.REFUSED for estimate in outcome.estimates)
+        assert outcome.errors[outcome.seconds > 5.0].max() < 8.0
+
+
 def test_a_view_straight_down_leaves_the_focal_length_and_learns_the_delay_of_gps():
     outcome = fly(*synthetic("calibration", **DOWN), UNMAPPED)
     f = outcome.pipeline.egomotion.filter
