@@ -31,6 +31,8 @@ def overrule(f: Filter, linearise: Linearise) -> bool:
         if (turn := _fit(f, linearise, count)) is not None:
             f.keyframes, f.R = _turned(f.keyframes, turn, count), turn @ f.R
             _widen(f, so3.log(turn), count)
+            before, after = f.keyframes.times[-count - 1 :][:2]
+            f.jolts.append((before, after, math.hypot(*so3.log(turn))))
             return True
     return False
 

@@ -55,6 +55,7 @@ class Filter(Nominal):
         # How far GPS has moved each state since each of several checkpoints.
         self.gps_influence = np.zeros((CORE, CHECKPOINTS))
         self.gps_narrowing = 0.0  # all the variance that it has taken from the velocity
+        self.jolts: list[tuple[float, float, float]] = []  # the times around each, and its angle
         self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
         self._steady_rate = self.rate
         self.x[SCENE] = _SCENE_MEAN

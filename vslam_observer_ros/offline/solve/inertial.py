@@ -4,12 +4,11 @@ import math
 
 import gtsam
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 from scipy.spatial.transform import Rotation
 
 from vslam_observer_ros.egomotion.sensors.imu_noise import measure_noise, saturated
 from vslam_observer_ros.geometry import so3
-from vslam_observer_ros.geometry.arrays import Array, apply, cross, norm, transpose
+from vslam_observer_ros.geometry.arrays import Array, apply, cross, transpose
 from vslam_observer_ros.geometry.geodesy import GRAVITY
 from vslam_observer_ros.measurements import Imu
 from vslam_observer_ros.offline.solve.aiding import covered, integral
@@ -40,7 +39,7 @@ _AT_REST = np.array([0.0, 0.0, GRAVITY, 0.0, 0.0, 0.0])
 AXES_SIGMAS = np.concatenate([np.full(18, _AXES_SIGMA), _WARM_UP_SIGMAS])
 _STAMP_SIGMA = 0.001  # seconds by which a frame's time may be off, beyond the clock's offset
 _FIXED_SIGMA, _GIMBAL_SIGMA = 2e-4, 0.02  # radians by which the camera turns in its mount
-_LEAST_JOLT, _JOLT_RATIO = 0.003, 8.0  # radians, and times the usual miss of a step
+_JOLT_MARGIN = 0.05  # seconds by which the live filter may have a jolt's time wrong
 _PLAY = 0.005  # metres by which it shifts
 
 
@@ -72,21 +71,14 @@ class Inertial:
         self.keyframes = np.union1d(self.steps, self.steps + 1)
 
     def _missed_turns(self, steps: Array) -> Array:
-        """Returns the noise density to add to each step, for a jolt that the gyro did not follow.
-
-        The live track shows one, as it has taken that turn from the images, a step late at most.
-        """
-        densities, frames = np.zeros((len(steps), 6)), self._flight.frames
-        if len(steps):
-            R, spans = frames["T_map_body"][:, :3, :3], np.diff(frames["time"])[steps]
-            # How the vertical moves in the body does not depend on the heading, which GPS may turn.
-            sums = np.diff(integral(self._times, self._values[:, 3:], frames["time"]), axis=0)
-            tilts = R[steps + 1, 2] - apply(so3.exp(-sums[steps]), R[steps, 2])
-            misses = norm(tilts - np.median(tilts / spans[:, None], axis=0) * spans[:, None])
-            misses *= misses > max(_LEAST_JOLT, _JOLT_RATIO * np.median(misses))
-            angles = maximum_filter1d(misses, 3)
-            densities[:] = np.outer(angles**2 / spans, np.repeat([1.0, GRAVITY**2], 3))
-        return densities
+        """Returns the noise density to add to each step, for a jolt that the gyro missed."""
+        starts, ends = self._flight.times[steps], self._flight.times[steps + 1]
+        variances = np.zeros(len(steps))
+        for before, after, angle in self._log.jolts:
+            variances += angle**2 * (
+                (ends > before - _JOLT_MARGIN) & (starts < after + _JOLT_MARGIN)
+            )
+        return np.outer(variances / (ends - starts), np.repeat([1.0, GRAVITY**2], 3))
 
     def rates(self, state: State) -> Array:
         """Returns the body's angular rate at each of ``keyframes``."""

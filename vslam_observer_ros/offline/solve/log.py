@@ -91,6 +91,7 @@ class FlightLog:
     def _begin(self) -> None:
         self.keyframes: list[Keyframe] = []
         self.surveys: list[Survey] = []
+        self.jolts: list[tuple[float, float, float]] = []  # as the filter has them, in our time
         self.camera: Camera | None = None
         self.origin: Array | None = None
         self.mode, self.gimbal, self.readout = "", False, 0.0
@@ -182,6 +183,9 @@ class FlightLog:
         self.antenna, self.imu_lever = rig.antenna, rig.T_body_imu[:3, 3]
         stamp, index = estimate.stamp + egomotion.clocks.camera, len(self._frames) // FRAME.itemsize
         time = self._cadences[Estimate].regular(self._seconds(stamp))
+        while (f := egomotion.filter) and f.jolts:
+            before, after, angle = f.jolts.pop()
+            self.jolts.append((before + time - f.time, after + time - f.time, angle))
         T = estimate.T_odom_body @ motion.T_body_camera
         row = (
             stamp, time, T, motion.T_body_camera, estimate.T_map_body, motion.U,
