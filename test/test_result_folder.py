@@ -134,7 +134,7 @@ def test_one_output_that_fails_loses_no_other(cli, bag, finished, tmp_path, monk
     monkeypatch.setattr(results, "write_las", overflow)
     status, said = cli("run", bag, "--out", tmp_path)
     assert status == 1 and "error: map.las could not be written: values do not fit" in said
-    assert contents(tmp_path).keys() == contents(finished).keys() - {"smoothed.tum"} - {"map.las"}
+    assert contents(tmp_path).keys() == contents(finished).keys() - {"map.las"}
     assert any("map.las" in note for note in summary_of(tmp_path)["notes"])
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vslam_observer_ros.egomotion.filter.filter import CHECKPOINTS, Filter
-from vslam_observer_ros.egomotion.filter.state import ATTITUDE, CORE, SCENE, VELOCITY
+from vslam_observer_ros.egomotion.filter.state import CORE, SCENE, VELOCITY
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.geometry.gate import SIGMAS, exceeds
 
@@ -181,11 +181,8 @@ class DragTest:
         sigmas = math.hypot(for_noise, _FOR_RANGE / max(f.x[SCENE], 1.0 / _FAR_SCENE))
         drifts = np.hypot(self._drifts * (fix.time - self._times), sigmas * self._separations)
         drifts = drifts[valid]
-        # With no IMU, a straight course hides a roll of the world. In the next turn GPS mends it,
-        # and the estimate from before that seems to climb or sink.
-        tilts = np.hypot(*f.gps_influence[ATTITUDE][:2, valid])
-        climbs = tilts * f.speed * (fix.time - self._times[valid])
-        far = exceeds(gaps, fix.sigma, drifts, drifts + climbs)
+        # Images alone do not hold the height: a tilt that GPS has mended looks like a climb.
+        far = exceeds(gaps, fix.sigma, drifts, np.inf if f.coasts else None)
         summed = self._velocity_gaps[valid]
         dragged = (norm(summed) > np.hypot(_LEAST_VELOCITY_GAP, drifts)) & (
             (gaps * summed).sum(axis=1) > _FOLLOWS * norm(summed) ** 2

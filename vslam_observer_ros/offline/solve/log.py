@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from vslam_observer_ros.egomotion.egomotion import Egomotion
+from vslam_observer_ros.egomotion.estimators.base import FilterEstimator
 from vslam_observer_ros.egomotion.sensors.cadence import Cadence
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory
 from vslam_observer_ros.geometry import geodesy
@@ -28,6 +29,7 @@ from vslam_observer_ros.measurements import (
     Motion,
     Odometry,
     Pressure,
+    Reference,
     Skipped,
 )
 from vslam_observer_ros.observer.mapping import Mapping
@@ -68,7 +70,7 @@ class Keyframe:
     bearings: Bearings
     T_body_camera: Array  # as it was declared, or else as the live filter guessed it
     keypoints: Keypoints | None
-    scene_speed: float = 0.0  # m/s by which a moving scene may mislead, as the live system judged
+    flowing: bool = False  # whether the live filter saw the whole scene move, as water does
 
 
 @dataclass
@@ -202,7 +204,10 @@ class FlightLog:
             self._add_survey(Survey(index, survey, motion))
         mount = rig.camera(estimate.stamp)
         mount = motion.T_body_camera if mount is None else mount
-        self._spare = Keyframe(index, bearings, mount, keypoints, motion.scene_speed)
+        estimator = egomotion.estimator
+        flowing = isinstance(estimator, FilterEstimator) and estimator.vision.sees_current
+        flowing &= motion.reference >= Reference.GPS  # or a wrong speed passes for a current
+        self._spare = Keyframe(index, bearings, mount, keypoints, flowing)
         if self._is_keyframe(self._spare, time, T[:3, :3]):
             self._keyed = time, T[:3, :3]
             self._close()

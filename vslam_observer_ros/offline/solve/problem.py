@@ -44,7 +44,7 @@ _FIRST_NOISE = 1.0  # pixels
 # A track's errors are not independent, which matters most where no IMU checks the camera.
 _LEAST_NOISE, _LEAST_NOISE_ALONE = 0.25, 0.5  # pixels
 _NOISE_FACTOR = 1.5  # from the median miss of a view to a deviation; the fit absorbs a part
-_MOVING_SCENE, _UNNOTICED = 0.15, 3.0  # m/s; and seconds for which the live system may miss that
+_UNNOTICED = 3.0  # seconds for which the live filter may miss that the scene moves
 _STRAIGHT_DOWN = 0.94  # the cosine of 20°
 _HELD = 1e-3  # the share of its prior's deviation that holds a value
 _INLIER = 3.0  # deviations
@@ -179,8 +179,8 @@ class Problem:
 
     def _left_to_the_imu(self) -> Array:
         """Returns which keyframes look at a scene that moves, such as water, and have an IMU."""
-        times, speeds = self.flight.times, np.array([k.scene_speed for k in self.log.keyframes])
-        moving = times[speeds > _MOVING_SCENE]
+        times = self.flight.times
+        moving = times[[keyframe.flowing for keyframe in self.log.keyframes]]
         near = moving.searchsorted(times + _UNNOTICED) > moving.searchsorted(times - _UNNOTICED)
         return near & np.isin(np.arange(len(times)), self.inertial.keyframes)
 
