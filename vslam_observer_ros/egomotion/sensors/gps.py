@@ -271,6 +271,8 @@ class GpsFusion:
             self._white += (jitter - self._white) / _WHITE_FIXES
         self._residual = residual
         variance = 2.0 * self._white + (_LEAST_WHITE * self._sigma) ** 2
+        if f.coasts:  # the errors of the delay and of the velocity multiply, which H leaves out
+            variance += abs(f.P[GPS_DELAY, GPS_DELAY] * f.P[VELOCITY, VELOCITY].trace())
         if axes.any():
             f.update(H[axes], residual[axes], variance[axes], gate=None, from_gps=True)
         # Across the ground, we disagree with the receiver by no more than its stated error.
