@@ -19,6 +19,8 @@ from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.simulation.sensors import Simulation
 from vslam_observer_ros.trajectories import metrics
 
+_FEATURES = 120, 135, 150, 165, 180
+
 
 def calibration_errors(simulation: Simulation) -> tuple[float, float, float, bool]:
     """Calibrates a simulated rig, and returns the errors in percent, degrees and milliseconds.
@@ -43,7 +45,7 @@ def euroc_errors(folder: Path) -> tuple[float, float, float]:
     """Calibrates EuRoC with its calibration hidden, and runs it with the result.
 
     Returns the errors of the focal length in percent, of the mount in degrees, and of that run in
-    metres RMS after a rigid fit.
+    metres RMS after a rigid fit. The last is the median of runs with several numbers of features.
     """
     true = read_calibration(folder / "mav0" / "cam0" / "sensor.yaml")
     recording = open_recording(folder, Parameters(), Choices())
@@ -52,8 +54,12 @@ def euroc_errors(folder: Path) -> tuple[float, float, float]:
     with TemporaryDirectory() as scratch:
         write_camera_info(path := Path(scratch, "camera.yaml"), camera)
         values = found.parameters | {"camera.calibration": str(path)}
-        run = run_recording(recording, updated(Parameters(), values))
+        runs = [
+            run_recording(recording, updated(Parameters(), values | {"tracker.features": count}))
+            for count in _FEATURES
+        ]
     turn = se3.inverse(se3.from_mount(found.parameters["camera.mount"])) @ true.T_imu_camera
-    pair = metrics.associate(run.in_map, read_tum(folder / "truth.tum"))
-    error = metrics.rms(metrics.position_errors(*pair, "rigid"))
+    pairs = [metrics.associate(run.in_map, read_tum(folder / "truth.tum")) for run in runs]
+    errors = [metrics.rms(metrics.position_errors(*pair, "rigid")) for pair in pairs]
+    error = float(np.median(errors))
     return 100 * abs(camera.fx / true.camera.fx - 1.0), degrees(turn[:3, :3]), error
