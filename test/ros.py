@@ -10,6 +10,7 @@ from importlib.util import find_spec
 
 import pytest
 
+from vslam_observer_ros.messages.decode import stamp
 from vslam_observer_ros.nodes.processes import NODE, keep_on_this_machine
 
 assert find_spec("rclpy") or not os.environ.get("CI"), "rclpy is missing"
@@ -38,6 +39,23 @@ class Rig:
             command = [*prefix, *NODE, name, "--ros-args", "--params-file", file]
             with (self.folder / f"{name}.log").open("a") as log:
                 self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log, env=env)
+
+    def restart(self, name, values=None):
+        """Kills a node, starts it again, and waits until it has as many connections as it had.
+
+        A roll call would wait for the dead process too, which stays in the graph for a while.
+        """
+        reports = self.heard["/diagnostics"]
+
+        def connections(since=0):
+            mine = [s for m in reports if stamp(m) > since for s in m.status if name in s.name]
+            return [int(v.value) for s in mine for v in s.values if v.key == "connections"]
+
+        before = connections()[-1]
+        self.stop(name, signal.SIGKILL)
+        self.start(name, values=values)
+        started = time.time_ns()
+        self.until(lambda: max(connections(started), default=0) >= before)
 
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()

@@ -24,10 +24,9 @@ from vslam_observer_ros.autopilot.feed import Feed
 from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, GpsVelocity, Imu, Mount
 from vslam_observer_ros.messages import clouds, decode, encode
-from vslam_observer_ros.nodes.processes import STAGES
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.parameters.launch_arguments import environment
+from vslam_observer_ros.parameters.launch_arguments import STAGES, environment
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.simulation.bad_gps import jumped
@@ -55,7 +54,7 @@ def bag(folder, **changes):
 
 
 def play(rig, values):
-    rig.until(lambda: rig.probe.count_publishers("/vslam/pose"))
+    rig.probe.connect()
     rig.start("player", values=values)
     rig.until(lambda: rig.processes["player"].poll() is not None)
 
@@ -179,8 +178,12 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
 def test_the_paper_preset_flies_through_the_three_nodes(rig, tmp_path):
     poses, health = rig.hear("vslam/odometry", ODOMETRY), rig.hear("vslam/health", HEALTH)
     preset = files.read_values(files.preset_file("paper"))
-    rig.start(*STAGES, values=preset | {"use_sim_time": True})
-    play(rig, bag(tmp_path, **FLIGHT))
+    values = preset | {"use_sim_time": True} | bag(tmp_path, **FLIGHT)
+    rig.start("player", "tracker", "egomotion", values=values)
+    # The observer comes late, as it does when it has a large map to open.
+    rig.until(lambda: "waiting for observer" in rig.log("player"))
+    rig.start("observer", values=values)
+    rig.until(lambda: rig.processes["player"].poll() is not None)
     first, last, flight = poses[len(poses) // 3], poses[-1], simulation(**FLIGHT).flight
     own, true = zip(
         *(
@@ -259,7 +262,7 @@ def test_a_missing_input_is_named(rig, withheld, node, words):
     rig.probe.play(
         [(t, m) for t, m in arrivals(**FLIGHT) if not isinstance(m, withheld) and seconds(m) < 3.5]
     )
-    assert words in rig.log(node)
+    rig.until(lambda: words in rig.log(node))
 
 
 def test_restarts_and_a_reset_recover_without_a_jump(rig):
@@ -372,7 +375,7 @@ def test_a_broken_cv_bridge_costs_only_the_odd_encodings(rig, tmp_path):
 def test_a_looped_bag_starts_afresh(rig, tmp_path):
     odometry = rig.hear("vslam/odometry", ODOMETRY)
     rig.start(*STAGES, values={"use_sim_time": True})
-    rig.until(lambda: rig.probe.count_publishers("/vslam/pose"))
+    rig.probe.connect()
     rig.start("player", values=bag(tmp_path, duration=4.0) | {"player.loop": True})
     rig.until(lambda: len(odometry) > 75)
     (again,) = np.flatnonzero(np.diff([decode.stamp(message) for message in odometry]) < 0)
@@ -419,15 +422,14 @@ def test_a_jump_of_gps_is_refused_through_a_restart_until_the_operator_accepts_i
         true = simulation(**flight).flight.position((decode.stamp(fixes[-1]) - START) / SECOND)
         return np.linalg.norm(geodesy.to_enu(decode.fix(fixes[-1]).geodetic, ORIGIN) - true)
 
+    rig.hear("/diagnostics", DIAGNOSTICS)
     rig.start(*STAGES)
     rig.probe.connect()
     play(0, 15, linger=0.3)
     assert health[-1].message == "degraded: GPS disagrees with the estimate"
     before = decode.vector(odometry[-1].pose.pose.position)
-    rig.stop("observer", signal.SIGKILL)
-    rig.start("observer")
+    rig.restart("observer")
     count = len(odometry)
-    rig.until(lambda: "no " in rig.log("observer"))
     play(15, 19, linger=0.3)
     assert health[-1].message == "degraded: GPS disagrees with the estimate" and error() < 6.0
     assert np.linalg.norm(decode.vector(odometry[count].pose.pose.position) - before) < 60.0
@@ -449,7 +451,6 @@ def test_a_saved_map_puts_a_flight_without_gps_on_the_earth(rig, tmp_path):
 
     fixes, health = rig.hear("vslam/fix", "sensor_msgs/NavSatFix"), rig.hear("vslam/health", HEALTH)
     rig.start(*STAGES, values={"map.load": saved.result().message})
-    rig.until(lambda: all("no " in rig.log(name) for name in STAGES))
     rig.probe.connect()
     second = flight | {"height": 75.0, "ground": (11, 60.0)}
     rig.probe.play(
@@ -473,6 +474,7 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
     )
     autopilot = Output(rig.probe, "mavros/local_position/pose", "geometry_msgs/PoseStamped")
     values = {"output.autopilot": True, "output.route": "odometry"}
+    rig.hear("/diagnostics", DIAGNOSTICS)
     rig.start(*STAGES, values=values)
     rig.probe.connect()
     publish = rig.probe.publish
@@ -494,8 +496,7 @@ def test_the_autopilot_gets_its_own_frame_through_a_pause_and_a_restart(rig, kin
 
     rig.probe.publish = with_its_pose
     rig.probe.play([(t, m) for t, m in arrivals(**changes) if t < START + 13 * SECOND])
-    rig.stop("observer", signal.SIGKILL)
-    rig.start("observer", values=values)
+    rig.restart("observer", values)
     rig.probe.play([(t, m) for t, m in arrivals(**changes) if t >= START + 13 * SECOND], linger=0.3)
     t = np.array([(decode.stamp(message) - START) / SECOND for message in sent])
     assert t[0] < 5 and t[-1] > 18 and ((t > 10.3) & (t < 11.8)).sum() > 10
@@ -650,7 +651,7 @@ from vslam_observer_ros.nodes.probe import *
 with ros_context():
     node, end = Probe(), time.monotonic() + 40
     for output in node.outputs.values(): node.destroy_publisher(output._publisher)
-    while not node.count_publishers("/vslam/motion") and time.monotonic() < end: node.work()
+    node.connect()
     print(flush=True)
     while len(node.answered) < 65 and time.monotonic() < end: node.work()
     print(len(node.answered))"""

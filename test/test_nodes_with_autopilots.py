@@ -19,9 +19,9 @@ from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Imu
 from vslam_observer_ros.messages import encode, px4
 from vslam_observer_ros.nodes.base import POSE
 from vslam_observer_ros.nodes.building import fill
-from vslam_observer_ros.nodes.processes import STAGES
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.parameters.launch_arguments import STAGES
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.simulation.sensors import ORIGIN, START, seconds
@@ -55,10 +55,7 @@ def fly(rig, values, send):
     """``send`` takes each item with the autopilot's pose, and returns whether it has sent it."""
     flight, publish = simulation(**FLIGHT).flight, rig.probe.publish
     rig.start(*STAGES, values=values | {"output.autopilot": True})
-    rig.until(lambda: rig.probe.count_publishers("/vslam/pose") and "no " in rig.log("observer"))
-    rig.until(
-        lambda: rig.probe.outputs["image/compressed"].wanted and "no " in rig.log("egomotion")
-    )
+    rig.probe.connect()
 
     def route(item):
         t = seconds(item)

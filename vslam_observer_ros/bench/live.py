@@ -24,9 +24,10 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.messages import decode
-from vslam_observer_ros.nodes.processes import NODE, STAGES, keep_on_this_machine
+from vslam_observer_ros.nodes.processes import NODE, keep_on_this_machine
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.files import preset_file
+from vslam_observer_ros.parameters.launch_arguments import STAGES
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.places import Places
 from vslam_observer_ros.recognition.stored import StoredMap, write_map

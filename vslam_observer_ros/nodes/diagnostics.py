@@ -16,6 +16,20 @@ from vslam_observer_ros.nodes.ports import Input
 Status = tuple[list[str], dict[str, Any], Counter[str]]  # problems, figures and drops
 _PERIOD, _REPEAT_WARNING = 1.0, 30.0  # seconds
 _MAX_REASONS = 50
+CONNECTIONS = "connections"
+
+
+def count_connections(viewer: Node, name: str, namespace: str) -> int:
+    """Counts the publishers and subscribers at the far ends of a node's topics.
+
+    The count holds only those that ``viewer`` has discovered.
+    """
+    inputs = viewer.get_subscriber_names_and_types_by_node(name, namespace)
+    outputs = viewer.get_publisher_names_and_types_by_node(name, namespace)
+    return int(
+        sum(viewer.count_publishers(topic) for topic, _ in inputs)
+        + sum(viewer.count_subscribers(topic) for topic, _ in outputs)
+    )
 
 
 class Diagnostics:
@@ -94,6 +108,8 @@ class Diagnostics:
             entry.reported = entry.count
         if self._delay is not None:
             figures["delay (ms)"] = round(1e3 * self._delay, 1)
+        node = self._node
+        figures[CONNECTIONS] = count_connections(node, node.get_name(), node.get_namespace())
         drops = drops + self._refused
         figures |= {f"dropped {reason}": count for reason, count in drops.most_common(_MAX_REASONS)}
         problems += [f"dropping {reason}" for reason, _ in (drops - self._dropped).most_common(3)]

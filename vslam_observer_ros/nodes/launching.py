@@ -18,6 +18,7 @@ from vslam_observer_ros.parameters.launch_arguments import (
     environment,
     misspelt,
     parameters_from,
+    stages,
     switch,
     unmatched_sections,
     uses_sim_time,
@@ -25,7 +26,6 @@ from vslam_observer_ros.parameters.launch_arguments import (
 
 _PACKAGE = "vslam_observer_ros"
 _RESPAWN_DELAY = 0.2  # seconds
-_STAGES = ("tracker", "egomotion", "observer")
 
 
 def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
@@ -38,11 +38,6 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
 
     def nodes(context: Any) -> list[Any]:
         given = {name: context.launch_configurations[name] for name in declared}
-        stages = [name.strip() for name in given["nodes"].split(",") if name.strip()]
-        if unknown := set(stages) - set(_STAGES):
-            raise InputError(
-                f"nodes: there is no {min(unknown)!r}; choose from {', '.join(_STAGES)}"
-            )
         # All that can be wrong is found before anything starts, so that nothing is left running.
         if rviz := switch("rviz", given["rviz"]):
             _check_rviz()
@@ -52,7 +47,8 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
         if unmatched := unmatched_sections(given):
             actions.append(LogInfo(msg=unmatched))
         again = {"respawn": True, "respawn_delay": _RESPAWN_DELAY, "on_exit": _ending(False)}
-        actions += [_stage(name, given, uses_sim_time(given, name), **again) for name in stages]
+        for name in stages(given["nodes"]):
+            actions.append(_stage(name, given, uses_sim_time(given, name), **again))
         if source:  # with RViz open, the result stays to be looked at
             actions.append(_stage(source, given, False, on_exit=_ending(not rviz)))
         if rviz:

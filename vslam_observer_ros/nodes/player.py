@@ -8,7 +8,9 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import encode
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
+from vslam_observer_ros.nodes.roll_call import RollCall
 from vslam_observer_ros.nodes.source import Source
+from vslam_observer_ros.parameters.launch_arguments import stages
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Arrival, Choices
 from vslam_observer_ros.timing.clocks import Clocks
@@ -19,7 +21,7 @@ _MAX_PAUSE = 10 * SECOND  # a longer one is a leap of the recorder's clock
 
 
 class PlayerNode(Source):
-    """Waits for its subscribers, then publishes each measurement when it is due, with /clock."""
+    """Waits for the nodes, then publishes each measurement when it is due, with /clock."""
 
     def __init__(self) -> None:
         super().__init__("vslam_player")
@@ -37,6 +39,7 @@ class PlayerNode(Source):
             )
         for item in self._recording.opening:
             self.publish(item)
+        self._roll_call = RollCall(self, stages(settings.nodes))
         self._time = Output(self, "/clock", "rosgraph_msgs/msg/Clock")
         self._arrivals = self._recording.arrivals()
         self._next: Arrival = next(self._arrivals)
@@ -47,7 +50,9 @@ class PlayerNode(Source):
         """Publishes the next measurement if it is due."""
         if self._due is None:
             super().work(0.05)
-            self._due = time.monotonic() + _SETTLE if self.heard() else None
+            if not self._roll_call.unready() and self._has_viewers():
+                self._roll_call.close()
+                self._due = time.monotonic() + _SETTLE
             return True
         if time.monotonic() - self._spun > timeout:
             self._spun = time.monotonic()
@@ -78,11 +83,13 @@ class PlayerNode(Source):
         self._next = following
         return True
 
+    def _has_viewers(self) -> bool:
+        return self.outputs["image"].wanted or self.outputs["image/compressed"].wanted
+
     def status(self) -> Status:
         """Whether it still waits."""
-        waiting = (
-            ["waiting for subscribers to the images and the IMU or odometry"]
-            if self._due is None
-            else []
-        )
+        waiting = []
+        if self._due is None:
+            awaited = " and ".join(self._roll_call.unready()) or "a subscriber to the images"
+            waiting = [f"waiting for {awaited}"]
         return waiting + self._recording.notes, {}, self._recording.drops

@@ -22,7 +22,7 @@ from vslam_observer_ros.nodes.building import message_class, px4_receiver, versi
 from vslam_observer_ros.nodes.upkeep import GPS_RATE, of_mavros
 from vslam_observer_ros.parameters.definition import Parameters
 
-_DISCOVERY, _ANSWER = 2.5, 3.0  # seconds
+_DISCOVERY, _ANSWER = 5.0, 3.0  # the longest waits, in seconds
 _QOS = QoSProfile(depth=200, reliability=ReliabilityPolicy.BEST_EFFORT)
 _STREAMS = "Is the link up? The nodes ask MAVROS for it; a Plane needs SCHED_LOOP_RATE=200."
 _NO_FIX = "Go outdoors, and wait until the receiver has a 3D fix."
@@ -89,13 +89,15 @@ class Listener(Node):
         stream.ages.append((self.get_clock().now().nanoseconds - stamp) / SECOND)
 
     def listen(self, seconds: float) -> None:
-        """Fills the streams."""
-        for span in (_DISCOVERY, seconds):
-            for stream in self.streams:
-                stream.stamps, stream.ages = [], []
-            end = time.monotonic() + span
-            while time.monotonic() < end:
-                rclpy.spin_once(self, timeout_sec=0.05)
+        """Fills the streams, once each has been discovered."""
+        end = time.monotonic() + _DISCOVERY
+        while time.monotonic() < end and not all(stream.stamps for stream in self.streams):
+            rclpy.spin_once(self, timeout_sec=0.05)
+        for stream in self.streams:
+            stream.stamps, stream.ages = [], []
+        end = time.monotonic() + seconds
+        while time.monotonic() < end:
+            rclpy.spin_once(self, timeout_sec=0.05)
         self.output_is_taken = self.count_subscribers(self.output.topic) > 1  # this node is one
         for subscription in list(self.subscriptions):
             self.destroy_subscription(subscription)

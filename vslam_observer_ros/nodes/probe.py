@@ -10,7 +10,9 @@ import rclpy
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.messages import decode
+from vslam_observer_ros.nodes.roll_call import RollCall
 from vslam_observer_ros.nodes.source import Source
+from vslam_observer_ros.parameters.launch_arguments import STAGES
 from vslam_observer_ros.recordings.recording import Arrival
 
 
@@ -37,13 +39,13 @@ class Probe(Source):
         self.answered[decode.stamp(message)] = time.monotonic()
 
     def connect(self) -> None:
-        """Waits until all three nodes are there."""
-        deadline = time.monotonic() + 30.0
-        while not (self.heard() and self.count_publishers(self.resolve_topic_name("vslam/pose"))):
+        """Waits until the three nodes are connected to each other and to this one."""
+        deadline, roll_call = time.monotonic() + 60.0, RollCall(self, STAGES)
+        while unready := roll_call.unready():
             if time.monotonic() > deadline:
-                raise InputError("the nodes did not start")
-            self.work()
-        self._until(time.monotonic() + 1.0)
+                raise InputError(f"the {unready[0]} node did not start")
+            self.work(0.05)
+        roll_call.close()
 
     def wait(self, done: Callable[[], bool], timeout: float) -> None:
         """Works until something holds, or the time is up."""

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 
 from vslam_observer_ros.parameters.launch_arguments import environment
 
-STAGES = ("tracker", "egomotion", "observer")
 NODE = (sys.executable, "-m", "vslam_observer_ros.nodes.main")  # then its name
 
 

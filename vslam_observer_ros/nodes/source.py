@@ -28,12 +28,3 @@ class Source(Base):
         for key, fields in self._encoder.encode(measurement):
             if key in self.outputs and (key == "/tf_static" or self.outputs[key].wanted):
                 self.outputs[key].send(fields)
-
-    def heard(self) -> bool:
-        """Whether images and motion sensors have subscribers, and so has egomotion if it runs."""
-        wanted = {key for key, output in self.outputs.items() if output.wanted}
-        motion = self.resolve_topic_name("vslam/motion")
-        observed = self.count_subscribers(motion) or not self.count_publishers(motion)
-        return bool(
-            wanted & {"image", "image/compressed"} and wanted & {"imu", "odometry"} and observed
-        )

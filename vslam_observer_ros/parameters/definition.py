@@ -352,6 +352,11 @@ class PlayerParameters:
     telemetry: str = _p("", "The flight log, if the recording is a video.")
     rate: float = _p(1.0, "Speed of playing.", "", (0.01, 100.0))
     loop: bool = _p(False, "Start again at the end.")
+    nodes: str = _p(
+        "tracker,egomotion,observer",
+        "The nodes that must be running and connected before playing starts. If there are none, "
+        "any subscriber to the images will do.",
+    )
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.sections import select
 from vslam_observer_ros.parameters.values import DEFAULTS, RULES, flatten, updated
 
+STAGES = ("tracker", "egomotion", "observer")
 _SWITCH = dict.fromkeys(("true", "1", "yes", "on"), True) | dict.fromkeys(
     ("false", "0", "no", "off"), False
 )
@@ -58,7 +59,7 @@ ARGUMENTS: dict[str, tuple[str | None, str]] = {
         for name, target in _SHORTCUTS.items()
     },
     "namespace": ("", "Namespace of the nodes and of their relative topics."),
-    "nodes": ("tracker,egomotion,observer", "Which of the three to start on this machine."),
+    "nodes": (",".join(STAGES), "Which of the three to start on this machine."),
     "use_sim_time": ("", "Take the time from /clock. If empty, as the parameter file says."),
     "rviz": ("false", "Start RViz."),
 }
@@ -69,6 +70,14 @@ def switch(name: str, text: str) -> bool:
     if text.lower() not in _SWITCH:
         raise InputError(f"{name}:={text} is neither true nor false")
     return _SWITCH[text.lower()]
+
+
+def stages(text: str) -> list[str]:
+    """Splits a list of the three nodes' names at its commas."""
+    names = [name.strip() for name in text.split(",") if name.strip()]
+    if unknown := set(names) - set(STAGES):
+        raise InputError(f"there is no node {min(unknown)!r}; choose from {', '.join(STAGES)}")
+    return names
 
 
 def misspelt(given: Iterable[str]) -> list[str]:
@@ -105,6 +114,8 @@ def parameters_from(arguments: Mapping[str, str], node: str = "") -> dict[str, A
     for name, target in (_SHORTCUTS | _SOURCE_SHORTCUTS).items():
         if text := arguments.get(name):
             values[target] = switch(name, text) if isinstance(DEFAULTS[target], bool) else text
+    if node == "player" and "nodes" in arguments:
+        values["player.nodes"] = arguments["nodes"]
     loaded = files.load(arguments["preset"], _file(arguments), arguments.get("namespace"), node)
     values = flatten(updated(loaded, values))
     return {name: value for name, value in values.items() if value != DEFAULTS[name]}

@@ -24,8 +24,9 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.nodes.probe import ros_context
-from vslam_observer_ros.nodes.processes import NODE, STAGES, keep_on_this_machine
+from vslam_observer_ros.nodes.processes import NODE, keep_on_this_machine
 from vslam_observer_ros.parameters import files
+from vslam_observer_ros.parameters.launch_arguments import STAGES
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.sensors import ORIGIN
 
