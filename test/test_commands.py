@@ -80,7 +80,7 @@ def test_a_truth_on_the_earth_is_not_fitted(cli, result, tmp_path):
     out = tmp_path / "out"
     said = cli("run", result / NAME, "--out", out, "--truth", tmp_path / "moved.tum")[1]
     errors = json.loads((out / "summary.json").read_text())["errors"]["truth"]
-    assert "against truth: unfitted" in said and errors["rms_after_origin_fit_m"] < 1.0
+    assert "against the truth: it was at most" in said and errors["rms_after_origin_fit_m"] < 1.0
     assert 25.0 < errors["rms_unfitted_m"] < 35.0 and errors["inside_3_sigma_percent"] < 20.0
     (tmp_path / "bad.tum").write_text("# origin: 149 -35 600\n1 0 0 0 0 0 0 1\n")
     status, said = cli(

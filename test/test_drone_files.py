@@ -231,7 +231,7 @@ def test_measurements_from_python_get_the_checks_of_messages():
 def test_a_gis_puts_a_real_run_in_its_place(data, tmp_path, monkeypatch, capsys):
     video, out = data / "dji" / "high.MP4", tmp_path / "out"
     assert main(["run", str(video), "--out", str(out)]) == 0
-    assert "unfitted" in capsys.readouterr().out
+    assert "off horizontally" in capsys.readouterr().out
     fixes = np.array([fix.geodetic for fix in of(Fix, api.open_recording(video))])
     cloud = laspy.read(out / "map.las")
     to_degrees = pyproj.Transformer.from_crs(cloud.header.parse_crs(), "EPSG:4326")
@@ -275,7 +275,7 @@ def test_a_pixel_is_put_on_the_ground(tmp_path, cli):
         status, said = cli("locate", tmp_path / "out", estimate.stamp / SECOND, *pixel)
         located = np.array(said.split()[:3], float)
         assert status == 0 and np.linalg.norm(geodesy.to_enu(located, place)) < reach
-    assert "nearest" in cli("locate", tmp_path / "out", 5, 0, 0)[1]
+    assert "nearest" in cli("locate", tmp_path / "out", 500, 0, 0)[1]
     with pytest.raises(InputError, match="outside"):
         pipeline.locate(estimate, 900, 0)
 

@@ -120,7 +120,7 @@ def test_run_bridges_a_turn_that_no_feature_survives(cli, data, tmp_path):
     )  # fmt: skip
     summary = json.loads((out / "summary.json").read_text())
     smoothed, live = (read_tum(out / name) for name in ("smoothed.tum", "trajectory.tum"))
-    assert status == 0 and "smoothed, against gps" in printed
+    assert status == 0 and "smoothed track against GPS" in printed
     assert (smoothed.stamps == live.stamps).all()
     against = summary["smoothed"]["errors"]["gps"]
     assert against["worst_unfitted_m"] < 15.0 and against["inside_3_sigma_percent"] > 95.0

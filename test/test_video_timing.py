@@ -98,7 +98,7 @@ def test_a_log_as_long_as_its_video_is_still_lined_up(data, tmp_path, early):
     np.savetxt(tmp_path / "a.csv", rows, "%.7f", ",", header="time,lat,lon,alt", comments="")
     choices = Choices(telemetry=tmp_path / "a.csv")
     recording = open_recording(data / "dji" / "high.MP4", Parameters(), choices)
-    start = re.search(r"by flow against GPS, the video starts (\S+) s", " ".join(recording.notes))
+    start = re.search(r"images and in GPS, the video starts (\S+) s", " ".join(recording.notes))
     assert float(start[1]) == pytest.approx(-early, abs=0.2)
 
 

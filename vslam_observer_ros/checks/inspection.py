@@ -38,6 +38,14 @@ from vslam_observer_ros.tracker.tracker import WRONG_SIZE
 _STRETCH = 30 * SECOND
 _BEYOND_A_MOUNT = {"calibration of another size", GIMBAL}  # with these no fixed one would fit
 _Check = Callable[[Evidence, Rig, Parameters], list[Finding]]
+_NEEDS = {  # for each egomotion.mode, what it needs and the streams that can give that
+    "inertial": {"an IMU": {"IMU"}},
+    "odometry": {"odometry": {"odometry"}},
+    "flow": {
+        "a gyro or an attitude": {"IMU", "odometry"},
+        "GPS for the speed": {"GPS fixes", "GPS velocity"},
+    },
+}
 _FEW_FEATURES = 15
 _LEAST_PARALLAX = 1.0  # pixels in four seconds that no rotation explains
 _BAROMETER_CLIMB = 5.0  # metres by GPS, in which a barometer must have changed
@@ -122,6 +130,19 @@ class Inspection:
             )
             found["camera mount missing"] = Finding("camera mount missing", seen)
         return list(found.values())
+
+    def lacking(self) -> list[Finding]:
+        """Names the inputs that the chosen estimator needs and the recording does not have."""
+        mode = self._parameters.egomotion.mode
+        absent = [
+            need for need, names in _NEEDS.get(mode, {}).items() if not names & self.streams.keys()
+        ]
+        who = "`--preset paper` (egomotion.mode: flow)" if mode == "flow" else f"The {mode} mode"
+        seen = (
+            f"{who} needs {' and '.join(absent)}, which this recording does not have. Leave that "
+            "setting out, and the estimator is chosen to suit the recording."
+        )
+        return [Finding("input missing", seen)] if absent else []
 
     def faults_in_flight(self) -> list[Finding]:
         """Returns a fault that no one calibration mends, and that misleads the other checks."""

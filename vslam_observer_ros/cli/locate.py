@@ -2,13 +2,16 @@
 
 import argparse
 
-from vslam_observer_ros.cli.common import say
+from vslam_observer_ros.cli.common import say, warn
 from vslam_observer_ros.offline.sights import locate
 
 
 def main(arguments: argparse.Namespace) -> int:
     """Runs the command."""
-    spot, datum = locate(arguments.run, arguments.time, (arguments.x, arguments.y))
+    pixel = arguments.x, arguments.y
+    spot, datum, note = locate(arguments.run, arguments.time, pixel, arguments.stamp)
+    if note:
+        warn(note)
     if spot.geodetic is None:
         place = "{:.2f} {:.2f} {:.2f} in map, which is not on the Earth".format(*spot.position)
     else:

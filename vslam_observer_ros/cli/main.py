@@ -53,11 +53,14 @@ def _whole(low: int) -> Callable[[str], int]:
 
 def _outage(text: str) -> tuple[float, float]:
     try:
-        start, end = map(float, text.split(":"))
+        first, last = text.split(":")
+        start, end = float(first or 0.0), float(last or math.inf)
     except ValueError:
         start = end = math.nan
     if not 0 <= start < min(end, 1e9):
-        raise argparse.ArgumentTypeError("must be FROM:TO in seconds from the start, such as 30:90")
+        raise argparse.ArgumentTypeError(
+            "must be FROM:TO in seconds from the start, such as 30:90, or 30: to last to the end"
+        )
     return start, end
 
 
@@ -180,7 +183,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     locate = command("locate", "say where a pixel of a finished run lies on the ground")
     locate.add_argument("run", type=Path, help="its folder")
-    locate.add_argument("time", type=float, help="of the frame, as trajectory.tum has it")
+    locate.add_argument("time", type=float, help="seconds from the start, as in the report")
+    locate.add_argument(
+        "--stamp", action="store_true", help="the time is a stamp, as trajectory.tum has them"
+    )
     locate.add_argument("x", type=float, help="pixels from the left")
     locate.add_argument("y", type=float, help="pixels from the top")
 

@@ -14,6 +14,7 @@ from vslam_observer_ros.cli.common import open_input, progress, say, say_finding
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.nodes.processes import stop_requests
+from vslam_observer_ros.offline import scoring
 from vslam_observer_ros.offline.results import aligned_truth, claim, summarise, write_results
 from vslam_observer_ros.offline.run import Outage, Run, run_recording
 from vslam_observer_ros.offline.smoothing import smooth
@@ -23,12 +24,6 @@ from vslam_observer_ros.recordings.recording import Recording
 
 _GARBAGE = 50_000  # objects between collections; a run makes few cycles
 _LARGE_BLOCK = 30 << 20  # bytes
-_ERRORS = {
-    "worst_unfitted_m": "unfitted and not lost, {worst_unfitted_m:.1f} m across at worst, "
-    "{inside_3_sigma_percent:.0f} % inside 3σ",
-    "outage_worst_m": "without GPS, a drift of {outage_worst_m:.2f} m in {outage_distance_m:.0f} m",
-    "rms_after_rigid_fit_m": "{rms_after_rigid_fit_m:.2f} m RMS after a rigid fit",
-}
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -72,10 +67,8 @@ def run_into(
         say(f"note: {note}")
     say_findings(run.findings)
     say("{poses} poses from {frames} frames, {map_points} map points".format(**summary["counts"]))
-    for track, section in (("", summary), ("smoothed, ", summary["smoothed"])):
-        for name, errors in section["errors"].items() if section else ():
-            stated = [text.format(**errors) for key, text in _ERRORS.items() if key in errors]
-            say(f"{track}against {name}: {'; '.join(stated) or 'no stamps in common'}")
+    for title, errors in scoring.columns(summary):
+        say(f"{title}: {scoring.in_words(errors)}")
     if written.folder != folder:
         say(f"the earlier result stays in {folder}, and this incomplete one is in {written.folder}")
     if (report := written.folder / "report.html").exists():

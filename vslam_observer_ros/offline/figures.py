@@ -11,6 +11,7 @@ from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline.run import ImageryUse, Run
+from vslam_observer_ros.offline.scoring import offsets
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
@@ -64,7 +65,7 @@ def against_time(
         t, band, color="grey", alpha=0.3, linewidth=0, zorder=2, label="published 3σ"
     )
     for track, colour, other in ((run.gps, _REFERENCE, "GPS"), (truth, _OBSERVER, "the truth")):
-        stamps, errors = run.off(track)
+        stamps, errors = _off(run, track)
         if len(stamps):
             seconds, label = (stamps - start) / SECOND, f"off {other}, unfitted"
             axes[2].plot(seconds, errors, ".", color=colour, markersize=3, label=label)
@@ -77,7 +78,7 @@ def against_time(
             label=label,
         )
     if run.smoothed:
-        stamps, errors = run.best.off(truth if truth and truth.origin is not None else run.gps)
+        stamps, errors = _off(run.best, truth if truth and truth.origin is not None else run.gps)
         axes[2].plot(
             t, 3 * run.best.record.health["sigma"], ":", color=_SMOOTHED, label="smoothed 3σ"
         )
@@ -96,6 +97,11 @@ def against_time(
     axes[2].set_ylim(0, 1.3 * axes[2].get_ylim()[1])
     axes[2].legend(loc="upper right", ncol=3)
     return figure
+
+
+def _off(run: Run, reference: Trajectory | None) -> tuple[Array, Array]:
+    rows, errors = offsets(run, reference)
+    return run.in_map.stamps[rows], norm(errors)
 
 
 def _draw_health(ax: Axes, run: Run) -> None:

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -10,8 +9,6 @@ from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError
@@ -24,6 +21,7 @@ from vslam_observer_ros.offline import sights
 from vslam_observer_ros.offline.geographic import write_geojson, write_kml, write_las
 from vslam_observer_ros.offline.lessons import write_parameters
 from vslam_observer_ros.offline.run import Run
+from vslam_observer_ros.offline.scoring import scores
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.parameters.values import flatten
 from vslam_observer_ros.recognition.stored import FILE_NAME, write_map
@@ -80,48 +78,8 @@ def _holds_result(folder: Path) -> bool:
     return any((folder / name).exists() for name in _FILES)
 
 
-def errors_against(run: Run, reference: Trajectory) -> dict[str, float]:
-    """Position errors with no fit and with each kind, the attitude's, and an outage's drift."""
-    errors = _unfitted(run, reference)
-    # Until it has found itself, a track may lie anywhere. One that is always lost counts whole.
-    found = np.arange(len(run.in_map)) >= np.argmin(run.record.lost | run.record.off_the_earth)
-    estimate, reference = metrics.associate(run.in_map[found], reference)
-    if len(estimate) < 3:
-        return {}
-    errors["distance_m"] = reference.length()
-    fits: tuple[metrics.Fit, ...] = ("origin", "rigid", "similarity")
-    for fit in fits:
-        errors[f"rms_after_{fit}_fit_m"] = metrics.rms(
-            metrics.position_errors(estimate, reference, fit)
-        )
-    if reference.rotations is not None:
-        errors["attitude_rms_deg"] = metrics.rms(metrics.attitude_errors(estimate, reference))
-    if run.outage:
-        worst, distance = metrics.drift(estimate, reference, *run.outage)
-        errors |= {"outage_worst_m": worst, "outage_distance_m": distance}
-    return {name: value for name, value in errors.items() if math.isfinite(value)}
-
-
-def _unfitted(run: Run, reference: Trajectory) -> dict[str, float]:
-    stamps, errors = run.off(reference)
-    rows = np.searchsorted(run.in_map.stamps, stamps)
-    health, usable = run.record.health[rows], ~run.record.lost[rows]
-    if not usable.any():
-        return {}
-    return {
-        "rms_unfitted_m": metrics.rms(errors[usable]),
-        "worst_unfitted_m": float(errors[usable].max()),
-        "inside_3_sigma_percent": 100.0 * float((errors <= 3.0 * health["sigma"])[usable].mean()),
-    }
-
-
 def summarise(run: Run, truth: Trajectory | None) -> dict[str, Any]:
     """The contents of summary.json."""
-    references = {"truth": truth, "gps": run.gps}
-
-    def errors(of: Run) -> dict[str, dict[str, float]]:
-        return {name: errors_against(of, track) for name, track in references.items() if track}
-
     origin = (
         None
         if run.origin is None
@@ -151,8 +109,8 @@ def summarise(run: Run, truth: Trajectory | None) -> dict[str, Any]:
             "poses_on_known_ground": int(run.record.health["on_map"].sum()),
         },
         "dropped": dict(run.drops),
-        "errors": errors(run),
-        "smoothed": run.smoothed and run.smoothed.summary | {"errors": errors(run.best)},
+        "errors": scores(run, truth),
+        "smoothed": run.smoothed and run.smoothed.summary | {"errors": scores(run.best, truth)},
         "timing_s": run.seconds,
         "streams": run.streams,
         "findings": [asdict(finding) for finding in run.findings],

@@ -29,7 +29,6 @@ from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.stored import StoredMap
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.recordings.recording import Datum, Recording
-from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 Outage = tuple[float, float]
@@ -51,6 +50,7 @@ class Run:
     stored: StoredMap
     origin: Array | None
     gps: Trajectory | None  # in map, with any fixes that were withheld
+    gps_has_height: bool
     overlay: Array | None
     streams: dict[str, str]
     findings: list[Finding]
@@ -72,14 +72,6 @@ class Run:
     def best(self) -> "Run":
         """The run as the whole flight shows it, or else as it was live."""
         return self.smoothed.run if self.smoothed else self
-
-    def off(self, reference: Trajectory | None) -> tuple[Array, Array]:
-        """Stamps, and the metres across the ground from a reference, if both are on the Earth."""
-        if not reference or reference.origin is None or self.origin is None:
-            return np.zeros(0, np.int64), np.zeros(0)
-        placed = self.in_map[~self.record.off_the_earth]
-        estimate, true = metrics.associate(placed, reference.about(self.origin))
-        return estimate.stamps, np.hypot(*(estimate.positions - true.positions)[:, :2].T)
 
 
 @dataclass
@@ -135,12 +127,20 @@ class _Fixes:
             self._stamps.append(fix.stamp)
             self._places.extend(fix.geodetic)
 
-    def track(self, origin: Array | None) -> Trajectory | None:
+    @property
+    def has_height(self) -> bool:
+        return bool(np.isfinite(self._places[2::3]).any())
+
+    def track(self, origin: Array | None, ours: Trajectory) -> Trajectory | None:
+        """A fix with no height is put at our own, so that only its place counts as an error."""
         if origin is None or not self._stamps:
             return None
-        places = np.array(self._places).reshape(-1, 3)
-        places[np.isnan(places[:, 2]), 2] = origin[2]
-        return Trajectory(np.array(self._stamps), geodesy.to_enu(places, origin), origin=origin)
+        stamps, places = np.array(self._stamps), np.array(self._places).reshape(-1, 3)
+        flat = np.isnan(places[:, 2])
+        places[flat, 2] = origin[2]
+        positions = geodesy.to_enu(places, origin)
+        positions[flat, 2] = ours.positions_at(stamps[flat])[:, 2]
+        return Trajectory(stamps, positions, origin=origin)
 
 
 def run_recording(
@@ -222,6 +222,7 @@ def run_recording(
     findings = findings or inspection.findings(pipeline.tracker.drops, refused_spans(record))
     if findings or suffered:
         findings = inspection.faults_in_flight() or findings
+    findings = (not len(in_map) and inspection.lacking()) or findings
     rig_is_sound, findings = not findings, findings or suffered
     if imagery:
         findings += _uncovered(imagery, _whereabouts(in_map, record, origin, parameters))
@@ -239,7 +240,8 @@ def run_recording(
         points=points,
         stored=pipeline.observer.stored_map(),
         origin=origin,
-        gps=fixes.track(origin),
+        gps=fixes.track(origin, in_map),
+        gps_has_height=fixes.has_height,
         overlay=overlay,
         streams={name: str(stream) for name, stream in inspection.streams.items()},
         findings=findings,
@@ -318,12 +320,16 @@ def for_recording(parameters: Parameters, recording: Recording) -> Parameters:
 
 def _note_stand_ins(recording: Recording, record: Record, pipeline: Pipeline) -> None:
     if pipeline.egomotion.mode == "visual":
-        recording.note("there is no IMU or odometry, so landmarks carry the pose")
+        recording.note("there is no IMU or odometry, so the motion is measured from the images")
     if pipeline.egomotion.mode in ("visual", "odometry") and (
         alone := pipeline.egomotion.unscaled_frames
     ):
         recording.note(
-            f"scale was no longer held for {alone} frames, which had vision but no velocity or GPS"
+            f"for {alone} frames there was no GPS or other speed, so the camera alone kept the "
+            "scale. That is expected in a GPS outage, and distances drift slowly until it ends"
         )
     if reckoned := record.having(Concern.NO_EGOMOTION).sum():
-        recording.note(f"{reckoned} poses come from the landmarks alone, as egomotion gave nothing")
+        recording.note(
+            f"the motion estimator gave nothing for {reckoned} frames, so their poses come from "
+            "the images alone and drift faster. Look for gaps in the IMU's or the odometry's data"
+        )

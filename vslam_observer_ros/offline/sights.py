@@ -15,6 +15,7 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.observer.pointing import Spot, point_at
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.recognition import stored
+from vslam_observer_ros.trajectories.metrics import MAX_GAP
 
 FILE_NAME = "sights.npz"
 _SAME_FRAME = 0.02  # seconds
@@ -29,11 +30,17 @@ def write_sights(path: Path, run: Run) -> None:
     camera = json.dumps(asdict(run.camera.scaled(shrink, shrink)), default=float)
     stamps = run.in_map.stamps + run.to_image_stamps
     datum, digest = run.recording.datum.value, _digest(run.stored.positions)
-    np.savez(path, stamps=stamps, sights=sights, camera=camera, datum=datum, map_digest=digest)
+    start = run.record.start + run.to_image_stamps
+    np.savez(
+        path, stamps=stamps, start=start, sights=sights, camera=camera, datum=datum,
+        map_digest=digest,
+    )  # fmt: skip
 
 
-def locate(folder: Path, seconds: float, pixel: tuple[float, float]) -> tuple[Spot, str]:
-    """In the frame of that stamp; and what its height is above."""
+def locate(
+    folder: Path, time: float, pixel: tuple[float, float], is_stamp: bool = False
+) -> tuple[Spot, str, str]:
+    """Returns a pixel's place in the frame nearest a time, its height's datum, and any note."""
     if not (folder / FILE_NAME).is_file():
         raise InputError(f"{folder} has no {FILE_NAME}; run its recording again with this release")
     with open_arrays(folder / stored.FILE_NAME, "a map") as ground:
@@ -41,7 +48,7 @@ def locate(folder: Path, seconds: float, pixel: tuple[float, float]) -> tuple[Sp
     with open_arrays(folder / FILE_NAME, "a run's sights") as file:
         times, sights, datum = file["stamps"] / SECOND, file["sights"], str(file["datum"])
         camera = Camera(**json.loads(str(file["camera"])))
-        nearest = int(np.abs(times - seconds).argmin())
+        start = None if is_stamp or "start" not in file else int(file["start"]) / SECOND
         if "map_digest" in file:
             belongs = str(file["map_digest"]) == _digest(points)
         else:
@@ -51,9 +58,26 @@ def locate(folder: Path, seconds: float, pixel: tuple[float, float]) -> tuple[Sp
             f"{FILE_NAME} and {stored.FILE_NAME} in {folder} are not from the same run; put the "
             "run's own files back, or run its recording again"
         )
-    if not abs(times[nearest] - seconds) < _SAME_FRAME:
-        raise InputError(f"no frame has a pose at that time; the nearest is {times[nearest]:.3f}")
-    return point_at(sights[nearest], camera, pixel, points, origin if origin.size else None), datum
+    row, note = _nearest(times, start, time)
+    spot = point_at(sights[row], camera, pixel, points, origin if origin.size else None)
+    return spot, datum, note
+
+
+def _nearest(stamps: Array, start: float | None, time: float) -> tuple[int, str]:
+    """Finds the frame at a time from the start. A time that is outside the flight is a stamp."""
+    readings = {} if start is None else {"{:.3f} s from the start": stamps - start}
+    readings["the stamp {:.3f}"] = stamps
+    nearest = {words: int(np.abs(times - time).argmin()) for words, times in readings.items()}
+    gaps = {words: abs(readings[words][row] - time) for words, row in nearest.items()}
+    names = {words: words.format(readings[words][row]) for words, row in nearest.items()}
+    if not (found := [words for words, gap in gaps.items() if gap < MAX_GAP]):
+        raise InputError(
+            f"no frame near that time has a pose; the nearest is at {', or '.join(names.values())}"
+        )
+    row, note = nearest[found[0]], f"this is the frame at {names[found[0]]}"
+    if nearest[found[-1]] != row:
+        return row, f"{note}. If you gave a stamp from trajectory.tum, add --stamp"
+    return row, note if gaps[found[0]] > _SAME_FRAME else ""
 
 
 def _digest(positions: Array) -> str:

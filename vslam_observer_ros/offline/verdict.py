@@ -20,39 +20,61 @@ _START_TIME = 4.0  # seconds of frames that may have no pose
 _FEW_POSES = 0.8  # of the other frames
 _MAP_FLOW = 1.0  # radians of flow, after which there should be a map
 _FEW_POINTS = 30
+TIME_TO_REFUSE = 4.0  # seconds for which a fault of GPS may go on before it is found
+_CHECK_GPS = "Check the receiver and its antenna, and look for interference at the site."
+# For each concern: the finding's name, what happened, and what to do about it.
 _FOUND = {
     Concern.GPS_FROZEN: (
         "GPS frozen",
-        "It repeated one position while the aircraft flew on, and was refused",
+        "The receiver repeated one position while the aircraft flew on",
+        f"Those fixes were refused. {_CHECK_GPS}",
     ),
     Concern.GPS_DISAGREES: (
         "GPS refused",
-        "It jumped or was dragged away from what the other sensors agreed on",
+        "GPS jumped or was dragged away from what the other sensors agreed on",
+        f"Those fixes were refused. {_CHECK_GPS} If GPS was right, run `check` on the recording.",
     ),
     Concern.GPS_JUMPED: (
         "GPS jumped",
-        "It was followed, as nothing could overrule it. The pose is in doubt",
+        "GPS jumped and was followed, as nothing could overrule it, so the pose is in doubt",
+        _CHECK_GPS,
     ),
-    Concern.GPS_OFF_MAP: ("GPS off the map", "It disagreed with ground that was recognised"),
+    Concern.GPS_OFF_MAP: (
+        "GPS off the map",
+        "GPS disagreed with ground that was recognised",
+        "Either this flight's GPS is wrong, or that of the flight which made the map.",
+    ),
     Concern.GPS_OFF_IMAGERY: (
         "GPS off the imagery",
-        "They lie too far apart for both to be right, and nothing says which is. GPS was followed",
+        "GPS and the imagery lay too far apart for both to be right",
+        "GPS was followed. Check where the imagery lies, on a map that you trust.",
     ),
     Concern.STRAYED: (
         "estimate strayed",
-        "It disagreed with GPS, and is the likelier cause: check the rig. GPS was followed",
+        "The estimate disagreed with GPS, and was the likelier of the two to be wrong,",
+        "GPS was followed. Run `calibrate` on the recording to check the lens and the mount.",
     ),
-    Concern.NO_IMU: ("IMU stalled", "Its samples stopped, repeated themselves or saturated"),
+    Concern.NO_IMU: (
+        "IMU stalled",
+        "The IMU's samples stopped, repeated themselves or saturated",
+        "The pose drifts faster without them. Check the IMU's link, its range and its damping.",
+    ),
     Concern.MISFIT: (
         "images do not fit",
-        "Turn any electronic stabilisation off, and check the calibration. They missed by pixels",
+        "The features in the images were pixels away from where the motion puts them",
+        "Turn any electronic stabilisation off, and check the calibration.",
     ),
     Concern.NO_VISION: (
         "camera not used",
         "The images were blank, frozen, or at odds with the other sensors",
+        "Without GPS the pose then drifts fast. Look at those frames in the report.",
     ),
 }
 _SHARES = "Of the poses, {good:.0%} are good, {degraded:.0%} degraded and {lost:.0%} lost."
+_ADVICE = {
+    State.GOOD: "You can use the track.",
+    State.DEGRADED: "You can use the track, but check its error bound in the report first.",
+}
 _LONG = {Concern.NO_VISION: 6.0, Concern.NO_IMU: 0.5}
 
 
@@ -109,16 +131,16 @@ class Record:
     def findings(self) -> list[Finding]:
         """The faults that only the estimate can show."""
         findings = []
-        for concern, (name, seen) in _FOUND.items():
+        for concern, (name, seen, remedy) in _FOUND.items():
             spans = self.spans(self.having(concern))
             if sum(b - a for a, b in spans) > _LONG.get(concern, _BRIEF):
-                findings.append(Finding(name, f"{seen} {_when(spans)}."))
+                findings.append(Finding(name, f"{seen} {_when(spans)}. {remedy}"))
         if self.restarts:
             causes = [
                 r.partition(": ")[2] for r in self.drops if r.startswith(("egomotion", "imu"))
             ]
             seen = (
-                f"Egomotion started again {self.restarts} times "
+                f"The motion estimator started {self.restarts + 1} times, where once is normal "
                 f"({'; '.join(causes) or 'a stream stopped'})."
             )
             findings.append(
@@ -127,7 +149,10 @@ class Record:
         if len(self.stamps) < _FEW_POSES * self.frames * (
             1.0 - _START_TIME / max(self.duration, 1e-3)
         ):
-            seen = f"Only {len(self.stamps)} of {self.frames} frames have a pose."
+            seen = (
+                f"Only {len(self.stamps)} of {self.frames} frames have a pose. The estimator needs "
+                "some movement to start, over ground with texture."
+            )
             findings.append(Finding("few poses", seen))
         if self.flow > _MAP_FLOW and self.map_points < _FEW_POINTS:
             seen = (
@@ -156,20 +181,27 @@ class Record:
                 state = State.DEGRADED
         if state is State.GOOD and not shares[State.GOOD.value]:
             state = State.DEGRADED  # too short for the start to end
-        if findings:
-            lines.append(f"Found: {', '.join(finding.name for finding in findings)}.")
-            state = State.DEGRADED
         if not self.map_points:
             lines.append("The map is empty.")
-        if sum(b - a for a, b in lost) > _BRIEF or not len(states):
-            lines.append(f"Do not use the pose {_when(lost)}." if lost else "There is no pose.")
+        advice = []
+        if findings:
+            state, names = State.DEGRADED, ", ".join(finding.name for finding in findings)
+            advice.append(f"Before you use the track, read what to do about each fault: {names}.")
+        if not len(states):
+            state, advice = State.LOST, ["There is no pose.", *advice]
+        elif sum(b - a for a, b in lost) > _BRIEF:
             state = State.LOST
-        return Verdict(state, lines, shares)
+            why = f"To see why, look at the frames around {lost[0][0]:.0f} s in the report."
+            advice.insert(0, f"Do not use the pose {_when(lost)}. {why}")
+        return Verdict(state, (advice or [_ADVICE[state]]) + lines, shares)
 
 
 def _when(spans: list[tuple[float, float]]) -> str:
     longest = sorted(sorted(spans, key=lambda span: span[0] - span[1])[:3])
-    text = " and ".join(f"from {a:.0f} to {b:.0f} s" for a, b in longest)
+    text = " and ".join(
+        f"at {a:.0f} s" if round(a) == round(b) else f"from {a:.0f} to {b:.0f} s"
+        for a, b in longest
+    )
     return text + (f", and {len(spans) - 3} more times" if len(spans) > 3 else "")
 
 
@@ -178,9 +210,9 @@ def refused_spans(record: Record) -> list[tuple[int, int]]:
     spans = record.spans(record.health["gps"] == Gps.REFUSED)
     return [
         (
-            record.start + round((a - 2.0 * _BRIEF) * SECOND),
+            record.start + round((a - TIME_TO_REFUSE) * SECOND),
             record.start + round((b + 1.0) * SECOND),
         )
         for a, b in spans
-        if b - a > 2.0 * _BRIEF
+        if b - a > TIME_TO_REFUSE
     ]

@@ -46,7 +46,8 @@ LOG_KINDS: dict[str, Callable[[Path], Log]] = {
 _TYPICAL_FOCAL_LENGTH = 24.0  # mm on 35 mm film, as most camera drones have
 _FILM_WIDTH = 34.6  # mm, of a 4:3 sensor with that film's diagonal; video keeps the whole width
 _SAME_LENGTH, _SAME_CUES = 3 * SECOND, 3 * SECOND // 2  # a cue may last a second
-_BY_TRAVEL = "by flow against GPS"
+_BY_TRAVEL = "going by the motion in the images and in GPS"
+_BY_TURNS = "going by the turns in the images and in the gyro"
 _BY_LENGTH = (
     "the flight is too steady or too short to line the video up with its log. The two are equally "
     "long, so unless --video-start says otherwise"
@@ -192,7 +193,7 @@ class LoggedVideo(Recording):
                 "first frame with --video-start"
             )
         # Or the declared offset would count twice.
-        return self._told("by flow against gyro", timing.zero - self._clocks.camera, timing.stretch)
+        return self._told(_BY_TURNS, timing.zero - self._clocks.camera, timing.stretch)
 
     def _by_fixes(self, log: Path) -> Timing:
         """Lines the video up by its flow. If that fails, a log of its length starts with it."""

@@ -20,7 +20,7 @@ class Datum(Enum):
     """What a recording's altitudes are measured from. Results keep it, as no geoid is at hand."""
 
     ELLIPSOID = "the WGS 84 ellipsoid"
-    SEA_LEVEL = "sea level, as the aircraft had it"
+    SEA_LEVEL = "sea level"
     TAKE_OFF = "the take-off point"
     UNKNOWN = "an unknown level"
 

@@ -43,6 +43,10 @@ class Trajectory:
         """The stamps as seconds since ``start``."""
         return (self.stamps - start) / SECOND
 
+    def positions_at(self, stamps: Array) -> Array:
+        """Interpolates the positions, across any gap. Beyond an end it gives that end's."""
+        return np.column_stack([np.interp(stamps, self.stamps, x) for x in self.positions.T])
+
     def length(self) -> float:
         """The distance travelled."""
         return float(np.linalg.norm(np.diff(self.positions, axis=0), axis=1).sum())
