@@ -48,6 +48,7 @@ setup(
         "pyulog",
         "rosbags>=0.10.11",
         "scipy",
+        'telemetry-parser>=0.3; python_version < "3.13"',  # later ones have no wheel
         "threadpoolctl>=3.5",
         "tqdm",
         "zstandard",

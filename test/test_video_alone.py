@@ -77,17 +77,6 @@ def test_4k_is_read_at_a_smaller_size(tmp_path):
     assert (frame.width, frame.height) == (960, 540) == (recording.opening[0].camera.width, 540)
 
 
-@pytest.mark.parametrize(("start", "words"), [(b"DEVC", "GoPro"), (b"\x06\x0e\x2b\x34", "KLV")])
-def test_other_metadata_is_named(cli, tmp_path, start, words):
-    from vslam_observer_ros.simulation.h264 import Encoder
-    from vslam_observer_ros.simulation.mp4 import write_mp4
-
-    packet = Encoder((64, 64), 30.0).encode(np.zeros((64, 64), np.uint8))
-    write_mp4(tmp_path / "a.mp4", [(packet, start + bytes(80))], (64, 64), 30.0, "other", {})
-    status, printed = cli("check", tmp_path / "a.mp4")
-    assert status == 1 and words in printed and "--telemetry" in printed
-
-
 @pytest.mark.parametrize(("rate", "mounted"), [(5.0, True), (15.0, False)])
 def test_landmarks_carry_the_pose_through_hovers_and_turns(rate, mounted):
     flight, items = synthetic(**GIMBAL, duration=55.0, rate=rate, tilt=30.0 if mounted else 80.0)

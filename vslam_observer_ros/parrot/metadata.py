@@ -52,7 +52,9 @@ def parse(data: bytes) -> Record:
     """Reads one record with its extensions."""
     if data[:1] == b"P" and data[1:2].isdigit() and data[1:2] != b"2":
         raise InputError(
-            f"Parrot metadata version {data[1:2].decode()} is not supported, only version 2"
+            f"its telemetry is Parrot's version {data[1:2].decode()}, as an Anafi's is, and only "
+            "the Disco's version 2 is read. Export it to a CSV with Parrot's vmeta-extract, and "
+            "give the CSV with --telemetry"
         )
     if len(data) < _BASE.size or int.from_bytes(data[:2], "big") != PROFILE:
         raise InputError("the metadata is not a whole record of Parrot's version 2")

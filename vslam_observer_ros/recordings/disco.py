@@ -11,10 +11,10 @@ from vslam_observer_ros.parrot import metadata
 from vslam_observer_ros.recordings.recording import Arrival, Datum, Recording, merged
 from vslam_observer_ros.recordings.video import Video
 
-_OTHER_TRACKS = (
-    (b"DEVC", "a GoPro video with GPMF", "gpmf-parser or Gyroflow"),
-    (b"\x06\x0e\x2b\x34", "a video with KLV (MISB 0601)", "klvdata"),
-)
+
+def parrot_track(video: Video) -> int | None:
+    """Returns the index of the track of Parrot's records, which start with P and a version."""
+    return video.data_track(b"P")
 
 
 class Disco(Recording):
@@ -23,7 +23,10 @@ class Disco(Recording):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._video = video = Video(path, self.note)
-        self._track, time, record = self._find_track()
+        if (track := parrot_track(video)) is None:
+            raise InputError(f"{path} has no Parrot metadata track; use the aircraft's own file")
+        self._track = track
+        time, record = self._first_record()
         captured = (record.microseconds or 0) * 1000
         self._zero = (captured if 0 < captured < 2**30 * SECOND else SECOND) - time
         self.frames, self.datum = video.count, Datum.SEA_LEVEL
@@ -41,18 +44,13 @@ class Disco(Recording):
                 "the file states no usable field of view; set camera.calibration"
             )
 
-    def _find_track(self) -> tuple[int, int, metadata.Record]:
-        problem = (
-            "it has no Parrot metadata track. Editing or re-encoding removes it, so use the "
-            "aircraft's own file; for other video, put its .srt beside it or give a log with "
-            "--telemetry"
-        )
-        for track in self._video.data_tracks:
-            for time, data in islice(self._video.samples(track), 100):
-                try:
-                    return track, time, metadata.parse(data)
-                except InputError as error:
-                    problem = str(error) if data[:1] == b"P" else _other_metadata(data) or problem
+    def _first_record(self) -> tuple[int, metadata.Record]:
+        problem = "its Parrot metadata is damaged"
+        for time, data in islice(self._video.samples(self._track), 100):
+            try:
+                return time, metadata.parse(data)
+            except InputError as error:
+                problem = str(error) if data[:1] == b"P" else problem
         raise InputError(f"{self.path}: {problem}")
 
     def _stream(self) -> Iterator[Arrival]:
@@ -69,14 +67,3 @@ class Disco(Recording):
             if record.geodetic is None:
                 self.drops["metadata: position marked invalid"] += 1
             yield from record.measurements(time + self._zero)
-
-
-def _other_metadata(sample: bytes) -> str | None:
-    """What a data track is that is not Parrot's, and what to do about it."""
-    for start, kind, tool in _OTHER_TRACKS:
-        if sample.startswith(start):
-            return (
-                f"it is {kind}, whose metadata is not read. Export that to a CSV with {tool}, and "
-                "give it with --telemetry, and the lens with --calibration"
-            )
-    return None

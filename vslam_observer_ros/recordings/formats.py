@@ -36,7 +36,7 @@ def open_recording(path: Path, parameters: Parameters, choices: Choices) -> Reco
 
 
 def _open_video(path: Path, parameters: Parameters, choices: Choices) -> Recording:
-    from vslam_observer_ros.recordings.disco import Disco
+    from vslam_observer_ros.recordings.disco import Disco, parrot_track
     from vslam_observer_ros.recordings.logged_video import LOG_KINDS, LoggedVideo, subtitles_of
     from vslam_observer_ros.recordings.video import Video
 
@@ -44,6 +44,7 @@ def _open_video(path: Path, parameters: Parameters, choices: Choices) -> Recordi
         raise InputError(
             f"{path} is a log with no images; give the video, and this with --telemetry"
         )
-    if choices.telemetry or choices.more or subtitles_of(Video(path, lambda _: None)):
+    video = Video(path, lambda _: None)
+    if choices.telemetry or choices.more or subtitles_of(video) or parrot_track(video) is None:
         return LoggedVideo(path, parameters, choices)
     return Disco(path)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
 from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import Measurement, Mount
 from vslam_observer_ros.recordings.recording import Datum
 
@@ -14,6 +15,12 @@ class Log(ABC):
 
     description = ""
     in_video_time = False  # whether its clock is the video's
+    is_lined_up = False  # whether the camera itself has timed it against the frames
+    needs_calibration = False  # whether the lens is too unlike a camera drone's to be guessed
+    has_body = True  # false if its axes are only the IMU's own
+    mount: Array | None = None  # T_body_camera, if it is known
+    diagonal_view: float | None = None  # radians from corner to corner
+    is_fisheye = False
     focal_length: float | None = None  # as on 35 mm film, before any digital zoom
     datum = Datum.SEA_LEVEL
     notes: Sequence[str] = ()  # what the user should know of how it was read

@@ -1,4 +1,4 @@
-"""Any video with a flight log or subtitles beside it."""
+"""Any video with a flight log, subtitles or the camera's own telemetry."""
 
 import heapq
 import math
@@ -19,12 +19,15 @@ from vslam_observer_ros.measurements import (
     Frame,
     Imu,
     Measurement,
+    Mount,
     Odometry,
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.recordings import line_up, pauses
 from vslam_observer_ros.recordings.autopilot_logs import ArduPilotLog, Px4Log
+from vslam_observer_ros.recordings.camera_logs import GyroLog, own_log
 from vslam_observer_ros.recordings.cues import CUE_SLACK
+from vslam_observer_ros.recordings.gopro import GoProLog, gpmf_track
 from vslam_observer_ros.recordings.line_up import Timing
 from vslam_observer_ros.recordings.log import Log
 from vslam_observer_ros.recordings.recording import Arrival, Choices, Recording
@@ -40,6 +43,7 @@ LOG_KINDS: dict[str, Callable[[Path], Log]] = {
     ".txt": TelemetryCsv,
     ".ulg": Px4Log,
     ".bin": ArduPilotLog,
+    ".gcsv": GyroLog,
     ".srt": Subtitles,
     ".ass": Subtitles,
 }
@@ -64,10 +68,18 @@ def subtitles_of(video: Video) -> Path | Video | None:
 
 def _log_of(clips: Clips, log: Path | None, columns: str) -> Log:
     if log and log.suffix.lower() not in LOG_KINDS:
-        raise InputError(f"{log} is not a .csv, a .srt, a PX4 .ulg or an ArduPilot .bin")
+        raise InputError(
+            f"{log} is not a .csv, a .srt, a PX4 .ulg, an ArduPilot .bin or a Gyroflow .gcsv"
+        )
     if log:
         kind = LOG_KINDS[log.suffix.lower()]
         return TelemetryCsv(log, columns) if kind is TelemetryCsv else kind(log)
+    first, *later = clips.videos
+    if subtitles_of(first) is None:
+        if gpmf_track(first) is not None:
+            return GoProLog(clips)
+        if not later:
+            return own_log(first)
     sources = []
     for video in clips.videos:
         if (source := subtitles_of(video)) is None:
@@ -96,8 +108,12 @@ class LoggedVideo(Recording):
         if first is None:
             raise InputError(f"{log} holds no gyro, attitude or position")
         if not parameters.camera.calibration:
-            if turning is not None:
-                raise InputError(f"{path}: a video has no calibration; give one with --calibration")
+            if turning is not None or self._log.needs_calibration:
+                raise InputError(
+                    f"the lens of {path} is not known. Run `vslam-observer calibrate` on this "
+                    "recording and give its rig.yaml with --params, or give a calibration with "
+                    "--calibration"
+                )
             self._camera = self._guess_calibration(parameters)
         elif any(stamp > 0 for stamp, _ in self._zooms):
             raise InputError(
@@ -105,8 +121,11 @@ class LoggedVideo(Recording):
                 "lens will follow the subtitles"
             )
         self._parameters, self._first = parameters, 0 if self._log.in_video_time else first
-        if video_start is not None:
-            self._timing = Timing(self._first + round(video_start * SECOND))
+        self.has_body = self._log.has_body
+        if self._log.mount is not None:
+            self.opening.append(Mount(0, "camera", self._log.mount))
+        if video_start is not None or self._log.is_lined_up:
+            self._timing = Timing(self._first + round((video_start or 0.0) * SECOND))
         else:
             self._timing = self._by_fixes(log) if turning is None else self._by_turns()
         self.notes += self._log.notes
@@ -153,11 +172,17 @@ class LoggedVideo(Recording):
         width, height = self._video.videos[0].size
         stated, self.shrink = self._log.focal_length, full / width
         focal = (stated or _TYPICAL_FOCAL_LENGTH) / _FILM_WIDTH * max(width, height)
-        camera = Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2)
-        self.opening.append(Calibration(0, self._zoomed(camera, 0)))
         source = (
             f"the stated {stated:g} mm" if stated else f"a typical {_TYPICAL_FOCAL_LENGTH:g} mm"
         )
+        if view := self._log.diagonal_view:
+            reach = view / 2 if self._log.is_fisheye else math.tan(view / 2)
+            focal = math.hypot(width, height) / 2 / reach
+            source = f"the stated {math.degrees(view):.0f}° field of view"
+        camera = Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2)
+        if self._log.is_fisheye:
+            camera = replace(camera, model="equidistant")
+        self.opening.append(Calibration(0, self._zoomed(camera, 0)))
         self.note(f"there is no calibration, so the lens starts from {source} and is refined")
         return camera
 
@@ -186,7 +211,10 @@ class LoggedVideo(Recording):
         return line_up.opening(self._video_frames(), tracker)
 
     def _by_turns(self) -> Timing:
-        if (timing := line_up.by_turns([*self._opening()], self._log)) is None:
+        timing = line_up.by_turns([*self._opening()], self._log)
+        if self._log.in_video_time and not (timing and timing.is_near(Timing(0))):
+            return Timing(0)  # a camera's own IMU starts within a few frames of its video
+        if timing is None:
             raise InputError(
                 "cannot line up the video with the log: they must be of one flight, with some "
                 f"turning in the video's first {line_up.LINE_UP_SECONDS} s. Give the time of the "

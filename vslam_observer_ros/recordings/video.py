@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.tracker.images import MAX_PIXELS
+
+_EARLY = 4 * SECOND  # within which a data track must show its kind
 
 
 @contextmanager
@@ -66,6 +68,8 @@ class Video:
                 [track.index for track in container.streams if track.type == kind]
                 for kind in ("data", "subtitle")
             )
+            self._counts = [each.frames or None for each in container.streams]
+            self.handlers = [s.metadata.get("handler_name", "").strip() for s in container.streams]
             self.description = (
                 f"video ({stream.codec_context.name}, {width}x{height}, {self.count or '?'})"
             )
@@ -108,6 +112,17 @@ class Video:
         for packet in self._packets(track):
             if packet.size:
                 yield 0 if packet.pts is None else _time(packet) - self._zero, bytes(packet)
+
+    def data_track(self, start: bytes) -> int | None:
+        """Returns the first data track in which an early sample begins with some bytes."""
+        for track in self.data_tracks:
+            # The count ends a timecode track, whose next sample would be sought to the file's end.
+            for time, data in islice(self.samples(track), self._counts[track]):
+                if data.startswith(start):
+                    return track
+                if time > _EARLY:
+                    break
+        return None
 
     def _pictures(self) -> Iterator[Any]:
         for packet in self._packets(self._index):

@@ -26,7 +26,7 @@ def _words(*values: int) -> bytes:
 
 def _track(
     number: int, handler: bytes, entry: bytes, samples: list[tuple[int, int]], tick: int,
-    size: tuple[int, int] = (0, 0), keys: list[int] | None = None,
+    size: tuple[int, int] = (0, 0), keys: list[int] | None = None, name: str = "",
 ) -> bytes:  # fmt: skip
     """One chunk for each sample, given as (offset, length). A track with ``keys`` is the video."""
     count, duration = len(samples), len(samples) * tick
@@ -53,7 +53,7 @@ def _track(
         _box(
             b"mdia",
             _box(b"mdhd", _words(0, 0, 0, TIMESCALE, duration, 0x55C4 << 16)),
-            _box(b"hdlr", _words(0, 0), handler, bytes(13)),
+            _box(b"hdlr", _words(0, 0), handler, bytes(12), name.encode(), b"\0"),
             _box(b"minf", kind, where, tables),
         ),
     )
@@ -74,7 +74,7 @@ def _tags(tags: dict[str, str]) -> bytes:
 
 def write_mp4(
     path: Path, frames: Iterable[tuple[bytes, bytes]], size: tuple[int, int], rate: float,
-    mime_type: str, tags: dict[str, str],
+    mime_type: str, tags: dict[str, str], track_name: str = "",
 ) -> None:  # fmt: skip
     """Writes (Annex B picture, metadata) pairs. The pictures must be in display order."""
     video, data, keys = [], [], []
@@ -119,7 +119,7 @@ def write_mp4(
             _words(3),
         )
         tracks = _track(1, b"vide", avc1, video, tick, size, keys) + _track(
-            2, b"meta", mett, data, tick
+            2, b"meta", mett, data, tick, name=track_name
         )
         file.write(_box(b"moov", header, tracks, _tags(tags)))
         file.seek(start)
