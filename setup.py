@@ -16,7 +16,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed"]},
+    package_data={NAME: ["py.typed", "offline/report/*.css", "offline/report/*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -42,6 +42,7 @@ setup(
         "lz4",
         "matplotlib",
         "mcap",
+        "plotly>=6",
         "pymavlink",
         "pyproj",
         "python-dateutil",
@@ -53,7 +54,7 @@ setup(
         "tqdm",
         "zstandard",
     ],
-    extras_require={"test": ["evo", "hypothesis", "pytest", "pytest-xdist"]},
+    extras_require={"test": ["evo", "hypothesis", "playwright", "pytest", "pytest-xdist"]},
     entry_points={
         "console_scripts": [
             f"vslam-observer = {NAME}.cli.main:main",

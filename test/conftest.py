@@ -9,7 +9,18 @@ from vslam_observer_ros.threads import start_with_one_blas_thread
 start_with_one_blas_thread()
 
 # On an aircraft's computer only what rosdep installs may be there.
-if not all(map(find_spec, ("av", "evo", "hypothesis", "mcap", "pymavlink", "pyulog", "rosbags"))):
+_OFFLINE = (
+    "av",
+    "evo",
+    "hypothesis",
+    "mcap",
+    "playwright",
+    "plotly",
+    "pymavlink",
+    "pyulog",
+    "rosbags",
+)
+if not all(map(find_spec, _OFFLINE)):
     assert not os.environ.get("CI"), "the offline tools' libraries are missing"
     _BARE = ("test_geometry.py", "test_observer_theory.py", "test_parameters.py")
     collect_ignore = [

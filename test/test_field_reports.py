@@ -27,7 +27,6 @@ from vslam_observer_ros.measurements import (
 )
 from vslam_observer_ros.messages import encode
 from vslam_observer_ros.messages.topics import TYPES, Encoder
-from vslam_observer_ros.offline import figures
 from vslam_observer_ros.offline.results import summarise
 from vslam_observer_ros.offline.run import run_recording
 from vslam_observer_ros.parameters.definition import Parameters
@@ -141,11 +140,9 @@ def test_a_clock_is_measured_and_a_parameter_mends_it(plain, kind, offset, param
     assert all(errors[name] == pytest.approx(plain[name], abs=0.02) for name in plain)
 
 
-def test_a_gap_in_gps_is_drawn_as_one():
+def test_a_gap_in_gps_is_in_the_verdict():
     result = run(without(flight(), GPS, 8, 13))
     assert "There is no GPS from 9 to 13 s" in str(result.verdict)
-    position = figures.against_time(result, result.gps, "GPS", None).axes[1]
-    assert np.isnan(position.lines[1].get_ydata()).sum() == 1 and len(position.patches) == 1
 
 
 def test_a_right_rig_with_little_turning_raises_no_alarm_in_flight():

@@ -182,5 +182,5 @@ def test_a_run_reports_what_the_imagery_did(tmp_path, capsys):
     assert "0.60 m a pixel" in capsys.readouterr().out
     used = json.loads((tmp_path / "o" / "summary.json").read_text())["imagery"]
     assert used["matches"] > 5 and math.dist(used["off_gps_m"], OFFSET) < 4.0
-    assert "<h2>Imagery</h2>" in (tmp_path / "o" / "report.html").read_text()
+    assert "match with the imagery" in (tmp_path / "o" / "report.html").read_text()
     assert "imagery" not in (tmp_path / "o" / "learnt.yaml").read_text()

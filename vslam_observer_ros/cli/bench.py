@@ -20,6 +20,7 @@ from vslam_observer_ros.bench import (
     rough,
     scorecard,
     solve,
+    viewing,
 )
 from vslam_observer_ros.bench.common import Setup
 from vslam_observer_ros.bench.sitl.suite import sitl, takeoffs
@@ -46,6 +47,7 @@ _SUITES = {
         paper.paper,
         rough.ablation,
         cost.cost,
+        viewing.viewing,
         live.live,
         recognition.length,
         takeoffs,

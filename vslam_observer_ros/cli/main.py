@@ -22,6 +22,7 @@ _NEEDED = {"dateutil": "python-dateutil"} | {
         "lz4",
         "matplotlib",
         "mcap",
+        "plotly",
         "pymavlink",
         "pyulog",
         "rasterio",
@@ -169,6 +170,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument(
         "--no-smooth", action="store_true", help="leave out the solve of the whole flight"
+    )
+    run.add_argument(
+        "--mcap", action="store_true", help="also write flight.mcap, for Foxglove and RViz"
     )
     run.add_argument("--map", metavar="PATH", help="start with an earlier run's map; sets map.load")
     run.add_argument(

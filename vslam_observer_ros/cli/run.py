@@ -5,6 +5,7 @@ import gc
 from collections.abc import Sized
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import NoReturn
 
 import numpy as np
@@ -15,8 +16,10 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.nodes.processes import stop_requests
 from vslam_observer_ros.offline import scoring
+from vslam_observer_ros.offline.flight_bag import FlightBag
+from vslam_observer_ros.offline.report.album import Album
 from vslam_observer_ros.offline.results import aligned_truth, claim, summarise, write_results
-from vslam_observer_ros.offline.run import Outage, Run, run_recording
+from vslam_observer_ros.offline.run import Outage, Run, Viewer, run_recording
 from vslam_observer_ros.offline.smoothing import smooth
 from vslam_observer_ros.offline.solve import ROUNDS
 from vslam_observer_ros.parameters.definition import Parameters
@@ -35,7 +38,9 @@ def main(arguments: argparse.Namespace) -> int:
     np.empty(_LARGE_BLOCK, np.uint8)
     with claim(arguments.out, arguments.force):
         outage, smoothing = arguments.gps_outage, not arguments.no_smooth
-        return run_into(arguments.out, recording, parameters, outage, arguments.truth, smoothing)
+        return run_into(
+            arguments.out, recording, parameters, outage, arguments.truth, smoothing, arguments.mcap
+        )
 
 
 def run_into(
@@ -45,22 +50,25 @@ def run_into(
     outage: Outage | None,
     truth_file: Path | None,
     smoothing: bool = True,
+    mcap: bool = False,
 ) -> int:
     """Runs a recording, and writes what there is even if it is interrupted."""
     beside = recording.path / "truth.tum"
     truth_file = truth_file or (beside if beside.is_file() else None)
     truth = read_tum(truth_file) if truth_file else recording.reference
-    with stop_requests() as signals:
+    with stop_requests() as signals, TemporaryFile(buffering=0, dir=folder) as spool:
+        album, bag = Album(recording.frames), FlightBag(spool) if mcap else None
+        viewers: list[Viewer] = [album, bag] if bag else [album]
         with progress(recording.frames, "running") as bar:
             on_frame = partial(_advance, bar, signals)
-            run = run_recording(recording, parameters, outage, on_frame, warn=warn)
+            run = run_recording(recording, parameters, outage, on_frame, warn=warn, viewers=viewers)
         if len(run.in_map) < 2:
             raise InputError(f"{recording.path} gave no pose: {_cause(run)}")
         if smoothing and not run.interrupted:
             with progress(ROUNDS, "solving", " rounds") as bar:
                 smooth(run, partial(_advance, bar, signals))
         truth = truth and aligned_truth(truth, run)
-        written = write_results(folder, run, truth)
+        written = write_results(folder, run, truth, album, bag)
 
     summary = summarise(run, truth)
     for note in recording.notes:

@@ -114,9 +114,12 @@ def _coloured(dtype: "np.dtype[Any]", positions: Array, colours: Array) -> Array
     return records
 
 
-def encode_points(stamp: int, frame: str, positions: Array, colours: Array) -> encode.Fields:
-    """Coloured points."""
-    return _pack(stamp, frame, _coloured(_POINT, positions, colours))
+def encode_points(
+    stamp: int, frame: str, positions: Array, colours: Array, most: float = np.inf
+) -> encode.Fields:
+    """Coloured points, thinned evenly to at most so many."""
+    step = max(1, int(np.ceil(len(colours) / most)))
+    return _pack(stamp, frame, _coloured(_POINT, positions[::step], colours[::step]))
 
 
 def encode_bearings(item: Bearings, frame: str) -> encode.Fields:

@@ -20,6 +20,7 @@ _R_MAP_VIEW = so3.from_rpy(0.0, -PITCH, YAW)  # columns: toward the eye, right a
 _HALF_VIEW = np.array([0.33, 0.28])  # tangents across and up; the rest is left for the health
 _BANNER_LIFETIME = 5  # seconds, so that it does not outlive its node
 _LEAST_DISTANCE = 8.0  # metres
+_GROUND_SHOWN = 90  # percent of the landmarks in view; the furthest may be at the horizon
 _LINE, _DOT, _AIRCRAFT, _LETTER = 0.003, 0.005, 0.03, 0.024
 _LINE_STRIP, _POINTS, _TEXT, _TRIANGLES = 4, 8, 9, 11
 _BLUE, _ORANGE, _WHITE = (0.3, 0.65, 1.0), (1.0, 0.6, 0.1), (1.0, 1.0, 1.0)
@@ -44,6 +45,16 @@ class Viewpoint:
         needed = (seen - middle)[:, 0] + (np.abs(seen - middle)[:, 1:] / _HALF_VIEW).max(axis=1)
         return cls(_R_MAP_VIEW @ middle, max(float(needed.max()), _LEAST_DISTANCE))
 
+    @classmethod
+    def over(cls, track: Array, ground: Array) -> "Viewpoint":
+        """The nearest that shows a track, the ground below it, and most landmarks in view."""
+        if not len(ground):
+            return cls.showing(track)
+        reach = np.linalg.norm(ground - track[-1], axis=1)
+        below = track + (0.0, 0.0, np.median(ground[:, 2]) - track[-1, 2])
+        near = ground[reach <= np.percentile(reach, _GROUND_SHOWN)]
+        return cls.showing(np.vstack([track, below, near]))
+
     @property
     def T_map_view(self) -> Array:
         """Where VIEW_FRAME must be for RViz to look from here."""
@@ -64,6 +75,7 @@ def scene(
             "header": encode.header(estimate.stamp, frame),
             "ns": name,
             "type": kind,
+            "pose": encode.pose(np.eye(4)),
             "scale": encode.vector(np.full(3, size * view.distance)),
             "color": dict(zip("rgba", map(float, (*colour, 1.0)), strict=True)),
         }
@@ -75,7 +87,7 @@ def scene(
     words = f"{health.state.value}, GPS {health.gps.name.lower()}, sigma {health.sigma:.1f} m"
     text: encode.Fields = marker("health", _TEXT, _STATES[health.state], 0.5 * _LETTER) | {
         "text": "\n".join([words, *textwrap.wrap(health.reason, 60)]),
-        "pose": {"position": encode.vector(view.place(0.5, 0.18))},
+        "pose": encode.pose(se3.pose(so3.I3, view.place(0.5, 0.18))),
         "lifetime": {"sec": _BANNER_LIFETIME},
     }
     text["scale"]["x"] *= 0.4  # the width of a space

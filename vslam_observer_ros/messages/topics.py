@@ -47,7 +47,7 @@ def topic_names(settings: TopicParameters) -> dict[str, str]:
     }
 
 
-_FRAMES = {"camera": "camera_optical", "imu": "imu_link", "gps": "gps_link"}
+FRAMES = {"camera": "camera_optical", "imu": "imu_link", "gps": "gps_link"}
 
 
 class Encoder:
@@ -65,13 +65,11 @@ class Encoder:
         elif isinstance(item, Frame):
             if self._calibration:
                 info = Calibration(item.stamp, self._calibration.camera)
-                yield "camera_info", encode.camera_info(info, _FRAMES["camera"])
+                yield "camera_info", encode.camera_info(info, FRAMES["camera"])
             topic = "image/compressed" if item.encoding == COMPRESSED else "image"
-            yield topic, encode.image(item, _FRAMES["camera"])
+            yield topic, encode.image(item, FRAMES["camera"])
         elif isinstance(item, Mount):
-            link = encode.transform(
-                item.stamp, self._base, _FRAMES[item.sensor], item.T_body_sensor
-            )
+            link = encode.transform(item.stamp, self._base, FRAMES[item.sensor], item.T_body_sensor)
             if item.moving:
                 yield "/tf", {"transforms": [link]}
             else:
@@ -89,4 +87,4 @@ class Encoder:
             yield "odometry", encode.odometry(item, "odometry_origin", self._base)
 
     def _frame(self, sensor: str) -> str:
-        return _FRAMES[sensor] if sensor in self._static else self._base
+        return FRAMES[sensor] if sensor in self._static else self._base

@@ -21,7 +21,6 @@ from vslam_observer_ros.observer.observer import Observer
 MAX_PATH = 500
 _PATH_PERIOD = SECOND // 4
 _RECOGNISED = 0x00E5E5
-_GROUND_SHOWN = 90  # percent of the landmarks in view; the furthest may be at the horizon
 
 
 class _Trail:
@@ -118,12 +117,8 @@ class Drawing:
         if last.origin is not None and self._fixes.items:
             places = np.array(self._fixes.items)
             fixes = geodesy.to_enu(np.where(np.isnan(places), last.origin, places), last.origin)
-        shown, ground = track, self._observer.in_view().positions
-        if len(ground):
-            reach = np.linalg.norm(ground - track[-1], axis=1)
-            below = track + (0.0, 0.0, np.median(ground[:, 2]) - track[-1, 2])
-            shown = np.vstack([track, below, ground[reach <= np.percentile(reach, _GROUND_SHOWN)]])
-        view, frame = markers.Viewpoint.showing(shown), self._settings.frames.map
+        view = markers.Viewpoint.over(track, self._observer.in_view().positions)
+        frame = self._settings.frames.map
         self._markers.send(markers.scene(last, track, fixes, view, frame))
         if self._tf:
             self._tf.send(
@@ -141,6 +136,5 @@ class Drawing:
             )
 
     def _cloud(self, stamp: int, points: Points) -> encode.Fields:
-        step = max(1, -(-len(points.colours) // self._settings.output.map_points))
-        frame = self._settings.frames.map
-        return clouds.encode_points(stamp, frame, points.positions[::step], points.colours[::step])
+        most, frame = self._settings.output.map_points, self._settings.frames.map
+        return clouds.encode_points(stamp, frame, points.positions, points.colours, most)

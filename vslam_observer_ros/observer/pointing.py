@@ -1,4 +1,4 @@
-"""Where a pixel of a frame lies on the ground."""
+"""Where a pixel of a frame lies on the ground. offline/report/locate.js does the same."""
 
 import math
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import State
 from vslam_observer_ros.measurements import Estimate
 
-_NEIGHBOURS = 16  # points of the map that give the ground under a ray
-_NEAR_RAY = 0.2  # radians, within which they must lie
-_SOFTENING = 0.02  # radians; a point on the ray itself does not outweigh all the others
-_LEAST_DESCENT = 0.1  # of the ray
-_RANGE_ERROR = 0.01  # a share, of the map's own depths
+NEIGHBOURS = 16  # points of the map that give the ground under a ray
+NEAR_RAY = 0.2  # radians, within which they must lie
+SOFTENING = 0.02  # radians; a point on the ray itself does not outweigh all the others
+LEAST_DESCENT = 0.1  # of the ray
+RANGE_ERROR = 0.01  # a share, of the map's own depths
 
 SIGHT = np.dtype(
     [
@@ -54,6 +54,14 @@ def sight_of(estimate: Estimate, camera: Camera) -> Array:
     return np.array(row, SIGHT)
 
 
+def rays(sight: Array, camera: Camera, pixels: Array) -> Array:
+    """Returns the unit directions in ``map`` of some pixels of a frame."""
+    centre, zoom = np.array([camera.cx, camera.cy]), float(sight["focal"]) / camera.fx
+    y = lens.corrected(camera.bearings(centre + (pixels - centre) / zoom), sight["lens_error"])
+    y = y + (pixels[:, 1:] / camera.height - 0.5) * np.cross(sight["sweep"], y)
+    return unit(y) @ sight["T_map_camera"][:3, :3].T
+
+
 def point_at(
     sight: Array, camera: Camera, pixel: tuple[float, float], points: Array, origin: Array | None
 ) -> Spot:
@@ -62,18 +70,15 @@ def point_at(
         raise InputError(f"that pixel is outside the image of {camera.width}x{camera.height}")
     if not math.isfinite(sight["sigma"]):
         raise InputError("the pose of that frame is lost, or was not yet on the Earth")
-    centre, zoom = np.array([camera.cx, camera.cy]), float(sight["focal"]) / camera.fx
-    y = lens.corrected(camera.bearings(centre + ([pixel] - centre) / zoom), sight["lens_error"])[0]
-    y = y + (pixel[1] / camera.height - 0.5) * np.cross(sight["sweep"], y)
-    eye, ray = sight["T_map_camera"][:3, 3], sight["T_map_camera"][:3, :3] @ unit(y[None])[0]
+    eye, ray = sight["T_map_camera"][:3, 3], rays(sight, camera, np.array([pixel]))[0]
     angles = np.arccos(np.clip(unit(points - eye) @ ray, -1.0, 1.0))
-    near = np.argsort(angles)[:_NEIGHBOURS]
-    if len(near) < _NEIGHBOURS or angles[near].max() > _NEAR_RAY or -ray[2] < _LEAST_DESCENT:
+    near = np.argsort(angles)[:NEIGHBOURS]
+    if len(near) < NEIGHBOURS or angles[near].max() > NEAR_RAY or -ray[2] < LEAST_DESCENT:
         raise InputError("the map has no ground near that pixel, or it is too near the horizon")
-    reach, roughness = _reach(points[near] - eye, ray, 1.0 / (angles[near] + _SOFTENING))
+    reach, roughness = _reach(points[near] - eye, ray, 1.0 / (angles[near] + SOFTENING))
     if reach <= 0.0:
         raise InputError("the map has no ground below the camera near that pixel")
-    own = math.hypot(reach * sight["attitude_sigma"], reach * _RANGE_ERROR, roughness) / -ray[2]
+    own = math.hypot(reach * sight["attitude_sigma"], reach * RANGE_ERROR, roughness) / -ray[2]
     position = eye + reach * ray
     geodetic = None if origin is None else geodesy.to_geodetic(position, origin)
     return Spot(position, geodetic, math.hypot(sight["sigma"], own))

@@ -17,9 +17,11 @@ from vslam_observer_ros.files.writing import locked, move_set, scratch_in, write
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, reasons
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.offline import sights
+from vslam_observer_ros.offline import flight_bag, sights
 from vslam_observer_ros.offline.geographic import write_geojson, write_kml, write_las
 from vslam_observer_ros.offline.lessons import write_parameters
+from vslam_observer_ros.offline.report.album import Album
+from vslam_observer_ros.offline.report.page import render
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.scoring import scores
 from vslam_observer_ros.offline.verdict import STATES
@@ -41,6 +43,7 @@ _FILES = (
     sights.FILE_NAME,
     FILE_NAME,
     "report.html",
+    flight_bag.FILE_NAME,
     "track.geojson",
     "track.kml",
 )
@@ -138,7 +141,9 @@ def aligned_truth(truth: Trajectory, run: Run) -> Trajectory:
     return replace(truth, origin=None) if run.origin is None else truth.about(run.origin)
 
 
-def write_results(folder: Path, run: Run, truth: Trajectory | None) -> Written:
+def write_results(
+    folder: Path, run: Run, truth: Trajectory | None, album: Album, bag: flight_bag.FlightBag | None
+) -> Written:
     """Writes every file that can be written.
 
     Only a complete result replaces an earlier one. Any other goes into a new subfolder.
@@ -146,7 +151,7 @@ def write_results(folder: Path, run: Run, truth: Trajectory | None) -> Written:
     failures = []
     try:
         with scratch_in(folder) as scratch:
-            for name, write in _writers(run, truth):
+            for name, write in _writers(run, truth, album, bag):
                 try:
                     write(scratch / name)
                 except Exception as error:  # whatever one library raises, the other files are kept
@@ -163,7 +168,9 @@ def write_results(folder: Path, run: Run, truth: Trajectory | None) -> Written:
     return Written(folder, failures)
 
 
-def _writers(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Callable[[Path], None]]]:
+def _writers(
+    run: Run, truth: Trajectory | None, album: Album, bag: flight_bag.FlightBag | None
+) -> Iterator[tuple[str, Callable[[Path], None]]]:
     """Yields each file's name and its writer. The last two repeat the notes on the others."""
     stamps, origin, best = run.in_map.stamps + run.to_image_stamps, run.origin, run.best
     yield "trajectory.tum", lambda path: write_tum(path, replace(run.in_map, stamps=stamps))
@@ -183,14 +190,13 @@ def _writers(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Callable
             yield "map.las", lambda path: write_las(path, best, origin)
         else:
             run.recording.note("there is no map.las, as that needs laspy and pyproj")
-    yield "report.html", lambda path: _write_report(path, run, truth)
+    if bag:
+        yield flight_bag.FILE_NAME, lambda path: bag.write(path, run)
+    yield (
+        "report.html",
+        lambda path: write_text(path, render(run, summarise(run, truth), truth, album)),
+    )
     yield "summary.json", lambda path: write_text(path, _as_json(summarise(run, truth)))
-
-
-def _write_report(path: Path, run: Run, truth: Trajectory | None) -> None:
-    from vslam_observer_ros.offline.report import render  # matplotlib is slow to import
-
-    write_text(path, render(run, summarise(run, truth), truth))
 
 
 def _as_json(summary: dict[str, Any]) -> str:

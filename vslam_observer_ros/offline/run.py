@@ -4,9 +4,9 @@ import math
 import time
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,10 +18,19 @@ from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import Concern
 from vslam_observer_ros.imagery.search import COARSEST
 from vslam_observer_ros.imagery.sources import SOUTH_FIRST, Imagery
-from vslam_observer_ros.measurements import SECOND, Estimate, Fix, Frame, Measurement
+from vslam_observer_ros.measurements import (
+    SECOND,
+    Bearings,
+    Estimate,
+    Fix,
+    Frame,
+    Measurement,
+    Skipped,
+)
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.pointing import SIGHT, sight_of
 from vslam_observer_ros.offline.lessons import Lessons, lessons
+from vslam_observer_ros.offline.slow_states import StateHistory
 from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.offline.verdict import HEALTH, STATES, Record, Verdict, refused_spans
 from vslam_observer_ros.parameters.definition import Parameters
@@ -51,7 +60,8 @@ class Run:
     origin: Array | None
     gps: Trajectory | None  # in map, with any fixes that were withheld
     gps_has_height: bool
-    overlay: Array | None
+    speeds: Array  # m/s, for each pose
+    slow_states: StateHistory
     streams: dict[str, str]
     findings: list[Finding]
     rig_is_sound: bool  # whether they are all of the estimate
@@ -91,18 +101,29 @@ class ImageryUse:
     summary: dict[str, Any]
 
 
+class Viewer(Protocol):
+    """Keeps what a user may want to look at, such as frames, while a run goes on."""
+
+    def add(self, item: Bearings | Estimate | Fix, pipeline: Pipeline) -> None:
+        """Takes each fix, each pose, and the bearings of the frame that was just tracked."""
+
+    def clear(self) -> None:
+        """Forgets the flight so far, because time ran backward."""
+
+
 class _Poses:
     """Flat arrays, because a long flight has too many poses to keep as objects."""
 
     def __init__(self) -> None:
         self.stamps, self._poses, self._health = array("q"), array("d"), bytearray()
-        self.sights = bytearray()
+        self.sights, self.speeds = bytearray(), array("f")
 
     def add(self, stamp: int, estimate: Estimate, camera: Camera | None) -> None:
         self.sights += sight_of(estimate, camera).tobytes() if camera else b""
         health = estimate.health
         row = STATES.index(health.state), health.gps, health.on_map, health.concerns, health.sigma
         self.stamps.append(stamp)
+        self.speeds.append(math.hypot(*estimate.body_twist[3:]))
         self._poses.frombytes(estimate.T_map_body.tobytes() + estimate.T_odom_body.tobytes())
         self._health += np.array(row, HEALTH).tobytes()
 
@@ -150,6 +171,7 @@ def run_recording(
     on_frame: Callable[[], bool] = lambda: True,
     max_failures: float = math.inf,
     warn: Callable[[str], None] = lambda _: None,
+    viewers: Sequence[Viewer] = (),
 ) -> Run:
     """Runs to the end, or until ``on_frame`` returns False.
 
@@ -158,10 +180,22 @@ def run_recording(
     """
     began, parameters = time.perf_counter(), for_recording(parameters, recording)
     inspection = Inspection(parameters, recording.calibration_error, recording.has_body)
-    pipeline = Pipeline(parameters, inspection.see)
-    clocks = pipeline.egomotion.clocks
+
+    def show(item: Bearings | Estimate | Fix) -> None:
+        start = time.perf_counter()
+        for viewer in viewers:
+            viewer.add(item, pipeline)
+        pipeline.seconds["pictures"] += time.perf_counter() - start
+
+    def tracked(seen: Bearings | Skipped) -> None:
+        inspection.see(seen)
+        if isinstance(seen, Bearings):
+            show(seen)
+
+    pipeline = Pipeline(parameters, tracked)
+    clocks, pipeline.seconds["pictures"] = pipeline.egomotion.clocks, 0.0
     start, poses, fixes = recording.start(clocks), _Poses(), _Fixes()
-    interrupted, origin, overlay = False, None, None
+    interrupted, origin, states = False, None, StateHistory()
 
     def watched() -> Iterator[Measurement]:
         nonlocal interrupted
@@ -173,7 +207,8 @@ def run_recording(
                 pipeline.estimating = False
             inspection.add(item)
             if isinstance(item, Fix):
-                fixes.add(clocks.aligned(item))
+                fixes.add(fix := clocks.aligned(item))
+                show(fix)
             yield item
 
     span = None
@@ -187,15 +222,18 @@ def run_recording(
         stamp = estimate.stamp + clocks.camera
         if poses.stamps and stamp <= poses.stamps[-1]:
             recording.note("time runs backward in the recording; only the last stretch is kept")
-            poses = _Poses()
+            poses, states = _Poses(), StateHistory()
+            for viewer in viewers:
+                viewer.clear()
+        show(estimate)
+        if f := pipeline.egomotion.filter:
+            states.add(stamp / SECOND, f)
         poses.add(stamp, estimate, pipeline.tracker.camera)
         inspection.zooms.add(estimate)
         origin = estimate.origin
         if (warning := pipeline.observer.mapping.warning) and warning not in recording.notes:
             recording.note(warning)
             warn(warning)
-        if len(poses.stamps) in (1, (recording.frames or 200) // 2):
-            overlay = pipeline.tracker.overlay()
 
     (in_map, in_odom), points = poses.trajectories(), pipeline.observer.map()
     if parameters.map.load and origin is None:
@@ -242,7 +280,8 @@ def run_recording(
         origin=origin,
         gps=fixes.track(origin, in_map),
         gps_has_height=fixes.has_height,
-        overlay=overlay,
+        speeds=np.array(poses.speeds),
+        slow_states=states,
         streams={name: str(stream) for name, stream in inspection.streams.items()},
         findings=findings,
         rig_is_sound=rig_is_sound,

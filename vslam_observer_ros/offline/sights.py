@@ -21,13 +21,19 @@ FILE_NAME = "sights.npz"
 _SAME_FRAME = 0.02  # seconds
 
 
-def write_sights(path: Path, run: Run) -> None:
-    """In the pixels of the recording's own frames, even if they were read at a smaller size."""
+def in_own_pixels(run: Run) -> tuple[Array, Camera]:
+    """Returns the sights and the camera at the recording's size, even if it was read smaller."""
     assert run.camera
     shrink, sights = run.recording.shrink, run.sights.copy()
     sights["focal"] *= shrink
     sights["sigma"][run.record.off_the_earth] = np.inf
-    camera = json.dumps(asdict(run.camera.scaled(shrink, shrink)), default=float)
+    return sights, run.camera.scaled(shrink, shrink)
+
+
+def write_sights(path: Path, run: Run) -> None:
+    """Writes what :func:`locate` needs of each frame."""
+    sights, own = in_own_pixels(run)
+    camera = json.dumps(asdict(own), default=float)
     stamps = run.in_map.stamps + run.to_image_stamps
     datum, digest = run.recording.datum.value, _digest(run.stored.positions)
     start = run.record.start + run.to_image_stamps

@@ -128,6 +128,11 @@ class Record:
         """Which poses had a concern."""
         return self.health["concerns"] & int(concern) != 0
 
+    def trouble(self) -> float:
+        """Returns the second at which the longest spell of the worst health began."""
+        states = self.health["state"]
+        return float(max(self.spans(states == states.max()), key=lambda s: s[1] - s[0])[0])
+
     def findings(self) -> list[Finding]:
         """The faults that only the estimate can show."""
         findings = []
@@ -193,6 +198,8 @@ class Record:
             state = State.LOST
             why = f"To see why, look at the frames around {lost[0][0]:.0f} s in the report."
             advice.insert(0, f"Do not use the pose {_when(lost)}. {why}")
+        if state is State.GOOD and shares[State.GOOD.value] < 1.0:
+            lines.append("Those that are not good lie at the start or in brief spells.")
         return Verdict(state, (advice or [_ADVICE[state]]) + lines, shares)
 
 

@@ -1,8 +1,8 @@
-"""Writes measurements as a rosbag2."""
+"""Writes a rosbag2, of measurements or of any messages."""
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rosbags import interfaces
@@ -39,21 +39,39 @@ def build(kind: str, fields: Fields) -> Any:
     return types.types[kind](**values)
 
 
-def write_bag(path: Path, arrivals: Iterable[Arrival], storage: str = "mcap") -> None:
-    """Writes a new bag folder, on the topics that the nodes listen to."""
-    encoder, connections = Encoder("base_link"), {}
+class Message(NamedTuple):
+    """A serialised message, with the time at which it is played."""
+
+    time: int
+    topic: str
+    kind: str
+    data: Any
+
+
+def serialised(time: int, topic: str, kind: str, fields: Fields) -> Message:
+    """Returns the message that has some fields."""
+    return Message(time, topic, kind, ros2_types().serialize_cdr(build(kind, fields), kind))
+
+
+def write_messages(path: Path, messages: Iterable[Message], storage: str = "mcap") -> None:
+    """Writes a new bag folder."""
+    connections = {}
     with Writer(path, version=8, storage_plugin=StoragePlugin[storage.upper()]) as writer:
-        for time, measurement in arrivals:
-            for topic, fields in encoder.encode(measurement):
-                kind = TYPES[topic]
-                if topic not in connections:
-                    qos = [_LATCHED] if topic == "/tf_static" else []
-                    connections[topic] = writer.add_connection(
-                        "/" + topic.lstrip("/"),
-                        kind,
-                        typestore=ros2_types(),
-                        offered_qos_profiles=qos,
-                    )
-                writer.write(
-                    connections[topic], time, ros2_types().serialize_cdr(build(kind, fields), kind)
+        for time, topic, kind, data in messages:
+            if topic not in connections:
+                qos = [_LATCHED] if topic == "/tf_static" else []
+                connections[topic] = writer.add_connection(
+                    "/" + topic.lstrip("/"), kind, typestore=ros2_types(), offered_qos_profiles=qos
                 )
+            writer.write(connections[topic], time, data)
+
+
+def write_bag(path: Path, arrivals: Iterable[Arrival], storage: str = "mcap") -> None:
+    """Writes measurements as a new bag folder, on the topics that the nodes listen to."""
+    encoder = Encoder("base_link")
+    messages = (
+        serialised(time, topic, TYPES[topic], fields)
+        for time, measurement in arrivals
+        for topic, fields in encoder.encode(measurement)
+    )
+    write_messages(path, messages, storage)

@@ -150,19 +150,26 @@ class Tracker:
             return None
         return surveyor.survey(image, follower.ids, follower.pixels, self._picture.colour)
 
-    def overlay(self) -> Array | None:
-        """The last frame in BGR, with features in red and their flow in yellow as in the paper."""
+    def overlay(self, side: int | None = None) -> Array | None:
+        """The last frame in BGR, with features in red and their flow in yellow as in the paper.
+
+        It has the frame's own size, unless that is longer than ``side``.
+        """
         if (picture := self._picture) is None or self._image is None:
             return None
-        if picture.reduction > 1:  # the overlay has the frame's own size
+        if picture.reduction > 1 and side is None:
             picture = Picture(picture.frame, picture.bits)
-        image = picture.colour.copy()
-        scale, pixels = round(len(image) / len(self._image.grey.full)), self._follower.pixels
+        image = picture.colour
+        while side and max(image.shape) >= 2 * side:  # which is far quicker than in one step
+            image = cv2.resize(image, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        shrink = min((side or np.inf) / max(image.shape), 1.0)
+        image = cv2.resize(image, None, fx=shrink, fy=shrink)
+        scale, pixels = len(image) / len(self._image.grey.full), self._follower.pixels
         ends = np.stack([pixels, pixels - self._follower.flow], axis=1) * scale
-        lines = np.round(ends).astype(np.int32)
-        cv2.polylines(image, list(lines), False, (0, 255, 255), scale, cv2.LINE_AA)
+        lines, width = np.round(ends).astype(np.int32), max(round(scale), 1)
+        cv2.polylines(image, list(lines), False, (0, 255, 255), width, cv2.LINE_AA)
         for centre in lines[:, 0].tolist():
-            cv2.circle(image, centre, 4 * scale, (0, 0, 255), scale, cv2.LINE_AA)
+            cv2.circle(image, centre, 4 * width, (0, 0, 255), width)
         return image
 
     def _shrunk(self, picture: Picture) -> Image:
