@@ -68,7 +68,7 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     layout = yaml.safe_load((files.share_folder() / "rviz" / "vslam.rviz").read_text())[
         "Visualization Manager"
     ]
-    for display in (d for d in layout["Displays"] if "Topic" in d):
+    for display in (d for d in layout["Displays"] if d["Name"] != "Smoothed track"):  # a bag's
         assert (display["Topic"]["Reliability Policy"], display["Topic"]["Durability Policy"]) == (
             "Reliable",
             "Volatile",
