@@ -30,6 +30,7 @@ from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.sensors import START, seconds
 
 NAME = "<img src=x onerror=alert(1)><!--<script>&amp;\"'"
+PATIENCE = 600_000  # milliseconds; under CI these tests get only the CPU time that others leave
 FLIGHT = {"duration": 18.0, "rate": 10.0, "tilt": 70.0, "fisheye": True}
 
 
@@ -50,9 +51,11 @@ def page(result):
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
+        browser = playwright.chromium.launch(
+            executable_path=program, args=["--disable-quic"], timeout=PATIENCE
+        )
         page, faults = browser.new_page(viewport={"width": 1366, "height": 768}, offline=True), []
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(PATIENCE)
         for event in ("pageerror", "dialog"):
             page.on(event, faults.append)
         page.on("console", lambda line: line.type == "error" and faults.append(line.text))

@@ -36,6 +36,7 @@ def finished(tmp_path_factory):
 def test_refused_fixes_are_left_out_of_the_score_and_counted(finished):
     errors = summary_of(finished)["errors"]["gps"]
     assert errors["worst_unfitted_m"] < 10.0 and errors["inside_3_sigma_percent"] > 95.0
+    assert "live to GPS refused" in (finished / "report.html").read_text("utf-8")
     assert 30.0 < errors["refused_percent"] < 80.0 and errors["refused_worst_m"] > 50.0
 
 
@@ -127,3 +128,9 @@ def test_the_verdict_begins_with_what_to_do(concern, state, begins):
     record = record_with(concern, state, (7.0, 7.2), (20.0, 40.0))
     verdict = str(record.verdict(record.findings()))
     assert verdict.startswith(begins) and "from 7 to 7" not in verdict
+
+
+def test_the_verdict_says_when_the_poses_end_before_the_frames():
+    record = record_with(0, 0)
+    assert "no pose after" not in str(record.verdict([]))
+    assert "There is no pose after 60 s." in str(replace(record, duration=70.0).verdict([]))

@@ -27,6 +27,7 @@ NAMES = {
 }
 _LEAST_RATES = {"images": 0.5, "IMU": 8.0, "odometry": 2.0}
 _STALL = 2.5  # seconds
+_IF_STALLED = "The pose drifts or stops meanwhile. Check the cable, the driver and the recorder."
 _LAGS = 200  # messages of a stream whose lag is kept
 _STEADY = 1.0  # seconds between the quartiles of a lag that is one clock's offset
 
@@ -118,12 +119,12 @@ class Streams(dict[str, Stream]):
             others = (self[other] for other in _LEAST_RATES if other != name and other in self)
             early = max(((o.last - stream.last) / SECOND for o in others), default=0.0)
             if stream.longest_gap > max(_STALL, 3.0 / least):
-                findings.append(Finding(f"{name} stalled", f"There are {stream}."))
+                seen = f"Nothing came from the {name} for {stream.longest_gap:.1f} s. {_IF_STALLED}"
+                findings.append(Finding(f"{name} stalled", seen))
             elif stream.rate < least:
-                seen = f"There are {stream}; at least {least:g} Hz is needed."
+                seen = f"The rate is {stream.rate:.1f} Hz. Raise it to at least {least:g} Hz."
                 findings.append(Finding(f"{name} too slow", seen))
             elif name != "images" and early > _STALL and abs(self.lag("images") or 0.0) < _STALL:
-                findings.append(
-                    Finding(f"{name} stalled", f"It ends {early:.0f} s before the images.")
-                )
+                seen = f"It ends {early:.0f} s before the images. {_IF_STALLED}"
+                findings.append(Finding(f"{name} stalled", seen))
         return findings

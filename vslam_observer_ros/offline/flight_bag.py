@@ -147,11 +147,10 @@ def _pose(pose: _Pose, run: Run) -> Iterator[Message]:
         outputs["fix"] = TYPES["gps/fix"], estimates.fix(estimate, estimate.origin, frames)
     if pose.in_view is not None:
         now, placed = stamp + _clock(run), estimate.origin is not None
-        so_far = (run.in_map.stamps <= now) & ~(run.record.off_the_earth & placed)
-        track = np.vstack([_thinned(run.in_map[so_far]).positions, estimate.T_map_body[:3, 3]])
-        fixes = np.zeros((0, 3))
+        track = _thinned(run.in_map, ~(run.record.off_the_earth & placed), now).positions
+        track, fixes = np.vstack([track, estimate.T_map_body[:3, 3]]), np.zeros((0, 3))
         if run.gps and placed:
-            fixes = _thinned(run.gps[run.gps.stamps <= now]).positions
+            fixes = _thinned(run.gps, np.ones(len(run.gps), bool), now).positions
         view = markers.Viewpoint.over(track, pose.in_view.positions)
         scene = markers.scene(estimate, track, fixes, view, frames.map)
         outputs["markers"] = "visualization_msgs/msg/MarkerArray", scene
@@ -168,7 +167,7 @@ def _whole_flight(run: Run) -> list[Message]:
     messages = [serialised(stamp, "vslam/map", _CLOUD, _cloud(stamp, run.best.points, run))]
     for name, each in {"path": run, "smoothed": run.smoothed and run.best}.items():
         if each:
-            track = _thinned(each.in_map[~each.record.off_the_earth])
+            track = _thinned(each.in_map, ~each.record.off_the_earth)
             assert track.rotations is not None
             poses = [
                 {
@@ -187,8 +186,10 @@ def _clock(run: Run) -> int:
     return -run.to_image_stamps - run.recording.shift
 
 
-def _thinned(track: Trajectory) -> Trajectory:
-    return track[:: max(len(track) // _MOST_POSES, 1)]
+def _thinned(track: Trajectory, wanted: Array, until: float = np.inf) -> Trajectory:
+    """Returns those of a track's evenly spread poses that are wanted, up to a stamp."""
+    rows = np.arange(0, len(track), len(track) // _MOST_POSES + 1)
+    return track[rows[wanted[rows] & (track.stamps[rows] <= until)]]
 
 
 def _cloud(stamp: int, points: Points, run: Run) -> encode.Fields:

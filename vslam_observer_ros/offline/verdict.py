@@ -186,6 +186,11 @@ class Record:
                 state = State.DEGRADED
         if state is State.GOOD and not shares[State.GOOD.value]:
             state = State.DEGRADED  # too short for the start to end
+        if (
+            len(states)
+            and self.duration - (last := (self.stamps[-1] - self.start) / SECOND) > _BRIEF
+        ):
+            lines.append(f"There is no pose after {last:.0f} s.")
         if not self.map_points:
             lines.append("The map is empty.")
         advice = []

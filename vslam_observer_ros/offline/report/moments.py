@@ -81,15 +81,14 @@ def _pose(run: Run, row: int) -> Json:
         place = "{:.6f}, {:.6f}, {:.1f} m above ".format(*geodesy.to_geodetic(position, run.origin))
         place += run.recording.datum.value
     assert pose.rotations is not None
+    roll, pitch, heading = angles(pose.rotations)[0].round().astype(int)
     facts = {
         "Health": f"{state}: {why}" if why else state,
         "GPS": Gps(health["gps"]).name.lower(),
         "Live position": place,
         "Stated bound": f"{bound(health):.1f} m",
         "Speed": f"{run.speeds[row]:.1f} m/s",
-        "Attitude": "roll {:.0f}°, pitch {:.0f}°, heading {:.0f}°".format(
-            *angles(pose.rotations)[0]
-        ),
+        "Attitude": f"roll {roll}°, pitch {pitch}°, heading {heading % 360}°",
     }
     on_map = position[:2].round(2).tolist() if on_earth or run.origin is None else None
     return {"state": state, "facts": facts, "place": on_map}

@@ -9,6 +9,7 @@ from typing import Any
 from plotly.offline import get_plotlyjs
 
 from vslam_observer_ros.health import State
+from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline import scoring
 from vslam_observer_ros.offline.report import moments, plots
 from vslam_observer_ros.offline.report.album import Album
@@ -48,10 +49,11 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None, album: A
     title, counts = escape(run.recording.path.resolve().name), summary["counts"]
     advice, *details = map(escape, run.verdict.lines)
     timed, slow = dict(plots.against_time(run, truth)), dict(plots.slow(run))
+    ends = int(run.in_map.stamps[-1]), *(picture.stamp for picture in album.pictures[-1:])
     data = {
         "map": plots.from_above(run, truth),
         "plots": [*timed.values(), *slow.values()],
-        "end": float(run.in_map.seconds(run.record.start)[-1]),
+        "end": (max(ends) - run.record.start) / SECOND,
         "first": 0.5 * run.record.duration
         if run.verdict.state is State.GOOD
         else run.record.trouble(),
@@ -68,10 +70,11 @@ def render(run: Run, summary: dict[str, Any], truth: Trajectory | None, album: A
         *_findings(run),
         f"<p>The run gave {counts['poses']} poses from {counts['frames']} frames, and "
         f"{counts['map_points']} map points.{' It was interrupted.' * run.interrupted}</p>",
+        *(f"<p>Note: {escape(note)}.</p>" for note in run.recording.notes),
         "<h2>The flight</h2><noscript>The plots and the frames need JavaScript.</noscript>",
         '<p class="hint">Click a plot or a track to see that moment. Drag across a plot to zoom '
         "in, and double-click to zoom out. Features are red, and their flow is yellow. This page "
-        f"holds {len(album.pictures)} of the frames, and <code>run --mcap</code> keeps more.</p>",
+        f"holds {len(album.pictures)} of the {counts['frames']} frames.</p>",
         f'<div id="flight"><aside>{_VIEWER}</aside><section>{_plots(timed)}',
         '<figure><figcaption>From above</figcaption><div id="map"></div></figure>',
         "<p>The live track is what the aircraft knew at each frame. The smoothed track and the "
@@ -123,7 +126,6 @@ def _tables(run: Run, summary: dict[str, Any]) -> list[str]:
     inputs = {"estimator": run.mode, **run.streams, "contents": "; ".join(run.recording.contents)}
     tables: dict[str, Iterable[Iterable[Any]]] = {
         "Errors": measured and [["", *errors], *measured],
-        "Notes": [[f"{note[0].upper()}{note[1:]}."] for note in run.recording.notes],
         "What the flight showed of the rig, as learnt.yaml has it": run.lessons.rows.items(),
         "Input": inputs.items(),
         "Dropped": run.drops.most_common(),

@@ -14,7 +14,7 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline import slow_states
 from vslam_observer_ros.offline.run import Run
-from vslam_observer_ros.offline.scoring import offsets
+from vslam_observer_ros.offline.scoring import offsets, refused_fixes
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
@@ -119,15 +119,17 @@ def against_time(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Json
 
     peaks = _extremes(limit := bound(run.record.health))
     errors = [_band("live bound", t[peaks], 0.0 * t[peaks], limit[peaks])]
-    for name in ("GPS", "truth"):
-        if name in tracks:
-            ours, theirs = metrics.associate(tracks["live"], tracks[name])
-            label = f"live to {name}{', fitted' * (tracks[name].origin is None)}"
-            off = norm(ours.positions - theirs.positions)
-            errors.append(_series(label, ours.seconds(start), off, name))
+    references = {name: tracks[name] for name in ("GPS", "truth") if name in tracks}
+    if run.gps and (refused := refused_fixes(run)).any():
+        references |= {"GPS": run.gps[~refused], "GPS refused": run.gps[refused]}
+    for name, reference in references.items():
+        ours, theirs = metrics.associate(tracks["live"], reference)
+        label = f"live to {name}{', fitted' * (reference.origin is None)}"
+        off, shown = norm(ours.positions - theirs.positions), name != "GPS refused" or "legendonly"
+        errors.append(_series(label, ours.seconds(start), off, name, visible=shown))
     if run.smoothed:
         name = "truth" if truth and truth.origin is not None else "GPS"
-        rows, apart = offsets(run.best, tracks.get(name))
+        rows, apart = offsets(run.best, references.get(name))
         errors.append(_series(f"smoothed to {name}", t[rows], norm(apart), "smoothed"))
         errors.append(_series("smoothed bound", t, bound(run.best.record.health), "smoothed"))
         errors[-1]["line"]["dash"] = "dot"

@@ -29,7 +29,9 @@ function draw(element, figure, layout, config) {
 
 function drawAgainstTime(plot, figure) {
   const xaxis = { range: [...whole], ticksuffix: " s" };
-  const layout = { height: 150, margin, hovermode: "x", xaxis, yaxis: { fixedrange: true } };
+  figure.layout.height ??= 150;
+  const layout = { margin, hovermode: "x", xaxis, yaxis: { fixedrange: true } };
+  if (plot.clientWidth < 500 && figure.data.length > 3) figure.layout.height += 50; // the legend
   draw(plot, figure, layout, { displayModeBar: false, doubleClick: "reset" });
   plot.after(Object.assign(document.createElement("i"), { className: "cursor" }));
   plot.addEventListener("click", (event) => {
