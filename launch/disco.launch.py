@@ -7,4 +7,4 @@ from vslam_observer_ros.nodes.launching import describe
 
 def generate_launch_description() -> LaunchDescription:
     """Run with --show-args to list the arguments."""
-    return describe("disco", preset="disco", port="")
+    return describe("disco", preset="disco")

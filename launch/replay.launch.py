@@ -7,6 +7,4 @@ from vslam_observer_ros.nodes.launching import describe
 
 def generate_launch_description() -> LaunchDescription:
     """Run with --show-args to list the arguments."""
-    return describe(
-        "player", recording=None, telemetry="", columns="", rate="", loop="", use_sim_time="true"
-    )
+    return describe("player", recording=None, use_sim_time="true")

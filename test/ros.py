@@ -21,6 +21,7 @@ pytest.importorskip("rclpy")
 from vslam_observer_ros.nodes.building import message_class  # noqa: E402
 from vslam_observer_ros.nodes.ports import Output  # noqa: E402, F401
 from vslam_observer_ros.nodes.probe import Probe, ros_context  # noqa: E402
+from vslam_observer_ros.nodes.transforms import LATCHED  # noqa: E402, F401
 
 
 class Rig:
@@ -60,9 +61,9 @@ class Rig:
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()
 
-    def hear(self, topic, kind, depth=1000):
+    def hear(self, topic, kind, qos=1000):
         """Subscribes reliably, as RViz and MAVROS do."""
-        self.probe.create_subscription(message_class(kind), topic, self.heard[topic].append, depth)
+        self.probe.create_subscription(message_class(kind), topic, self.heard[topic].append, qos)
         return self.heard[topic]
 
     def until(self, condition, timeout=60.0):

@@ -3,12 +3,12 @@
 import pytest
 from flights import measurements, save_bag, synthetic
 
+from vslam_observer_ros.checks.alignment import in_words
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.measurements import Calibration, Mount
 from vslam_observer_ros.offline.calibrating import calibrate
 from vslam_observer_ros.offline.known_rigs import calibration_errors, euroc_errors
-from vslam_observer_ros.offline.lessons import in_words
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.calibration import declared_calibration
 from vslam_observer_ros.parameters.definition import Parameters

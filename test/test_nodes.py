@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 import signal
 import socket
@@ -18,7 +19,7 @@ import numpy as np
 import pytest
 import yaml
 from flights import arrivals, fly, measurements, simulation, synthetic
-from ros import Output, message_class
+from ros import LATCHED, Output, message_class
 
 from vslam_observer_ros.autopilot.feed import Feed
 from vslam_observer_ros.geometry import geodesy, se3, so3
@@ -174,6 +175,56 @@ def test_a_replay_agrees_with_the_offline_run_and_feeds_rviz(rig, tmp_path):
     states = {value.value for status in health for value in status.values if value.key == "state"}
     assert states == {"degraded", "good"} and health[len(poses) - 1].message == "good"
 
+    # The recording's own mount is in TF, and so is the estimate of it.
+    camera = [t for m in tf for t in m.transforms if t.child_frame_id == "vslam_camera"][-1]
+    assert camera.header.frame_id == "base_link"
+    assert np.allclose(decode.transform(camera), simulation(**FLIGHT).T_body_camera, atol=0.03)
+    rig.until(lambda: "the map is saved as" in rig.log("observer"))
+    log = rig.log("observer")
+    assert "all is well" in log
+    assert int(re.search(r"summary: (\d+) poses", log)[1]) == pytest.approx(len(poses), rel=0.05)
+    assert len(list(tmp_path.glob("map_*.npz"))) == 2  # the service's, and that of the end
+
+
+def test_a_video_is_replayed_late_with_a_pause_and_an_outage(rig, tmp_path):
+    """It has GPS, but no IMU and no mount, as a DJI drone's video has."""
+    flight = {"gimbal": True, "duration": 8.0}
+    write_bag(tmp_path / "bag", [a for a in arrivals(**flight) if not isinstance(a[1], Mount)])
+    values = {"use_sim_time": True, "player.recording": str(tmp_path / "bag")}
+    values |= {"player.start_offset": 2.0, "player.start_paused": True, "player.gps_outage": "7:"}
+    images = rig.hear("camera_info", "sensor_msgs/CameraInfo")
+    fixes, health = rig.hear("gps/fix", "sensor_msgs/NavSatFix"), rig.hear("vslam/health", HEALTH)
+    tf, diagnostics = rig.hear("/tf", "tf2_msgs/TFMessage"), rig.hear("/diagnostics", DIAGNOSTICS)
+    fixed = rig.hear("/tf_static", "tf2_msgs/TFMessage", LATCHED)
+
+    def call(service):
+        rig.until((answer := rig.call(f"vslam_player/{service}")).done)
+        return answer.result().message
+
+    rig.start(*STAGES, "player", values=values)
+    rig.until(lambda: "paused at 2.0 s" in rig.log("player"))
+    rig.probe.connect()
+    assert not images and call("resume") == "playing from 2.0 s"
+    rig.until(lambda: len(health) > 5)
+    paused_at = float(call("toggle_paused").split()[2])
+    reports = len(said(diagnostics, "observer")) + 4  # for longer than a sensor may be silent
+    rig.until(lambda: len(said(diagnostics, "observer")) >= reports)
+    assert decode.stamp(images[-1]) - START <= (paused_at + 0.1) * SECOND
+    assert not any("]: no " in rig.log(name) for name in STAGES)  # no input is missed
+    call("resume")
+    rig.until(lambda: "summary: " in rig.log("observer"))
+
+    times = [(decode.stamp(message) - START) / SECOND for message in images]
+    assert 1.9 < times[0] < 2.1 and times[-1] > 7.9 and np.diff(times).max() < 0.1
+    assert 6.7 < (decode.stamp(fixes[-1]) - START) / SECOND < 7.0
+    assert not any("no bearings" in status.message for status in health)
+    links = {t.child_frame_id: t.header.frame_id for m in [*tf, *fixed] for t in m.transforms}
+    assert links[images[-1].header.frame_id] == "vslam_camera"
+    assert links["vslam_camera"] == "base_link"
+    assert rig.log("egomotion").count("with no IMU or odometry") == 1
+    assert "imu" not in rig.log("egomotion") and "autopilot" not in rig.log("egomotion")
+    assert "the map is not saved" in rig.log("observer") and not list(Path().glob("map_*"))
+
 
 def test_the_paper_preset_flies_through_the_three_nodes(rig, tmp_path):
     poses, health = rig.hear("vslam/odometry", ODOMETRY), rig.hear("vslam/health", HEALTH)
@@ -181,7 +232,7 @@ def test_the_paper_preset_flies_through_the_three_nodes(rig, tmp_path):
     values = preset | {"use_sim_time": True} | bag(tmp_path, **FLIGHT)
     rig.start("player", "tracker", "egomotion", values=values)
     # The observer comes late, as it does when it has a large map to open.
-    rig.until(lambda: "waiting for observer" in rig.log("player"))
+    rig.until(lambda: "nodes: observer." in rig.log("player"))
     rig.start("observer", values=values)
     rig.until(lambda: rig.processes["player"].poll() is not None)
     first, last, flight = poses[len(poses) // 3], poses[-1], simulation(**FLIGHT).flight
@@ -263,6 +314,11 @@ def test_a_missing_input_is_named(rig, withheld, node, words):
         [(t, m) for t, m in arrivals(**FLIGHT) if not isinstance(m, withheld) and seconds(m) < 3.5]
     )
     rig.until(lambda: words in rig.log(node))
+    assert "autopilot" not in rig.log(node)  # as none is set up
+    if withheld is Fix:  # it comes at last, and the log has one line for each change
+        rig.probe.play([(t, m) for t, m in arrivals(**FLIGHT) if 3.5 <= seconds(m) < 5.0])
+        rig.until(lambda: f"cleared: {words}" in rig.log(node))
+        assert rig.log(node).count(words) == 2
 
 
 def test_restarts_and_a_reset_recover_without_a_jump(rig):
@@ -334,6 +390,7 @@ def test_the_banner_follows_a_dead_tracker(rig):
         return next(marker for marker in markers[-1].markers if marker.ns == "health")
 
     rig.until(lambda: banner().text.startswith("lost"))
+    assert "the pose is lost" in rig.log("observer")
     assert banner().lifetime.sec > 0 and "egomotion" not in banner().text.lower()
 
 
@@ -390,6 +447,7 @@ def test_a_looped_bag_starts_afresh(rig, tmp_path):
         ("observer", {"observer.gains": "ricatti"}, "did you mean riccati"),
         ("egomotion", {"topics.imu": "no spaces"}, "not a valid topic"),
         ("player", {"player.recording": "absent"}, "does not exist"),
+        ("player", {"player.recording": "absent", "player.gps_outage": "9:3"}, "FROM:TO"),
         ("player", {"player.recording": "absent", "topics.types": "px4"}, "leave the px4 preset"),
     ],
 )
@@ -445,12 +503,12 @@ def test_a_saved_map_puts_a_flight_without_gps_on_the_earth(rig, tmp_path):
     rig.start(*STAGES, values={"output.map_folder": str(tmp_path)})
     rig.probe.connect()
     rig.probe.play(arrivals(**flight), linger=0.2)
-    saved = rig.call("vslam/save_map")
-    rig.until(saved.done)
     assert [rig.stop(name) for name in STAGES] == [0, 0, 0]
+    (saved,) = tmp_path.glob("map_*.ply")
+    assert "summary: " in rig.log("observer") and f"saved as {saved}" in rig.log("observer")
 
     fixes, health = rig.hear("vslam/fix", "sensor_msgs/NavSatFix"), rig.hear("vslam/health", HEALTH)
-    rig.start(*STAGES, values={"map.load": saved.result().message})
+    rig.start(*STAGES, values={"map.load": str(saved)})
     rig.probe.connect()
     second = flight | {"height": 75.0, "ground": (11, 60.0)}
     rig.probe.play(

@@ -55,6 +55,15 @@ def test_a_replay_ends_by_itself_and_names_a_word_that_it_does_not_know(bag):
     assert not status and "did you mean namespace:=" in said, said
 
 
+def test_a_replay_that_starts_late_ends_with_a_summary_and_a_map(bag, tmp_path):
+    """The file's start must outlive the default that `--show-args` prints."""
+    (params := tmp_path / "p.yaml").write_text("player.start_offset: 0.5\n")
+    words = f"recording:={bag}", f"params:={params}", f"map_folder:={tmp_path}", "gps_outage:=2:30"
+    status, said = launch("replay", *words)
+    assert not status and "playing from 0.5 s" in said and said.count("summary: ") == 1, said
+    assert len(list(tmp_path.glob("map_*.ply"))) == 1 and "]: no " not in said
+
+
 def test_a_damaged_recording_is_a_failure(tmp_path):
     (damaged := tmp_path / "damaged.mcap").write_bytes(b"not a recording")
     status, said = launch("replay", f"recording:={damaged}")

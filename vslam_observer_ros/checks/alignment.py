@@ -29,6 +29,7 @@ _SHARP = 0.2  # pixels of misfit, below which the correlation gives the better o
 _GAIN, _OFFSET_GAIN = 1.4, 1.3
 _MARGIN, _OFFSET_MARGIN = 0.02, 0.01
 _OVERHEAD = 0.5  # the cosine between up and the way to the scene, for a scene that is above
+_STEEP = 75.0  # degrees down, from which the way that a camera faces means little
 _ON_ITS_SIDE, _LEVEL = 0.8, 0.9  # cosines of the body's mean tilt
 _QUARTER = 40.0  # degrees; so large an error comes from a choice of axes, not from a protractor
 
@@ -150,6 +151,22 @@ def degrees(R: Array) -> float:
     return float(np.degrees(np.linalg.norm(so3.log(R))))
 
 
+def in_words(T_body_camera: Array) -> str:
+    """Says where a camera looks, in angles that stay meaningful when it looks straight down."""
+    axis, top = T_body_camera[:3, 2], -T_body_camera[:3, 1]
+
+    def heading(way: Array) -> str:
+        angle = np.degrees(np.arctan2(way[1], way[0]))
+        return f"{abs(angle):.1f}° {'left' if angle > 0.0 else 'right'} of the nose"
+
+    down = np.degrees(np.arcsin(np.clip(-axis[2], -1.0, 1.0)))
+    looks = f"looks {abs(down):.1f}° {'down' if down > 0.0 else 'up'}"
+    if abs(down) > _STEEP:
+        return f"{looks}, with the top of the image {heading(top)}"
+    roll = se3.to_mount(T_body_camera)[3]
+    return f"{looks} and {heading(axis)}, rolled {abs(roll):.1f}° {'right' if roll > 0 else 'left'}"
+
+
 def _mount_finding(comparison: Comparison, R_correction: Array, sigma: float, up: Array) -> Finding:
     T = comparison.T_body_camera
     measured = se3.pose(R_correction @ T[:3, :3], T[:3, 3])
@@ -161,8 +178,8 @@ def _mount_finding(comparison: Comparison, R_correction: Array, sigma: float, up
     if not comparison.has_mount:
         name = "camera mount missing"
         seen = (
-            f"Flow against gyro gives this rotation, ± {max(sigma, 1):.0f}°; add the position "
-            "yourself."
+            f"Nothing says how the camera sits. The flight shows its angles to "
+            f"± {max(sigma, 1):.0f}°, but not its position, which you add yourself."
         )
     elif degrees(measured[:3, :3] @ T[:3, :3]) < 2 * _MOUNT_DEGREES:
         name, seen = "camera mount inverted", f"{seen} The inverse of the given transform fits."
@@ -185,6 +202,6 @@ def _mount_finding(comparison: Comparison, R_correction: Array, sigma: float, up
         return Finding(name, seen)
     return Finding(
         name,
-        seen,
+        f"{seen} As measured, the camera {in_words(measured)}; check that on the aircraft.",
         {"camera.mount": [round(value, 2) + 0.0 for value in se3.to_mount(measured).tolist()]},
     )

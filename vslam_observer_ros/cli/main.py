@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -11,6 +10,7 @@ from pathlib import Path
 
 from vslam_observer_ros import __version__
 from vslam_observer_ros.errors import InputError, printable
+from vslam_observer_ros.parameters.values import outage
 from vslam_observer_ros.simulation.scenario import FAULTS, KINDS, Scenario
 
 # What the commands need beyond the nodes' own, by module.
@@ -54,15 +54,9 @@ def _whole(low: int) -> Callable[[str], int]:
 
 def _outage(text: str) -> tuple[float, float]:
     try:
-        first, last = text.split(":")
-        start, end = float(first or 0.0), float(last or math.inf)
-    except ValueError:
-        start = end = math.nan
-    if not 0 <= start < min(end, 1e9):
-        raise argparse.ArgumentTypeError(
-            "must be FROM:TO in seconds from the start, such as 30:90, or 30: to last to the end"
-        )
-    return start, end
+        return outage(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _size(text: str) -> tuple[int, int]:

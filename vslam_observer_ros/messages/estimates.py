@@ -8,6 +8,7 @@ from vslam_observer_ros.measurements import Estimate, Fix
 from vslam_observer_ros.messages import encode
 from vslam_observer_ros.parameters.definition import FrameParameters
 
+CAMERA_FRAME = "vslam_camera"
 _COVARIANCE_KNOWN, _NO_FIX, _GPS_SERVICE = 3, -1, 1  # as NavSatFix numbers them
 
 
@@ -40,6 +41,11 @@ def transforms(estimate: Estimate, frames: FrameParameters) -> list[encode.Field
         encode.transform(estimate.stamp, frames.map, frames.odom, estimate.T_map_odom),
         encode.transform(estimate.stamp, frames.odom, frames.base, estimate.T_odom_body),
     ]
+
+
+def camera_transform(stamp: int, T_body_camera: Array, frames: FrameParameters) -> encode.Fields:
+    """Returns the link from the body to the camera, as it is estimated."""
+    return encode.transform(stamp, frames.base, CAMERA_FRAME, T_body_camera)
 
 
 def health(estimate: Estimate) -> encode.Fields:

@@ -14,7 +14,9 @@ from vslam_observer_ros.nodes.ports import Gate, Input
 from vslam_observer_ros.nodes.settings import declare
 
 CLOUD, POSE = "sensor_msgs/msg/PointCloud2", "geometry_msgs/msg/PoseStamped"
-SKIPPED = "sensor_msgs/msg/TimeReference"
+SKIPPED, EMPTY = "sensor_msgs/msg/TimeReference", "std_msgs/msg/Empty"
+PLAYER = "vslam_player"
+NO_TRACKER = "There is no pose without them. Start the tracker node, or see what its log says."
 
 
 class Base(Node):
@@ -80,6 +82,9 @@ class Base(Node):
         """The node's problems, its figures, and what its stage has dropped."""
         return [], {}, Counter()
 
+    def finish(self) -> None:
+        """Does what is left to do when the node is asked to stop."""
+
     def collect(self) -> None:
         """Handles what waits in the queues."""
         for entry in self.inputs.values():
@@ -88,6 +93,7 @@ class Base(Node):
         self._collected = time.monotonic()
 
     def _report(self) -> None:
+        self.diagnostics.follow_clock()
         try:
             status = self.status()
         except Exception as error:

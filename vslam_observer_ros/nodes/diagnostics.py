@@ -1,5 +1,6 @@
 """What a node says of itself, on /diagnostics and in its log."""
 
+import re
 import time
 import traceback
 from collections import Counter
@@ -9,12 +10,14 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.nodes.ports import Input
 
 Status = tuple[list[str], dict[str, Any], Counter[str]]  # problems, figures and drops
-_PERIOD, _REPEAT_WARNING = 1.0, 30.0  # seconds
+_PERIOD = 1.0  # seconds between reports
+# Seconds for which a problem, or a reason for drops, must stay away before the log says so.
+_PROBLEM_OVER, _DROPS_OVER = 1.5, 30.0
 _MAX_REASONS = 50
 CONNECTIONS = "connections"
 
@@ -40,7 +43,9 @@ class Diagnostics:
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._refused: Counter[str] = Counter()
         self._dropped: Counter[str] = Counter()  # as last reported
-        self._warned: dict[str, float] = {}
+        self.alerts: list[str] = []  # problems that the node logs by itself
+        self._open: dict[str, float] = {}  # logged problems by headline, and when each is over
+        self._clock = 0  # the node's, at the last report
         self._delay: float | None = None
         self._reported_at = time.monotonic()
 
@@ -56,12 +61,23 @@ class Diagnostics:
             if len(self._refused) >= _MAX_REASONS:
                 reason = f"{name}: other faults"
             elif not isinstance(error, InputError):
-                self._node.get_logger().error(f"please report this:\n{traceback.format_exc()}")
+                self._node.get_logger().error(
+                    f"a bug lost one message on {name}. The node goes on; please report this:\n"
+                    f"{traceback.format_exc()}"
+                )
         self._refused[reason] += 1
 
     def finished_frame(self, stamp: int) -> None:
         """Notes the delay since a frame was taken."""
         self._delay = (self._node.get_clock().now().nanoseconds - stamp) / SECOND
+
+    def follow_clock(self) -> None:
+        """Blames no input for its silence while a replay is paused, or has yet to start."""
+        before, self._clock = self._clock, self._node.get_clock().now().nanoseconds
+        has_data = any(entry.count for name, entry in self._inputs.items() if name[0] != "/")
+        if self._clock == before and (self._clock or not has_data):
+            for entry in self._inputs.values():
+                entry.excuse(time.monotonic() - self._reported_at)
 
     def missing(self, name: str, hint: str) -> list[str]:
         """If an input is silent, the likely cause."""
@@ -99,7 +115,7 @@ class Diagnostics:
         return f"nothing publishes it (there is {', '.join(offered[:3])})"
 
     def report(self, status: Status) -> None:
-        """Publishes a status, and logs the problems that have not been logged lately."""
+        """Publishes a status, and logs each problem when it begins and when it is over."""
         problems, figures, drops = status
         now = time.monotonic()
         interval, self._reported_at = now - self._reported_at, now
@@ -112,15 +128,19 @@ class Diagnostics:
         figures[CONNECTIONS] = count_connections(node, node.get_name(), node.get_namespace())
         drops = drops + self._refused
         figures |= {f"dropped {reason}": count for reason, count in drops.most_common(_MAX_REASONS)}
-        problems += [f"dropping {reason}" for reason, _ in (drops - self._dropped).most_common(3)]
-        self._dropped = drops
-
-        self._warned = {
-            start: when for start, when in self._warned.items() if now - when < _REPEAT_WARNING
+        dropping = {
+            f"dropping {reason}": f"dropping {reason}. The node goes on, and /diagnostics has the "
+            "count; it matters if that keeps rising"
+            for reason, _ in (drops - self._dropped).most_common(3)
         }
-        for problem in problems:
-            if self._warned.setdefault(problem[:20], now) == now:
-                self._node.get_logger().warning(problem)
+        self._dropped = drops
+        self._log({re.split(r"[:.] ", text)[0]: text for text in problems}, now + _PROBLEM_OVER)
+        self._log(dropping, now + _DROPS_OVER)
+        for headline in [name for name, over in self._open.items() if over < now]:
+            del self._open[headline]
+            self._node.get_logger().info(printable(f"cleared: {headline}"))
+
+        problems += [*self.alerts, *dropping]
         summary = DiagnosticStatus(
             name=self._node.get_fully_qualified_name(),
             hardware_id="vslam",
@@ -131,3 +151,10 @@ class Diagnostics:
         message = DiagnosticArray(status=[summary])
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
+
+    def _log(self, problems: Mapping[str, str], over: float) -> None:
+        """Logs the new problems. Each is known by its headline, as its figures may change."""
+        for headline, text in problems.items():
+            if headline not in self._open:
+                self._node.get_logger().warning(printable(text))
+            self._open[headline] = over

@@ -49,7 +49,7 @@ class DiscoNode(Source):
         """Whether the stream arrives."""
         silent = time.monotonic() - self._heard > 2.5
         hint = (
-            f"no RTP on UDP port {self.settings.disco.port}: the pilot's "
-            "software must send the stream here."
+            f"no RTP on UDP port {self.settings.disco.port}: there is no pose without the "
+            "aircraft's stream. Make the pilot's software send it here."
         )
         return [hint] if silent else [], {}, self._stream.drops

@@ -13,7 +13,7 @@ from vslam_observer_ros.measurements import SECOND, Guidance, Mount, Reference, 
 from vslam_observer_ros.messages import clouds, decode, encode, px4, streams
 from vslam_observer_ros.messages.checkpoints import STRING, decode_data
 from vslam_observer_ros.messages.topics import TYPES
-from vslam_observer_ros.nodes.base import CLOUD, SKIPPED, Base
+from vslam_observer_ros.nodes.base import CLOUD, EMPTY, NO_TRACKER, PLAYER, SKIPPED, Base
 from vslam_observer_ros.nodes.building import px4_receiver, versioned
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.ports import Output
@@ -35,6 +35,13 @@ _SENSORS: dict[str, tuple[str, int, Sensor | None]] = {
     "velocity": ("gps/velocity", 20, None),
     "baro": ("baro", 50, None),
 }
+_MODES = {
+    "inertial": "the camera and the IMU",
+    "odometry": "the camera and the odometry",
+    "flow": "the camera and the gyro, with no accelerometer",
+    "visual": "the camera, with no IMU or odometry",
+}
+_SLOW_START = 5 * SECOND  # of frames without a motion, after which a user should know why
 _LONGEST_WAIT = SECOND  # by which a tracked frame may trail the skipped ones after it
 _PAUSE, _FORECAST_PERIOD = 0.09, 0.033  # seconds without a frame, and between forecasts after that
 
@@ -51,7 +58,8 @@ class EgomotionNode(Base):
         self._gimbal = False
         self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
         self._skipped: deque[Skipped] = deque(maxlen=20)  # that came before their tracked frame
-        self._tracked = self._fixes = 0
+        self._tracked = self._answered = self._fixes = 0
+        self._mode = ""  # as last logged
         self._fixed_at = self._published = 0.0
         self._velocity = Output(
             self, "vslam/velocity", "geometry_msgs/msg/TwistWithCovarianceStamped"
@@ -64,9 +72,7 @@ class EgomotionNode(Base):
         self._listen_to_sensors()
         self.listen("bearings", "vslam/bearings", CLOUD, 10, self._on_bearings)
         self.listen("skipped", "vslam/skipped", SKIPPED, 20, self._on_skipped)
-        self.listen(
-            "restart", "vslam/restart", "std_msgs/msg/Empty", 1, lambda _: self._egomotion.restart()
-        )
+        self.listen("restart", "vslam/restart", EMPTY, 1, lambda _: self._egomotion.restart())
 
         self.listen(
             "guidance", "vslam/guidance", STRING, LATCHED_LAST, self._on_guidance, queued=True
@@ -139,6 +145,7 @@ class EgomotionNode(Base):
             self._place_gimbal()
         self._add(bearings)
         self._tracked = bearings.stamp
+        self._answered = min(self._answered or bearings.stamp, bearings.stamp)
         self._add_skipped()
 
     def _on_skipped(self, message: Any) -> None:
@@ -183,7 +190,7 @@ class EgomotionNode(Base):
                 )
             if motion.fixes != self._fixes:
                 self._fixes, self._fixed_at = motion.fixes, time.monotonic()
-            self._published = time.monotonic()
+            self._published, self._answered = time.monotonic(), motion.stamp
             self.diagnostics.finished_frame(motion.stamp)
         self._egomotion.finish_frame()
 
@@ -193,20 +200,18 @@ class EgomotionNode(Base):
         self._requests.ask()
         if self._timesync:
             self._timesync.check()
-        egomotion, inputs = self._egomotion, self.inputs
-        problems = self.diagnostics.missing(
-            "bearings", "Is the tracker running, and does it get images?"
-        )
-        if inputs["odometry"].silent and self.settings.egomotion.mode != "visual":
-            problems += self.diagnostics.missing(
-                "imu", "Check topics.imu or topics.odometry, and the autopilot's stream rates."
+        egomotion = self._egomotion
+        if not egomotion.waiting_for and egomotion.mode != self._mode:
+            self._mode = egomotion.mode
+            self.get_logger().info(f"the motion is measured by {_MODES[self._mode]}")
+        problems = self.diagnostics.missing("bearings", NO_TRACKER)
+        if not problems and self._tracked:
+            problems = self._missing_sensors() + self._why_waiting()
+        if self._fixes and not egomotion.holds_scale:
+            problems.append(
+                "only the camera keeps the scale: GPS is not in use, and nothing else measures the "
+                "speed. The error will grow faster until GPS is back."
             )
-        if not inputs["bearings"].silent and inputs["bearings"].count:
-            problems += self._why_waiting()
-        if egomotion.mode != "odometry" or inputs["gps/fix"].count:
-            problems += self.diagnostics.missing("gps/fix", "Going on without GPS.")
-        if not egomotion.holds_scale:
-            problems.append("scale is no longer held: there is no velocity or GPS, only vision.")
         problems += map(str, self._checks.findings())
         problems += self.diagnostics.rivals("vslam/motion")
 
@@ -226,22 +231,45 @@ class EgomotionNode(Base):
             figures["readout (ms)"] = round(1e3 * f.x[READOUT], 1)
         return problems, figures, egomotion.drops
 
+    def _missing_sensors(self) -> list[str]:
+        """Names the silent sensors, except in a replay, where there is no hardware to check."""
+        inputs, topics, problems = self.inputs, self.settings.topics, []
+        if any(p.node_name == PLAYER for p in self.get_publishers_info_by_topic("/clock")):
+            return []
+        has_odometry = "odometry" in inputs and not inputs["odometry"].silent
+        if "imu" in inputs and not has_odometry and self.settings.egomotion.mode != "visual":
+            remedy = "If the rig has an IMU or odometry, check topics.imu or topics.odometry."
+            if topics.stream_service or topics.types == "px4":
+                remedy = "Check the link to the autopilot, and its stream rates."
+            problems += self.diagnostics.missing(
+                "imu", f"Without it the pose drifts more. {remedy}"
+            )
+        if "gps/fix" in inputs and (self._egomotion.mode != "odometry" or inputs["gps/fix"].count):
+            hint = (
+                "The pose goes on without GPS. If the rig has a receiver, check it and topics.fix."
+            )
+            problems += self.diagnostics.missing("gps/fix", hint)
+        return problems
+
     def _why_waiting(self) -> list[str]:
         waiting = self._egomotion.waiting_for
         if waiting == "mount":
             base, frame = self.settings.frames.base, self._frames.get("camera")
             return [
                 f"no mount: TF has no way from {base} to the image's frame {frame!r}. "
-                "Publish it, or set camera.mount. A bag played from an offset skips /tf_static: "
-                "play that topic from the start as well."
+                "There is no pose without it. Publish it, or set camera.mount. `ros2 bag play` "
+                "with an offset skips /tf_static, so play that topic from the start as well."
             ]
         if waiting == "imu or odometry" and not (
             self.inputs["imu"].silent and self.inputs["odometry"].silent
         ):
             return [
-                "no IMU or odometry at the images' stamps: the clocks differ. "
+                "no IMU or odometry at the images' stamps: the clocks differ, so there is no pose. "
                 "Synchronise them, or set camera.time_offset."
             ]
-        return (
-            ["starting: this takes a few seconds of texture, or GPS."] if waiting == "start" else []
-        )
+        if waiting == "start" and self._tracked - self._answered > _SLOW_START:
+            return [
+                "the estimate has not started: there is no pose until it does. It needs a few "
+                "seconds of textured ground in view, or GPS."
+            ]
+        return []

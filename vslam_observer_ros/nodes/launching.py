@@ -14,7 +14,8 @@ from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.nodes.main import REFUSED
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.launch_arguments import (
-    ARGUMENTS,
+    ONLY_SHOWN,
+    arguments_of,
     environment,
     misspelt,
     parameters_from,
@@ -30,14 +31,16 @@ _RESPAWN_DELAY = 0.2  # seconds
 
 def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
     """The three nodes, with a ``source`` node to feed them. A default of None must be given."""
-    declared = {
-        name: (defaults.get(name, default), text)
-        for name, (default, text) in ARGUMENTS.items()
-        if default is not None or name in defaults
-    }
+    declared, left_out = arguments_of(source), set[str]()
+
+    def note_left_out(context: Any) -> None:
+        """Runs before the arguments are declared, when only those that were given exist."""
+        left_out.update(ONLY_SHOWN - defaults.keys() - context.launch_configurations.keys())
 
     def nodes(context: Any) -> list[Any]:
-        given = {name: context.launch_configurations[name] for name in declared}
+        for name in left_out:  # or a later include of this file would take them as given
+            context.launch_configurations.pop(name, None)
+        given = {name: context.launch_configurations.get(name, "") for name in declared}
         # All that can be wrong is found before anything starts, so that nothing is left running.
         if rviz := switch("rviz", given["rviz"]):
             _check_rviz()
@@ -61,10 +64,12 @@ def describe(source: str = "", **defaults: str | None) -> LaunchDescription:
         return actions
 
     arguments = [
-        DeclareLaunchArgument(name, default_value=default, description=text)
+        DeclareLaunchArgument(name, default_value=defaults.get(name, default), description=text)
         for name, (default, text) in declared.items()
     ]
-    return LaunchDescription([*arguments, OpaqueFunction(function=nodes)])
+    return LaunchDescription(
+        [OpaqueFunction(function=note_left_out), *arguments, OpaqueFunction(function=nodes)]
+    )
 
 
 def _ending(with_it: bool) -> Callable[[Any, Any], list[Any]]:

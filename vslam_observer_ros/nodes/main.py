@@ -34,6 +34,7 @@ def _run(name: str) -> int:
             gc.freeze()  # or a full collection would stall a frame to look through every module
             while not signals and node.work():
                 pass
+            node.finish()
             node.destroy_node()
         except InputError as error:
             print(f"error: {printable(str(error))}", file=sys.stderr)

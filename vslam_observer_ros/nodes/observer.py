@@ -5,9 +5,11 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import cv2
+from rclpy.qos import QoSProfile
 from std_srvs.srv import SetBool, Trigger
 
 from vslam_observer_ros.errors import InputError, printable
@@ -18,9 +20,10 @@ from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoint
 from vslam_observer_ros.messages import clouds, estimates
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.nodes.autopilot import AutopilotLink
-from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
+from vslam_observer_ros.nodes.base import CLOUD, EMPTY, NO_TRACKER, POSE, Base
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.drawing import Drawing
+from vslam_observer_ros.nodes.journal import Journal
 from vslam_observer_ros.nodes.keeping import Keeping
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
@@ -39,13 +42,14 @@ class ObserverNode(Base):
         settings = self.settings
         self._observer, self._pairing = Observer(settings), Pairing(settings)
         self._last: Estimate | None = None
-        self._log_stamp = self._reckoned = self._reported = 0
+        self._log_stamp = self._reckoned = self._reported = self._summarised = 0
+        self._journal = Journal()
         self._pose = Output(self, "vslam/pose", POSE)
         self._odometry = Output(self, "vslam/odometry", "nav_msgs/msg/Odometry")
         self._health = Output(self, "vslam/health", "diagnostic_msgs/msg/DiagnosticStatus")
         self._fix = Output(self, "vslam/fix", "sensor_msgs/msg/NavSatFix")
         self._autopilot = AutopilotLink(self, self._observer) if settings.output.autopilot else None
-        self._restart = Output(self, "vslam/restart", "std_msgs/msg/Empty", 1)
+        self._restart = Output(self, "vslam/restart", EMPTY, 1)
         self._tf = Broadcaster(self) if settings.output.tf else None
         self._drawing = Drawing(self, self._observer, self._tf)
         self.listen("bearings", "vslam/bearings", CLOUD, 30, self._on_bearings, queued=True)
@@ -66,6 +70,9 @@ class ObserverNode(Base):
         self._keeping = Keeping(
             self, self._observer, self._autopilot.feed if self._autopilot else None
         )
+        self.listen("ended", "vslam/ended", EMPTY, QoSProfile(depth=1), lambda _: self.finish())
+        if self.get_parameter("use_sim_time").value:
+            self.get_logger().info("waiting for a replay or a simulator, as use_sim_time is set")
         self.create_service(Trigger, "vslam/accept_gps", self._on_accept_gps)
         self.create_service(SetBool, "vslam/withhold_gps", self._on_withhold_gps)
         self.create_service(Trigger, "vslam/reset", self._on_reset)
@@ -115,6 +122,9 @@ class ObserverNode(Base):
             self._odometry.send(estimates.odometry(estimate, frames))
         if self._tf:
             self._tf.send(estimates.transforms(estimate, frames))
+        if self._tf and estimate.motion:
+            mount = estimate.motion.T_body_camera
+            self._tf.send([estimates.camera_transform(estimate.stamp, mount, frames)])
         self._send_health(estimate)
 
     def _send_health(self, estimate: Estimate) -> None:
@@ -123,7 +133,14 @@ class ObserverNode(Base):
         if estimate.origin is not None and self._fix.wanted:
             self._fix.send(estimates.fix(estimate, estimate.origin, self.settings.frames))
 
+    def _tell(self, news: tuple[bool, str] | None) -> None:
+        if news and news[0]:
+            self.get_logger().warning(news[1])
+        elif news:
+            self.get_logger().info(news[1])
+
     def _log(self, estimate: Estimate) -> None:
+        self._tell(self._journal.add(estimate))
         if 0 < self.settings.output.log_period * SECOND <= abs(estimate.stamp - self._log_stamp):
             self._log_stamp = estimate.stamp
             x, y, z = estimate.T_map_body[:3, 3]
@@ -134,7 +151,9 @@ class ObserverNode(Base):
         navigator = self._observer.navigator
         response.success = navigator.receiver.standing is not Gps.ABSENT
         response.message = (
-            "the next fix will be believed" if response.success else "no fixes are coming"
+            "the next fix will be believed"
+            if response.success
+            else "nothing was changed, because no fixes are coming"
         )
         if response.success:
             navigator.accept_gps()
@@ -157,7 +176,8 @@ class ObserverNode(Base):
             navigator.rehearsal = rehearsal or Rehearsal(limit)
             response.message = f"GPS is withheld until the error is {limit:g} m"
         else:
-            response.success, response.message = False, "GPS is not in use, so nothing could watch"
+            response.success = False
+            response.message = "a rehearsal needs GPS to measure its error, and GPS is not in use"
         return response
 
     def _on_reset(self, _: Any, response: Any) -> Any:
@@ -169,34 +189,53 @@ class ObserverNode(Base):
         return response
 
     def _on_save_map(self, _: Any, response: Any) -> Any:
-        self.collect()
-        self._extend_map()  # with what came after the last frame's motion
-        points = self._observer.map()
-        folder = user_path(self.settings.output.map_folder).resolve()
-        path = (
-            folder
-            / f"map_{time.strftime('%Y%m%d_%H%M%S')}_{time.time_ns() % SECOND // 1000:06d}.ply"
-        )
         try:
-            if not len(points.colours):
-                raise InputError("the map is empty: no landmark has had enough parallax yet")
-            write_map(path.with_suffix(".npz"), self._observer.stored_map())
-            write_ply(path, points.positions, points.colours)
-            response.success, response.message = True, str(path)
+            response.success, response.message = True, str(self._save_map())
         except InputError as error:
             response.success, response.message = False, str(error)
         return response
 
+    def _save_map(self) -> Path:
+        self.collect()
+        self._extend_map()  # with what came after the last frame's motion
+        points = self._observer.map()
+        if not len(points.colours):
+            raise InputError("the map is empty, as the camera has not moved far enough yet")
+        name = f"map_{time.strftime('%Y%m%d_%H%M%S')}_{time.time_ns() % SECOND // 1000:06d}.ply"
+        path = user_path(self.settings.output.map_folder or ".").resolve() / name
+        write_map(path.with_suffix(".npz"), self._observer.stored_map())
+        write_ply(path, points.positions, points.colours)
+        return path
+
+    def finish(self) -> None:
+        """Logs a summary and saves the map, if there have been poses since it last did."""
+        log, before, self._summarised = self.get_logger(), self._summarised, self._journal.poses
+        if before == self._summarised:
+            return
+        log.info(self._journal.summary())
+        if not self.settings.output.map_folder:
+            log.info("the map is not saved. To keep it next time, set map_folder:=FOLDER")
+            return
+        try:
+            log.info(printable(f"the map is saved as {self._save_map()}"))
+        except InputError as error:
+            log.error(printable(f"the map is not saved: {error}"))
+
     def status(self) -> Status:
         """Missing inputs, the landmarks, and whether the motion excites them."""
         landmarks = self._observer.landmarks
-        problems = self.diagnostics.missing(
-            "bearings", "Is the tracker running, and does it get images?"
-        )
-        problems += self.diagnostics.missing("motion", "Is egomotion running, and has it started?")
+        problems = self.diagnostics.missing("bearings", NO_TRACKER)
         if self._observer.reckoned > self._reckoned:
-            self._reckoned = self._observer.reckoned
-            problems.append("egomotion is away: going by the landmarks alone.")
+            problems.append(
+                "egomotion is away: the pose goes by the landmarks alone, and drifts faster. See "
+                "what the egomotion node's log says."
+            )
+        elif not problems and (self._last or not self.count_publishers("vslam/motion")):
+            hint = (
+                "There is no pose without it. Start the egomotion node, or see what its log says."
+            )
+            problems = self.diagnostics.missing("motion", hint)
+        self._reckoned = self._observer.reckoned
         problems += self.diagnostics.rivals("vslam/pose")
         problems += self._autopilot.problems() if self._autopilot else []
         problems += [f"{warning}."] if (warning := self._observer.mapping.warning) else []
@@ -205,6 +244,7 @@ class ObserverNode(Base):
             cause = Concern.NO_TRACKER if self.inputs["bearings"].silent else Concern.NO_EGOMOTION
             self._last = replace(self._last, health=Health(State.LOST, Gps.ABSENT, math.inf, cause))
             self._send_health(self._last)
+            self._tell(self._journal.news(self._last.health))
             self._drawing.draw_health(self._last)
             if self._autopilot and self.inputs["forecast"].silent:
                 self._autopilot.announce(self._last.health)
@@ -224,6 +264,7 @@ class ObserverNode(Base):
                 locator.asked, locator.covered, len(locator.matches),
             )  # fmt: skip
             problems += [locator.fault] if locator.fault else []
+        alerts = self.diagnostics.alerts = []  # the journal logs these
         if self._last:
             health = self._last.health
             figures["position deviation (m)"], figures["health"] = (
@@ -231,8 +272,8 @@ class ObserverNode(Base):
                 health.state.value,
             )
             if health.withheld_error is not None:
-                problems.append(f"GPS is withheld: {health.withheld_error:.1f} m from the fixes.")
+                alerts.append(f"GPS is withheld: {health.withheld_error:.1f} m from the fixes.")
             if health.state is State.LOST or health.gps is Gps.REFUSED:
-                problems.append(f"the pose is {health.state.value}: {health.reason}.")
+                alerts.append(f"the pose is {health.state.value}: {health.reason}.")
         skipped = Counter({"motion: its bearings were lost or late": self._pairing.skipped})
         return problems, figures, skipped + self._observer.drops

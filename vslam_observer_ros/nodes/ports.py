@@ -69,6 +69,10 @@ class Input:
         """Whether nothing has come for a while."""
         return time.monotonic() - self._heard > _SILENT_AFTER
 
+    def excuse(self, seconds: float) -> None:
+        """Leaves some seconds out of the present silence."""
+        self._heard = min(self._heard + seconds, time.monotonic())
+
     def collect(self) -> None:
         """Handles the messages that wait, in order."""
         subscription = self.subscription

@@ -38,9 +38,13 @@ class RollCall:
         """Stops listening."""
         self._node.destroy_subscription(self._node.inputs.pop("diagnostics").subscription)
 
+    def absent(self) -> list[str]:
+        """Returns the stages that have not started."""
+        return [stage for stage in self._stages if not self._publishers(stage)]
+
     def unready(self) -> list[str]:
         """Returns the stages that have not started, or else those that still lack a connection."""
-        if absent := [stage for stage in self._stages if not self._publishers(stage)]:
+        if absent := self.absent():
             return absent
         self._all_started = self._all_started or time.monotonic()
         if time.monotonic() - self._all_started > _PATIENCE:

@@ -88,15 +88,24 @@ class TrackerNode(Base):
     def status(self) -> Status:
         """Missing inputs, and a scene too bare to track."""
         names = [name for name in _IMAGES if name in self.inputs]
-        hint = "Check topics.image; large images also need config/fastdds_large_images.xml."
+        hint = (
+            "There is no pose without images. Check topics.image and the camera's driver, which "
+            "needs config/fastdds_large_images.xml for large images."
+        )
         problems = self.diagnostics.missing(names[0], hint)
         if not problems and self._tracks is not None and self._tracks < _FEW_TRACKS:
-            problems.append(f"too little texture: {self._tracks} tracks. Check focus and exposure.")
+            problems.append(
+                f"too little texture: only {self._tracks} features are tracked, so the camera "
+                "cannot hold the pose. Over water or cloud that passes; otherwise check the focus "
+                "and the exposure."
+            )
         problems += self.diagnostics.rivals("vslam/bearings")
         if self._tracker.camera is not None:
             problems += map(str, check_intrinsics(self._tracker.camera))
-        else:
+        elif self.inputs[names[0]].count:
             problems += self.diagnostics.missing(
-                "camera_info", "Check topics.camera_info, or set camera.calibration."
+                "camera_info",
+                "There is no pose without the lens. Check topics.camera_info, or set "
+                "camera.calibration.",
             )
         return problems, {"tracks": self._tracks or 0}, self._tracker.drops

@@ -11,6 +11,7 @@ from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages import decode
 from vslam_observer_ros.messages.encode import Fields
+from vslam_observer_ros.messages.estimates import CAMERA_FRAME
 from vslam_observer_ros.messages.links import Links
 from vslam_observer_ros.messages.topics import TYPES
 from vslam_observer_ros.nodes.building import fill
@@ -46,7 +47,10 @@ class Broadcaster:
             output = Output(node, "/tf", TYPES["/tf"], 100)
             self._send = lambda transforms: output.send({"transforms": transforms})
         else:
-            node.get_logger().warning("tf2_msgs is not installed, so there will be no TF")
+            node.get_logger().warning(
+                "tf2_msgs is not installed, so no TF is published. The topics are not affected. "
+                "For TF and RViz, install ros-$ROS_DISTRO-tf2-ros"
+            )
 
     def send(self, transforms: list[Fields]) -> None:
         """Broadcasts some transforms together."""
@@ -68,6 +72,8 @@ class Lookup:
             self._links.update(message)
             return
         for link in message.transforms:
+            if link.child_frame_id == CAMERA_FRAME:
+                continue  # our own estimate must not come back as a stated mount
             if static:
                 self._buffer.set_transform_static(link, _AUTHORITY)
                 continue

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from vslam_observer_ros.checks.alignment import in_words
 from vslam_observer_ros.egomotion.filter.state import LENS, MOUNT, READOUT, TIME_OFFSET
 from vslam_observer_ros.files.writing import write_text
 from vslam_observer_ros.geometry import lens, se3, so3
@@ -25,7 +26,6 @@ _MOST_FOCAL_ERROR = 0.02  # a share, likewise
 _TURNED = 1.0 + 2.0 * np.cos(np.radians(30.0))  # the trace of a rotation that is enough
 NOT_SHOWN = "not shown by this flight"
 _OF_ONE_FLIGHT = "map.load", "map.imagery", "map.start", "map.start_error"
-_STEEP = 75.0  # degrees down, from which the way that a camera faces means little
 
 
 @dataclass
@@ -126,22 +126,6 @@ def mount_and_clock(log: FlightLog, found: Calibration, slack: float = 1.0) -> L
         result.rows[rows[2]] = f"{1e3 * value:.1f} ± {1e3 * readout:.1f}, from the top row down"
         result.parameters["camera.readout"] = round(value, 4)
     return result
-
-
-def in_words(T_body_camera: Array) -> str:
-    """Says where a camera looks, in angles that stay meaningful when it looks straight down."""
-    axis, top = T_body_camera[:3, 2], -T_body_camera[:3, 1]
-
-    def heading(way: Array) -> str:
-        angle = np.degrees(np.arctan2(way[1], way[0]))
-        return f"{abs(angle):.1f}° {'left' if angle > 0.0 else 'right'} of the nose"
-
-    down = np.degrees(np.arcsin(np.clip(-axis[2], -1.0, 1.0)))
-    looks = f"looks {abs(down):.1f}° {'down' if down > 0.0 else 'up'}"
-    if abs(down) > _STEEP:
-        return f"{looks}, with the top of the image {heading(top)}"
-    roll = se3.to_mount(T_body_camera)[3]
-    return f"{looks} and {heading(axis)}, rolled {abs(roll):.1f}° {'right' if roll > 0 else 'left'}"
 
 
 def write_parameters(path: Path, parameters: Parameters, learnt: dict[str, Any]) -> None:

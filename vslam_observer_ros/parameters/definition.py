@@ -330,7 +330,11 @@ class OutputParameters:
     map_period: float = _p(2.0, "Time between messages of the map.", "s", (0.1, 600.0))
     map_points: int = _p(50_000, "Most points in one message of the map.", "", (100, 2_000_000))
     log_period: float = _p(0.0, "Time between poses in the log; 0 logs none.", "s", (0.0, 3600.0))
-    map_folder: str = _p(".", "Where the `vslam/save_map` service writes.")
+    map_folder: str = _p(
+        "",
+        "Where the map is saved when a run ends cleanly. The `vslam/save_map` service writes there "
+        "too, or into the current folder if this is empty.",
+    )
 
 
 @dataclass(frozen=True)
@@ -352,6 +356,13 @@ class PlayerParameters:
     telemetry: str = _p("", "The flight log, if the recording is a video.")
     rate: float = _p(1.0, "Speed of playing.", "", (0.01, 100.0))
     loop: bool = _p(False, "Start again at the end.")
+    start_offset: float = _p(0.0, "Where in the recording to start.", "s", (0.0, 1e6))
+    start_paused: bool = _p(False, "Wait for the `vslam_player/resume` service before playing.")
+    gps_outage: str = _p(
+        "",
+        "Withhold GPS over FROM:TO, in seconds from the recording's start. `30:` lasts to the end. "
+        "In a parameter file, put it in quotes.",
+    )
     nodes: str = _p(
         "tracker,egomotion,observer",
         "The nodes that must be running and connected before playing starts. If there are none, "

@@ -10,13 +10,13 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import read_yaml, user_path
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.sections import select
-from vslam_observer_ros.parameters.values import DEFAULTS, RULES, flatten, updated
+from vslam_observer_ros.parameters.values import DEFAULTS, RULES, allowed, flatten, updated
 
 STAGES = ("tracker", "egomotion", "observer")
 _SWITCH = dict.fromkeys(("true", "1", "yes", "on"), True) | dict.fromkeys(
     ("false", "0", "no", "off"), False
 )
-# These set one parameter each, over the presets and the file. Empty leaves it alone.
+# These set one parameter each, over the presets and the file, if they are given and not empty.
 _SHORTCUTS = {
     "image": "topics.image",
     "camera_info": "topics.camera_info",
@@ -33,6 +33,7 @@ _SHORTCUTS = {
     "start_error": "map.start_error",
     "autopilot": "output.autopilot",
     "tf": "output.tf",
+    "map_folder": "output.map_folder",
 }
 _SOURCE_SHORTCUTS = {
     "recording": "player.recording",
@@ -40,29 +41,46 @@ _SOURCE_SHORTCUTS = {
     "columns": "telemetry.columns",
     "rate": "player.rate",
     "loop": "player.loop",
+    "start_offset": "player.start_offset",
+    "start_paused": "player.start_paused",
+    "gps_outage": "player.gps_outage",
     "port": "disco.port",
 }
 _OTHER_WORDS = {
     "ns": "namespace", "gps": "fix", "gnss": "fix", "camera": "image", "config": "params",
     "bag": "recording", "video": "recording", "odom": "odometry",
 }  # fmt: skip
-# Name: default and description. One without a default is declared only where it is asked for.
-ARGUMENTS: dict[str, tuple[str | None, str]] = {
-    **{
-        name: (None, f"Sets {target}. {RULES[target].description}")
-        for name, target in _SOURCE_SHORTCUTS.items()
-    },
+
+
+def _shortcut(target: str) -> tuple[str, str]:
+    """Returns the default of a parameter as a launch argument would give it, and a description."""
+    default, rule = DEFAULTS[target], RULES[target]
+    takes = "" if (values := allowed(target)) == "text" else f" It takes {values}."
+    unit = f", in {rule.unit}" * bool(rule.unit)
+    shown = str(default).lower() if isinstance(default, bool) else str(default)
+    return "" if default == () else shown, f"Sets {target}{unit}. {rule.description}{takes}"
+
+
+# Each argument's default and description.
+ARGUMENTS: dict[str, tuple[str, str]] = {
+    **{name: _shortcut(target) for name, target in _SOURCE_SHORTCUTS.items()},
     "preset": ("", "Presets from config/, separated by commas, such as mavros,light."),
-    "params": ("", "A parameter file, applied after the presets."),
-    **{
-        name: ("", f"Sets {target}. {RULES[target].description}")
-        for name, target in _SHORTCUTS.items()
-    },
+    "params": ("", "A parameter file, applied after the presets. Both replace the defaults here."),
+    **{name: _shortcut(target) for name, target in _SHORTCUTS.items()},
     "namespace": ("", "Namespace of the nodes and of their relative topics."),
     "nodes": (",".join(STAGES), "Which of the three to start on this machine."),
-    "use_sim_time": ("", "Take the time from /clock. If empty, as the parameter file says."),
-    "rviz": ("false", "Start RViz."),
+    "use_sim_time": ("false", "Take the time from /clock. It takes true or false."),
+    "rviz": ("false", "Start RViz. It takes true or false."),
 }
+# The defaults of these are only shown, so that a preset or a parameter file can replace them.
+ONLY_SHOWN = {*_SHORTCUTS, *_SOURCE_SHORTCUTS, "use_sim_time"}
+
+
+def arguments_of(source: str) -> dict[str, tuple[str, str]]:
+    """Returns the arguments of the launch file that has a source node: player, disco or none."""
+    groups = {"player": ("player.", "telemetry."), "disco": ("disco.",)}.get(source, ())
+    others = {name for name, target in _SOURCE_SHORTCUTS.items() if not target.startswith(groups)}
+    return {name: argument for name, argument in ARGUMENTS.items() if name not in others}
 
 
 def switch(name: str, text: str) -> bool:

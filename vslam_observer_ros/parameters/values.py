@@ -1,6 +1,7 @@
 """Parameters by their dotted names: listing, checking and setting."""
 
 import difflib
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields, replace
@@ -53,6 +54,21 @@ def updated(parameters: Parameters, values: Mapping[str, Any]) -> Parameters:
             "use the mavros preset with `gps_input`, px4 with `global_position`, or `odometry`"
         )
     return parameters
+
+
+def outage(text: str) -> tuple[float, float]:
+    """Reads the seconds of a GPS outage. Either end may be left open."""
+    try:
+        first, last = text.split(":")
+        start, end = float(first or 0.0), float(last or math.inf)
+    except ValueError:
+        start = end = math.nan
+    if not 0 <= start < min(end, 1e9):
+        raise InputError(
+            "a GPS outage must be FROM:TO in seconds from the start, such as 30:90, or 30: to last "
+            "to the end"
+        )
+    return start, end
 
 
 def nearest(word: str, names: Iterable[str]) -> str:
