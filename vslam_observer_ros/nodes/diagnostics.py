@@ -129,8 +129,8 @@ class Diagnostics:
         drops = drops + self._refused
         figures |= {f"dropped {reason}": count for reason, count in drops.most_common(_MAX_REASONS)}
         dropping = {
-            f"dropping {reason}": f"dropping {reason}. The node goes on, and /diagnostics has the "
-            "count; it matters if that keeps rising"
+            f"dropping {reason}": f"dropping {reason}. Now and then that does no harm; it matters "
+            "if the count in /diagnostics keeps rising"
             for reason, _ in (drops - self._dropped).most_common(3)
         }
         self._dropped = drops

@@ -4,15 +4,10 @@ import math
 from collections import Counter
 
 from vslam_observer_ros.health import NO_CONCERN, Gps, Health, State
-from vslam_observer_ros.measurements import SECOND, Estimate
+from vslam_observer_ros.measurements import MAX_FRAME_GAP, SECOND, Estimate
 
 _SETTLED = SECOND  # for which a change must last to be worth a line
 _START = 15.0  # seconds in which a pose that is not yet good is no cause for a warning
-_LONGEST_STEP = 2.0  # seconds between poses that count as flown; more is a gap or a loop
-_ADVICE = {
-    State.DEGRADED: "It can be used, but mind its error",
-    State.LOST: "Do not fly on it until it has recovered",
-}
 
 
 class Journal:
@@ -32,7 +27,7 @@ class Journal:
         last, self._last, health = self._last, estimate, estimate.health
         self.poses += 1
         self._states[health.state] += 1
-        if last and 0.0 < (step := (estimate.stamp - last.stamp) / SECOND) < _LONGEST_STEP:
+        if last and 0.0 < (step := (estimate.stamp - last.stamp) / SECOND) < MAX_FRAME_GAP:
             self._seconds += step
             self._refused += step * (health.gps is Gps.REFUSED)
             self._distance += math.dist(estimate.T_odom_body[:3, 3], last.T_odom_body[:3, 3])
@@ -42,20 +37,21 @@ class Journal:
 
     def news(self, health: Health) -> tuple[bool, str] | None:
         """Returns whether a change is a warning, and its line; or None if nothing has changed."""
-        if (words := (health.state, health.reason)) == self._said:
+        words, is_lost = (health.state, health.reason), health.state is State.LOST
+        is_starting = not self._has_been_good and self._seconds < _START
+        is_worse = bool(health.concerns & ~self._concerns)
+        warns = is_lost or (is_worse and (health.gps is Gps.REFUSED or not is_starting))
+        # The reasons change many times while the estimate starts.
+        settles = is_starting and not warns and self._said and self._said[0] is health.state
+        if words == self._said or settles:
             return None
         self._said, self._since = words, self._last.stamp if self._last else 0
-        is_worse, self._concerns = bool(health.concerns & ~self._concerns), health.concerns
-        self._has_been_good |= health.state is State.GOOD
-        is_starting = not self._has_been_good and self._seconds < _START
-        error = f"σ is {health.sigma:.1f} m"
+        self._concerns, error = health.concerns, f"σ is {health.sigma:.1f} m"
         if health.state is State.GOOD:
+            self._has_been_good = True
             return False, f"all is well: the pose is good, and {error}"
-        line = f"the pose is {health.state.value}: {health.reason}. {_ADVICE[health.state]}"
-        is_warning = health.state is State.LOST or (
-            is_worse and (health.gps is Gps.REFUSED or not is_starting)
-        )
-        return is_warning, line + f"; {error}" * (health.state is State.DEGRADED)
+        advice = "Do not fly on it" if is_lost else f"It can be used, but mind its error; {error}"
+        return warns, f"the pose is {health.state.value}: {health.reason}. {advice}"
 
     def summary(self) -> str:
         """Returns the whole run in two or three sentences."""

@@ -36,12 +36,11 @@ from vslam_observer_ros.offline.verdict import HEALTH, STATES, Record, Verdict, 
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
 from vslam_observer_ros.recognition.stored import StoredMap
-from vslam_observer_ros.recordings.outage import withhold_gps
+from vslam_observer_ros.recordings.outage import outage_span, withhold_gps
 from vslam_observer_ros.recordings.recording import Datum, Recording
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 Outage = tuple[float, float]
-_FOREVER = 1e9  # seconds
 
 
 @dataclass
@@ -211,9 +210,7 @@ def run_recording(
                 show(fix)
             yield item
 
-    span = None
-    if outage:
-        span = start + round(outage[0] * SECOND), start + round(min(outage[1], _FOREVER) * SECOND)
+    span = outage and outage_span(start, outage)
     log, given = (
         FlightLog(parameters),
         withhold_gps(watched(), *span, clocks) if span else watched(),

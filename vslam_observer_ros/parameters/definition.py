@@ -356,7 +356,7 @@ class PlayerParameters:
     telemetry: str = _p("", "The flight log, if the recording is a video.")
     rate: float = _p(1.0, "Speed of playing.", "", (0.01, 100.0))
     loop: bool = _p(False, "Start again at the end.")
-    start_offset: float = _p(0.0, "Where in the recording to start.", "s", (0.0, 1e6))
+    start_offset: float = _p(0.0, "Where in the recording to start.", "s", (0.0, 86400.0))
     start_paused: bool = _p(False, "Wait for the `vslam_player/resume` service before playing.")
     gps_outage: str = _p(
         "",
