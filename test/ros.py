@@ -48,15 +48,20 @@ class Rig:
         """
         reports = self.heard["/diagnostics"]
 
-        def connections(since=0):
-            mine = [s for m in reports if stamp(m) > since for s in m.status if name in s.name]
-            return [int(v.value) for s in mine for v in s.values if v.key == "connections"]
+        def connections():
+            """Waits for the node's next report."""
+            since = time.time_ns()
 
-        before = connections()[-1]
+            def fresh():
+                return [s for m in reports if stamp(m) > since for s in m.status if name in s.name]
+
+            self.until(fresh)
+            return next(int(v.value) for v in fresh()[-1].values if v.key == "connections")
+
+        before = connections()
         self.stop(name, signal.SIGKILL)
         self.start(name, values=values)
-        started = time.time_ns()
-        self.until(lambda: max(connections(started), default=0) >= before)
+        self.until(lambda: connections() >= before)
 
     def log(self, name):
         return (self.folder / f"{name}.log").read_text()
