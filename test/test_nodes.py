@@ -205,7 +205,7 @@ def test_a_video_is_replayed_late_with_a_pause_and_an_outage(rig, tmp_path):
     rig.until(lambda: "paused at 2.0 s" in rig.log("player"))
     rig.probe.connect()
     assert not images and call("resume") == "playing from 2.0 s"
-    rig.until(lambda: len(health) > 5)
+    rig.until(lambda: len(images) > 30)
     paused_at = float(call("toggle_paused").split()[2])
     reports = len(said(diagnostics, "observer")) + 4  # for longer than a sensor may be silent
     rig.until(lambda: len(said(diagnostics, "observer")) >= reports)

@@ -58,7 +58,9 @@ def check_alignment(evidence: Evidence, rig: Rig, parameters: Parameters) -> lis
     if comparison.unrelated(match):
         return [disagreement(misfit(RigFit().residuals(comparison)))]
     if match.score < RELATED and match.ratio < _PARKED_RATIO and not comparison.moving:
-        seen = "The images turn while the gyro does not. The log may be of another flight."
+        seen = (
+            "The images turn while the gyro does not. The log may be of another flight; check it."
+        )
         if comparison.flow.unsteadiness() > 1.0 + 3.0 * comparison.turning():
             return [Finding("flow and gyro disagree", seen)]
     guess = matched(comparison, match)

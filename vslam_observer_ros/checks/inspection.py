@@ -190,13 +190,16 @@ class Inspection:
     def _missing(self) -> list[Finding]:
         streams, findings = self.streams, []
         if "images" not in streams:
-            findings.append(
-                Finding("no camera", "There is no Image or CompressedImage topic with messages.")
+            seen = (
+                "There is no Image or CompressedImage topic with messages, so there can be no "
+                "pose. Record the camera's topic."
             )
+            findings.append(Finding("no camera", seen))
         if streams.reference == "images":
             seen = "There is neither an Imu nor an Odometry topic to take motion from"
             if "GPS fixes" not in streams:
-                findings.append(Finding("no IMU", f"{seen}, and no GPS to give the scale."))
+                seen += ", and no GPS to give the scale. Record at least one of the three."
+                findings.append(Finding("no IMU", seen))
             elif "GPS velocity" in streams and self._parameters.egomotion.mode == "auto":
                 # What gives a GPS velocity is an autopilot, and it has an IMU to record.
                 seen += (
@@ -209,9 +212,11 @@ class Inspection:
     def _barometer(self, evidence: Evidence) -> list[Finding]:
         heights = np.nan_to_num([fix.geodetic[2] for fix in evidence.fixes])
         if len(self._pressures) == 1 and len(heights) and np.ptp(heights) > _BAROMETER_CLIMB:
-            return [
-                Finding("barometer frozen", "It repeats one pressure while the height changes.")
-            ]
+            seen = (
+                "The barometer repeats one pressure while the height changes, so the estimated "
+                "height may be wrong. Mend its driver, or leave it out with `--baro none`."
+            )
+            return [Finding("barometer frozen", seen)]
         return []
 
     def _images(self, drops: Counter[str], evidence: Evidence) -> list[Finding]:

@@ -96,8 +96,9 @@ def disagreement(pixels: float) -> Finding:
     """The finding when the cause is not known."""
     return Finding(
         "flow and gyro disagree",
-        f"The images miss the measured rotation by {pixels:.1f} px. The mount may be inverted or "
-        "not an optical frame, the clocks apart, the gyro in degrees, or the video stabilised.",
+        f"The images miss the measured rotation by {pixels:.1f} px, so the pose cannot be trusted. "
+        "Check that the camera's mount is right and is an optical frame, that the clocks agree, "
+        "that the gyro is in rad/s, and that the video is not stabilised.",
     )
 
 

@@ -76,7 +76,8 @@ def _check_gravity(samples: list[Imu], settings: ImuParameters) -> list[Finding]
     scale = next((s for s in _UNITS if _LEAST_MENDED < size * s < _MOST_MENDED), None)
     name = f"acceleration in {'g' if _LEAST_IN_G < size < _MOST_IN_G else 'unknown units'}"
     mend = {"imu.accel_scale": round(settings.accel_scale * scale, 8)} if scale else {}
-    return [Finding(name, f"Gravity reads {size:.2f}, where m/s² would give 9.81.", mend)]
+    seen = f"Gravity reads {size:.2f}, where m/s² would give 9.81, so the pose will be wrong."
+    return [Finding(name, seen + " Correct the IMU's driver." * (not mend), mend)]
 
 
 def _check_up(samples: list[Imu], settings: ImuParameters) -> list[Finding]:
@@ -93,7 +94,7 @@ def _check_up(samples: list[Imu], settings: ImuParameters) -> list[Finding]:
         name = "FRD taken for FLU" if settings.axes == "flu" else "FLU taken for FRD"
         seen = "Gravity reads downward in the body, where forward-left-up axes have it upward."
         return [Finding(name, seen, mend)]
-    seen = "Its up is not where the accelerometer has it."
+    seen = "The IMU's reported attitude and its accelerometer disagree about which way is up."
     return [Finding("IMU orientation", seen, mend)] if mend else []
 
 
@@ -147,7 +148,8 @@ def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> 
         # Fixes that jitter about a parked aircraft are not the velocity's fault.
         if best != "none" or median(norm(raw)) > _MOVING:
             seen = (
-                f"As {declared} it is {across[declared]:.1f} m/s from the way that the fixes move."
+                f"Read as {declared}, GPS's velocity is {across[declared]:.1f} m/s from the way "
+                "that the fixes move, which pulls the pose off."
             )
             return [Finding("GPS velocity in the wrong frame", seen, {"gps.velocity_frame": best})]
     climb = candidates[declared][:, 2]
@@ -155,7 +157,7 @@ def check_gps_velocity(evidence: Evidence, rig: Rig, parameters: Parameters) -> 
     opposed = climb @ rise < _OPPOSED * np.linalg.norm(climb) * np.linalg.norm(rise)
     if opposed and np.abs(climb).mean() > _CLIMBING:
         other = {"enu": "end", "end": "enu"}.get(declared, "none")
-        seen = "Its climb rate opposes the change of altitude."
+        seen = "GPS's climb rate opposes its change of altitude, which pulls the height off."
         return [Finding("GPS velocity in the wrong frame", seen, {"gps.velocity_frame": other})]
     return []
 

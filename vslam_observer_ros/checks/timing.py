@@ -122,7 +122,10 @@ def offset_finding(
 ) -> Finding:
     """The finding for stamps to which ``offset`` seconds must be added."""
     size = f"{abs(offset) * 1e3:.0f} ms" if abs(offset) < 1.0 else f"{abs(offset):.2f} s"
-    seen = f"The {whose} stamps are {size} {'early' if offset > 0 else 'late'} against the others."
+    seen = (
+        f"The {whose} stamps are {size} {'early' if offset > 0 else 'late'} against the others, "
+        "which makes the pose worse."
+    )
     return Finding(name, seen, {parameter: round(declared + offset, 3)})
 
 

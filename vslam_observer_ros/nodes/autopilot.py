@@ -116,7 +116,10 @@ class AutopilotLink:
         cause, last, main = self.feed.silence, self._last, next(iter(self._outputs))
         if last and not cause:
             if "odometry" in main and last.local is None:
-                cause = "its origin has not come, nor its pose while we had GPS or were at rest"
+                cause = (
+                    "its origin is not known yet. That comes from the autopilot, or from its pose "
+                    "while there is GPS or the aircraft is at rest"
+                )
             elif "odometry" not in main and last.place is None:
                 cause = (
                     "the height above the sea is not known. It comes from the receiver, or with "
@@ -124,7 +127,7 @@ class AutopilotLink:
                 )
         problems = [f"nothing is sent to the autopilot: {cause}."] if cause else []
         if cause and not (last and last.local is not None):
-            hint = "Check topics.autopilot_pose."
+            hint = "Check the link to the autopilot, and topics.autopilot_pose."
             problems += self._node.diagnostics.missing("autopilot pose", hint)
         return problems
 

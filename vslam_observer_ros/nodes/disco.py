@@ -27,7 +27,8 @@ class DiscoNode(Source):
             self._socket.bind((settings.address, settings.port))
         except OSError as error:
             raise InputError(
-                f"cannot listen on {settings.address}:{settings.port}: {error.strerror}"
+                f"cannot listen on {settings.address}:{settings.port}: {error.strerror}; "
+                "stop whatever holds that port, or set disco.address and disco.port"
             ) from None
         self._heard = self._spun = time.monotonic()
         self.publish(Mount(0, "camera", T_BODY_CAMERA))

@@ -55,7 +55,7 @@ class EgomotionNode(Base):
         self._checks = FlightChecks(self._egomotion, self.settings)
         self._lookup = Lookup(self.settings.frames.base)
         self._frames: dict[Sensor, str] = {}
-        self._gimbal = False
+        self._gimbal = self._is_replay = False
         self._unplaced: deque[int] = deque(maxlen=10)  # frames that wait for the gimbal's TF
         self._skipped: deque[Skipped] = deque(maxlen=20)  # that came before their tracked frame
         self._tracked = self._answered = self._fixes = 0
@@ -200,7 +200,8 @@ class EgomotionNode(Base):
         self._requests.ask()
         if self._timesync:
             self._timesync.check()
-        egomotion = self._egomotion
+        egomotion, clocks = self._egomotion, self.get_publishers_info_by_topic("/clock")
+        self._is_replay |= any(publisher.node_name == PLAYER for publisher in clocks)
         if not egomotion.waiting_for and egomotion.mode != self._mode:
             self._mode = egomotion.mode
             self.get_logger().info(f"the motion is measured by {_MODES[self._mode]}")
@@ -234,7 +235,7 @@ class EgomotionNode(Base):
     def _missing_sensors(self) -> list[str]:
         """Names the silent sensors, except in a replay, where there is no hardware to check."""
         inputs, topics, problems = self.inputs, self.settings.topics, []
-        if any(p.node_name == PLAYER for p in self.get_publishers_info_by_topic("/clock")):
+        if self._is_replay:
             return []
         has_odometry = "odometry" in inputs and not inputs["odometry"].silent
         if "imu" in inputs and not has_odometry and self.settings.egomotion.mode != "visual":

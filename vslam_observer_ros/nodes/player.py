@@ -103,7 +103,7 @@ class PlayerNode(Source):
         self._say_once(f"reading on to {self.settings.player.start_offset:g} s")
         if (following := next(self._arrivals, None)) is None:
             raise InputError(
-                f"player.start_offset is past the end: the recording lasts {self._position:.1f} s"
+                f"player.start_offset is past the end; give less than {self._position:.1f} s"
             )
         self._next = following
         return True
