@@ -23,7 +23,7 @@ from vslam_observer_ros.messages import autopilots, px4
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.pipeline import Pipeline
-from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
+from vslam_observer_ros.simulation.bad_gps import frozen, jumped
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.flying import fly
 from vslam_observer_ros.simulation.scenario import faults
@@ -66,7 +66,7 @@ def gone(items):
         ("rest", gone),
         ("hover", gone),
         ("multirotor", gone),
-        ("out-and-back", lambda m: dragged(m, (1.0, 0.0), FAILURE)),
+        ("out-and-back", lambda m: jumped(m, (80.0, 0.0, 0.0), FAILURE)),
     ],
 )
 def test_what_is_sent_stays_in_the_autopilots_frame(kind, spoil, origin):
@@ -164,13 +164,13 @@ def test_a_place_on_the_earth_needs_no_pose_once_there_is_a_heading():
     assert sent[-1].local is None and math.dist(place, flight.position(seconds(sent[-1]))) < 5.0
 
 
-def test_a_jump_that_is_a_tie_is_not_passed_on():
-    _, _, sent = fed("multirotor", lambda m: jumped(m, (60.0, 0.0, 0.0), 0.0, 7.0))
+def test_a_jump_that_is_followed_is_passed_on_gently_and_its_lag_is_stated():
+    flight, _, sent = fed("multirotor", lambda m: jumped(m, (60.0, 0.0, 0.0), 0.0, 7.0))
     assert Concern.GPS_JUMPED in sent[-1].estimate.health.concerns
-    odom = np.array([item.estimate.T_odom_body[:3, 3] for item in sent])
-    way = np.array([item.local for item in sent])
-    assert abs(math.dist(way[10], way[-1]) - math.dist(odom[10], odom[-1])) < 4.0
-    assert 3.0 * math.sqrt(sent[-1].covariance[3:, 3:].trace()) > 60.0
+    places = [geodesy.to_enu(item.place + (0.0, 0.0, GEOID), ORIGIN) for item in sent[10:]]
+    misses = np.array(places) - [flight.position(seconds(item)) for item in sent[10:]]
+    assert np.linalg.norm(np.diff(misses, axis=0), axis=1).max() < 1.0
+    assert np.linalg.norm(misses[-1]) < min(50.0, 3.0 * sent[-1].solution().horizontal_sigma)
 
 
 def test_a_correction_of_the_map_is_taken_up_gently_and_each_route_says_the_same():

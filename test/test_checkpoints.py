@@ -53,7 +53,7 @@ def arrays(tree):
 def test_a_checkpoint_survives_the_trip():
     sent = deepcopy(checkpoint())
     sent.last.fix.geodetic[2] = np.nan  # as from a receiver that gives no height
-    assert sent.navigator.rivals
+    assert sent.navigator.trust.rivals
     np.testing.assert_equal(asdict(decoded(encode_data(sent)["data"])), asdict(sent))
 
 

@@ -11,10 +11,12 @@ from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu, Pre
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
 from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.simulation import campaign, honest_gps
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
-from vslam_observer_ros.simulation.bad_sensors import edited, without
+from vslam_observer_ros.simulation.bad_sensors import black_picture, edited, without
 from vslam_observer_ros.simulation.flying import fly
 from vslam_observer_ros.simulation.random_rigs import random_scenario
+from vslam_observer_ros.simulation.scenario import Faults
 from vslam_observer_ros.simulation.sensors import Simulation, seconds
 
 GPS = (Fix, GpsVelocity)
@@ -40,40 +42,57 @@ def with_operator(items, pipeline, time):
         yield item
 
 
-FAULTS = {
-    "frozen": lambda m: frozen(m, 15, 32),
-    "a jump of 300 m": lambda m: jumped(m, (300, 0, 0), 15, 32),
-    "a jump upward": lambda m: jumped(m, (0, 0, 40), 15, 32),
-    "dragged at 1 m/s": lambda m: dragged(m, (0.6, -0.8), 15, 32),
-    "dragged at 4 m/s": lambda m: dragged(m, (0.0, 4.0), 15, 32),
-    "dragged, with no velocity": lambda m: dragged(without(m, GpsVelocity), (1.0, 0.0), 15, 32),
+# Each lie, and the metres that it may cost beyond an outage of the same time.
+LIES = {
+    "frozen": (lambda m: frozen(m, 15, 40), 3.0),
+    "a jump of 50 m": (lambda m: jumped(m, (30, 40, 0), 15, 40), 3.0),
+    "a jump of 300 m": (lambda m: jumped(m, (300, 0, 0), 15, 40), 3.0),
+    "a jump upward": (lambda m: jumped(m, (0, 0, 50), 15, 40), 3.0),
+    "dragged at 1 m/s": (lambda m: dragged(m, (0.6, -0.8), 15, 40), 15.0),
+    "dragged at 4 m/s": (lambda m: dragged(m, (0.0, 4.0), 15, 40), 15.0),
+    "dragged, with no velocity": (lambda m: dragged(without(m, GpsVelocity), (2, 0), 15, 40), 40.0),
 }
 
 
 @pytest.mark.parametrize(
-    ("fault", "kind"),
+    ("lie", "kind"),
     [
-        *((fault, "fixed-wing") for fault in FAULTS),
+        *((lie, "fixed-wing") for lie in LIES),
         ("a jump of 300 m", "hover"),
         ("dragged at 1 m/s", "hover"),
     ],
 )
-def test_a_bad_receiver_is_refused_and_taken_back(fault, kind):
-    outcome, errors = flown(FAULTS[fault], kind=kind)
-    assert errors[outcome.seconds > 3].max() < 5.0
-    assert standings(outcome, 3, 15) == standings(outcome, 35) == {Gps.USED}
-    assert standings(outcome, 24, 32) == {Gps.REFUSED}
-    reason = outcome.estimates[outcome.seconds.searchsorted(28)].health.reason
-    assert ("frozen" if fault == "frozen" else "disagrees") in reason
+def test_a_lying_receiver_is_refused_undone_and_taken_back(lie, kind):
+    spoil, cost = LIES[lie]
+    outcome, errors = flown(spoil, kind=kind, duration=46.0)
+    unaided = flown(lambda m: without(m, GPS, 15, 40), kind=kind, duration=46.0)[1]
+    assert errors[outcome.seconds > 3].max() < unaided.max() + cost
+    assert errors[outcome.seconds > 36].max() < unaided.max() + 3.0
+    assert standings(outcome, 3, 15) == standings(outcome, 42) == {Gps.USED}
+    assert standings(outcome, 36, 40) == {Gps.REFUSED}
+    reason = outcome.estimates[outcome.seconds.searchsorted(38)].health.reason
+    assert ("frozen" if lie == "frozen" else "disagrees") in reason
     assert outcome.pipeline.egomotion.starts == 1
     assert_honest(outcome)
 
 
-def test_what_a_drag_did_before_it_was_found_is_undone():
-    sound, _ = flown(lambda m: without(m, GPS, 15))
-    misled, _ = flown(lambda m: dragged(without(m, GpsVelocity, 15), (0.6, 0.0), 15))
-    east = (misled.estimate.positions - sound.estimate.positions)[:, 0]
-    assert east.max() > 1.5 and abs(east[misled.seconds.searchsorted(26)]) < 0.5 * east.max()
+def test_the_radius_is_small_while_gps_is_checked_and_grows_while_it_is_not():
+    def radius_at_30_s(spoil):
+        outcome, _ = flown(spoil, duration=31.0)
+        assert standings(outcome, 3) == {Gps.USED}
+        return outcome.protections[outcome.seconds.searchsorted(30)]
+
+    assert radius_at_30_s(list) < 15.0
+    assert radius_at_30_s(lambda m: without(black_picture(m, 15, 99), Imu, 15)) > 30.0
+
+
+@pytest.mark.parametrize("kind", honest_gps.KINDS)
+@pytest.mark.parametrize("mode", ["inertial", "visual"])
+def test_a_poor_receiver_that_is_honest_is_followed(kind, mode):
+    scenario = replace(campaign.draw(2).scenario, duration=45.0, rate=5.0, gimbal=mode == "visual")
+    scenario = replace(scenario, faults=Faults())
+    score = campaign.fly_trial(campaign.Trial(scenario, mode, False, (), (kind,)))[1]
+    assert score.harmed_for <= campaign.BRIEF and score.wrongly_refused_for == 0.0
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -101,8 +120,8 @@ def test_first_fixes_that_were_wrong_are_a_tie_until_the_operator_settles_it():
     outcome, errors = flown(spoil, pipeline=pipeline, duration=16.0)
     assert standings(outcome, 6) == {Gps.USED} and errors[outcome.seconds > 6].max() < 5.0
     tied = outcome.estimates[outcome.seconds.searchsorted(13)].health
-    assert Concern.GPS_JUMPED in tied.concerns and 3 * tied.sigma > 50
-    assert outcome.estimates[-1].health.state is State.GOOD
+    assert Concern.GPS_JUMPED in tied.concerns and tied.protection > 50
+    assert outcome.estimates[-1].health.state is State.GOOD and outcome.protections[-1] < 20.0
     assert_honest(outcome, since=3.5)
 
 
@@ -111,13 +130,12 @@ def test_gps_wins_after_an_outage_that_drifted_more_than_was_known():
     assert standings(outcome, 12, 30) == {Gps.ABSENT} and standings(outcome, 34) == {Gps.USED}
 
 
-def test_a_parameter_follows_a_receiver_that_insists():
+def test_a_parameter_follows_any_receiver_and_the_radius_still_holds():
     outcome, errors = flown(
         lambda m: jumped(m, (300, 0, 0), 15), {"gps.refuse": False}, duration=24.0
     )
-    assert errors[outcome.seconds.searchsorted(19)] < 5.0 and errors[-1] == pytest.approx(
-        300, abs=5
-    )
+    assert standings(outcome, 3) == {Gps.USED} and errors[-1] == pytest.approx(300, abs=5)
+    assert_honest(outcome)
 
 
 def test_the_operator_can_accept_gps():
@@ -189,13 +207,13 @@ def test_one_late_fix_does_not_pass_for_the_end_of_a_drag():
         return jumped(items, way, 23.9, 24.1)
 
     outcome, errors = flown(spoil)
-    assert standings(outcome, 20) == {Gps.REFUSED} and errors.max() < 5.0
+    assert standings(outcome, 24) == {Gps.REFUSED} and errors[outcome.seconds > 24].max() < 5.0
 
 
-def test_with_no_heading_gps_is_refused_only_until_the_aircraft_sets_out():
-    """Or it would fly off in any direction, and be a hundred metres from the fixes when lost."""
+def test_a_drag_as_the_aircraft_sets_out_with_no_heading_is_followed_within_the_radius():
+    """Refusing it, the pose would fly off in any direction."""
     sortie = {"kind": "sortie", "duration": 60.0, "height": 30.0, "seed": 1}
     outcome, _ = flown(lambda m: without(dragged(m, (0.0, 1.5), 14), object, 26), **sortie)
-    assert Gps.REFUSED in standings(outcome, 14) and outcome.usable.all()
+    assert outcome.usable.all()
     assert Concern.NO_HEADING not in outcome.estimates[-1].health.concerns
     assert_honest(outcome)

@@ -126,13 +126,13 @@ def test_a_stall_in_flight_goes_back_to_the_receiver_unless_that_is_refused(lyin
 
 
 def test_the_pilot_is_told_that_nothing_checks_the_receiver_yet():
-    announcer, good = Announcer(), Health(State.GOOD, Gps.USED, 2.0, NO_CONCERN)
+    announcer, good = Announcer(), Health(State.GOOD, Gps.USED, 2.0, NO_CONCERN, protection=9.0)
     phases = [(good, True)] * 30 + [(REFUSED, True)] * 30 + [(good, False)] * 30
     said = [announcer.step(health, 0.1 * k, raw) for k, (health, raw) in enumerate(phases)]
     assert [news.text for news in said if news] == [
         "VSLAM: on plain GPS, nothing checks it yet",
         "VSLAM: on plain GPS, and the camera disagrees",
-        "VSLAM good, GPS used, +-2m",
+        "VSLAM good, GPS used, +-9m",
     ]
 
 

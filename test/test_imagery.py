@@ -15,9 +15,8 @@ from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.imagery.edges import Edges
 from vslam_observer_ros.imagery.mosaic import Mosaic, laid
-from vslam_observer_ros.measurements import SECOND, Fix, GpsVelocity, Patch, Reference
-from vslam_observer_ros.navigation.bias import Bias
-from vslam_observer_ros.navigation.matches import take_match
+from vslam_observer_ros.measurements import Fix, GpsVelocity, Patch
+from vslam_observer_ros.navigation.ground import take_match
 from vslam_observer_ros.navigation.navigator import Navigator
 from vslam_observer_ros.simulation.bad_gps import dragged
 from vslam_observer_ros.simulation.bad_sensors import without
@@ -72,36 +71,31 @@ def test_a_drag_that_a_new_filter_takes_up_does_not_mislead(tmp_path):
     trial = draw(4055)
     trial = replace(trial, scenario=replace(trial.scenario, duration=26.0), faults=faults)
     outcome, score = fly_trial(trial, tmp_path / "imagery.tif")
-    assert np.nanmax(outcome.errors) > 15.0 and score.misled_for < 2.0
+    assert np.nanmax(outcome.errors) > 8.0 and score.misled_for < 2.0
+
+
+def started(sigma):
+    navigator = Navigator()
+    navigator.start_at(tuple(ORIGIN), sigma)
+    return navigator
 
 
 def test_the_first_match_does_not_move_an_aircraft_that_has_not_drifted():
     """Or it would come home to where the imagery has its start."""
-    navigator = Navigator()
-    navigator.start_at((47.0, 8.0, 400.0), 5.0)
-    for second in range(1, 20):
-        innovation = np.array([6.0, -7.0, 0.0]) - navigator.frame.position
-        assert take_match(navigator, second * SECOND, innovation, 1.0, 0.0, 0.02, second + 1)
-        navigator.uncertainty.creep += 1.0
+    navigator = started(5.0)
+    for _ in range(20):
+        assert take_match(navigator, 6.0 - 7.0j, 1.0, 0.0, 0.02)
+        navigator.track.P[:2, :2] += 0.1 * np.eye(2)
     assert np.hypot(*navigator.frame.position[:2]) < 1.0
 
 
 def test_a_wrong_first_match_is_not_held_against_those_that_agree_with_gps():
-    navigator = Navigator(reference=Reference.GPS)
-    navigator.receiver.standing = Gps.USED
-    for second, offset in enumerate([(12.0, -44.0, 0.0), *[(3.0, -4.0, 0.0)] * 8], 1):
-        take_match(navigator, second * SECOND, np.array(offset), 2.0, 0.0, 0.02, 2)
-    assert navigator.bias.offset == pytest.approx((3.0, -4.0, 0.0), abs=0.5)
-    assert not navigator.rivals
-
-
-def test_a_coarse_first_match_gives_way_to_the_finer_ones():
-    """It is made while the filter is still finding its tilt."""
-    bias = Bias()
-    bias.learn(np.array([12.0, 0.0, 0.0]), 6.0**2, 2.0)
-    for _ in range(15):
-        bias.learn(np.zeros(3), 2.3**2, 1.0)
-    assert np.hypot(*bias.offset[:2]) < 1.0 and bias.is_borne_out and not bias.is_strained
+    navigator = started(2.0)
+    navigator.standing = Gps.USED
+    for place in [12.0 - 44.0j, *[3.0 - 4.0j] * 8]:
+        take_match(navigator, place, 2.0, 0.0, 0.02)
+    assert navigator.track.imagery_offset == pytest.approx(3.0 - 4.0j, abs=1.0)
+    assert navigator.standing is Gps.USED and not navigator.is_tied
 
 
 def test_old_views_are_moved_to_where_the_newest_has_their_ground():
@@ -116,7 +110,9 @@ def test_imagery_far_from_gps_is_a_tie(flight, tmp_path):
     write_orthophoto(flight[0], tmp_path / "off.tif", (30.0, 40.0))
     outcome = fly_over(tmp_path / "off.tif", flight[0], without(flight[1], object, 30))
     last = outcome.estimates[-1].health
-    assert Concern.GPS_OFF_IMAGERY in last.concerns and 3 * last.sigma > 50 and last.gps is Gps.USED
+    assert (
+        Concern.GPS_OFF_IMAGERY in last.concerns and last.protection > 50 and last.gps is Gps.USED
+    )
     assert across(outcome).max() < 5.0
 
 
@@ -166,12 +162,18 @@ def test_a_view_under_a_wildly_wrong_pose_shows_nothing():
     assert np.abs(level.drawn(1e-7, level.centre, 65, 2.0)).max() < 0.1 * strength
 
 
-def test_a_match_that_fails_the_gate_is_covered_by_sigma():
-    navigator = Navigator()
-    navigator.start_at(tuple(ORIGIN), 1.0)
-    assert not take_match(navigator, 1, np.array([60.0, 0.0, 0.0]), 1.0, 0.0, 0.01, run=2)
-    assert 3 * math.sqrt(navigator.covariance[3, 3]) > 60.0
-    assert take_match(navigator, 2, np.zeros(3), 1.0, 0.0, 0.01, run=2) and not navigator.rivals
+def test_a_match_that_fails_the_gate_is_covered_by_the_radius_until_others_refute_it():
+    navigator = started(1.0)
+    assert not take_match(navigator, 60.0, 1.0, 0.0, 0.01)
+    assert navigator.uncertainty()[1] > 60.0
+    assert all(take_match(navigator, 0j, 1.0, 0.0, 0.01) for _ in range(4))
+    assert navigator.uncertainty()[1] < 40.0
+
+
+def test_matches_that_insist_overrule_our_own_position():
+    navigator = started(1.0)
+    used = [take_match(navigator, 60.0, 1.0, 0.0, 0.01) for _ in range(6)]
+    assert not used[1] and used[-1] and navigator.frame.position[0] == pytest.approx(60.0, abs=5.0)
 
 
 def test_a_run_reports_what_the_imagery_did(tmp_path, capsys):

@@ -71,4 +71,4 @@ def test_a_drag_of_two_metres_a_second_is_refused_in_real_video(data):
     *_, last = pipeline.run(map(spoil, recording.measurements()))
     fix = min(honest, key=lambda fix: abs(fix.stamp - last.stamp))
     error = np.linalg.norm(geodesy.to_enu(fix.geodetic, last.origin) - last.T_map_body[:3, 3])
-    assert last.health.gps is Gps.REFUSED and error < min(10.0, 3.0 * last.health.sigma)
+    assert last.health.gps is Gps.REFUSED and error < min(10.0, last.health.protection)

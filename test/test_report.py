@@ -231,7 +231,7 @@ def test_an_hours_report_is_under_15_mb_and_keeps_its_peaks_and_changes(result):
         album.add(replace(seen[0], stamp=int(stamps[k])), pipeline)
     rows, random = np.arange(len(stamps)) % len(run.in_map), np.random.default_rng(0)
     record = replace(run.record, stamps=stamps, health=run.record.health[rows])
-    record.health["sigma"][54_331] = 777.0
+    record.health["protection"][54_331] = 777.0
     cloud = {"positions": random.normal(0, 200, (200_000, 3))}
     cloud["colours"] = random.integers(2**24, size=200_000, dtype=np.uint32)
     run = replace(
@@ -243,4 +243,4 @@ def test_an_hours_report_is_under_15_mb_and_keeps_its_peaks_and_changes(result):
     kept = np.array([picture.stamp for picture in album.pictures])
     assert stamps[54_330] in kept and np.diff(kept).max() < 60 * SECOND and kept[-1] > stamps[-1800]
     band = [*plots.against_time(run, None)][1][1]["data"][0]["y"]["bdata"]
-    assert np.frombuffer(base64.b64decode(band), "<f4").max() == plots.bound(record.health).max()
+    assert np.frombuffer(base64.b64decode(band), "<f4").max() == record.health["protection"].max()

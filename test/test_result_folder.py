@@ -65,11 +65,11 @@ def run_apart(setup, *arguments, **streams):
 
 
 def test_a_reason_with_a_comma_is_one_cell(tmp_path):
-    health = np.array([(1, 1, True, concern, 2.0) for concern in Concern], HEALTH)
+    health = np.array([(1, 1, True, concern, 2.0, 9.0, 0.0) for concern in Concern], HEALTH)
     results._write_health(tmp_path / "health.csv", np.arange(len(health)), health)
     with (tmp_path / "health.csv").open(newline="") as file:
         rows = list(csv.reader(file))
-    assert {len(row) for row in rows} == {6} and any("," in row[5] for row in rows)
+    assert {len(row) for row in rows} == {7} and any("," in row[5] for row in rows)
     assert [row[5] for row in rows[1:]] == ["; ".join(reasons(c, True)) for c in Concern]
 
 

@@ -111,7 +111,7 @@ def test_the_papers_preset_names_the_input_that_it_lacks(cli, tmp_path, absent, 
 def record_with(concern, state, *spans):
     t, health = np.arange(600) / 10, np.zeros(600, HEALTH)
     for first, last in spans:
-        health[(t >= first) & (t < last)] = state, 0, False, concern, 1.0
+        health[(t >= first) & (t < last)] = state, 0, False, concern, 1.0, 4.0, 0.0
     return Record((t * SECOND).astype(int), health, 0, 600, 60.0, 0, 500, 2.0, Counter())
 
 
@@ -119,7 +119,7 @@ def record_with(concern, state, *spans):
     ("concern", "state", "begins"),
     [
         (0, 0, "good. You can use the track."),
-        (Concern.NO_GPS, 1, "degraded. You can use the track, but check its error bound"),
+        (Concern.NO_GPS, 1, "degraded. You can use the track, but check its protection radius"),
         (Concern.NO_IMU, 1, "degraded. Before you use the track, read what to do about each"),
         (Concern.UNCERTAIN, 2, "lost. Do not use the pose at 7 s and from 20 to 40 s. To see why"),
     ],

@@ -16,6 +16,7 @@ LAYERS = [
     "threads",
     "health",
     "geometry",
+    "explanations",
     "measurements",
     "trajectories",
     "files",

@@ -104,16 +104,18 @@ def test_a_hobby_multirotors_shaking_hides_no_cause(cli, tmp_path, cause, spoil)
     assert printed.count("FAULT") == 1 and re.search(f"FAULT {cause}", printed), printed
 
 
+STILL_DEGRADED = pytest.mark.xfail(reason="the estimate is still degraded 20 s after the step")
+
+
 @pytest.mark.parametrize(
     "spoil",
     [
         lambda items: shifted(items, object, 40 * 86400),
-        lambda items: shifted(items, Imu, 0.4),
+        pytest.param(lambda items: shifted(items, Imu, 0.4), marks=STILL_DEGRADED),
         raised,
     ],
     ids=["the computer's clock", "the autopilot's clock", "the receiver's height"],
 )
-@pytest.mark.xfail(strict=True, reason="the estimate is still degraded 20 s after the step")
 def test_the_estimate_recovers_from_a_step(spoil):
     items = synthetic(duration=30.0, rate=10.0)[1]
     health = list(Pipeline(Parameters()).run(spoil(items)))[-1].health

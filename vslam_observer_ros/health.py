@@ -1,5 +1,6 @@
 """The words for how far a pose may be trusted, and why. ``navigation.navigator`` chooses them."""
 
+import math
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag, auto
 from functools import lru_cache
@@ -30,7 +31,7 @@ class Concern(IntFlag):
     GPS_DISAGREES = auto()
     GPS_JUMPED = auto()
     GPS_OFF_MAP = auto()
-    STRAYED = auto()
+    GPS_DRIFTING = auto()
     NO_EGOMOTION = auto()
     RESTARTED = auto()
     NO_IMU = auto()
@@ -57,7 +58,7 @@ _REASONS = {
     Concern.GPS_DISAGREES: "GPS disagrees with the estimate",
     Concern.GPS_JUMPED: "GPS jumped and was followed",
     Concern.GPS_OFF_MAP: "GPS disagrees with recognised ground",
-    Concern.STRAYED: "the estimate had strayed, and went back to GPS",
+    Concern.GPS_DRIFTING: "GPS is drifting away from the estimate, and is still followed",
     Concern.NO_EGOMOTION: "egomotion is away",
     Concern.RESTARTED: "egomotion has started again",
     Concern.NO_IMU: "the IMU or odometry has stalled or saturated",
@@ -87,6 +88,8 @@ class Health:
     concerns: Concern
     on_map: bool = False  # whether recognised ground holds it
     withheld_error: float | None = None  # metres from the fixes, in a rehearsal
+    protection: float = math.inf  # metres: holds the truth under every explanation not ruled out
+    lied_for: float = 0.0  # seconds for which a refused receiver is believed to have lied
 
     @property
     def reason(self) -> str:

@@ -192,8 +192,11 @@ class Status:
     concerns: Concern = NO_CONCERN
     sound: bool = False  # whether the images agree with the estimate, and so vouch for it
     confirmed: bool = False  # whether GPS has borne this estimator out
-    proven: bool = False  # and through a manoeuvre, so that it cannot have taken up a drag
-    dragged: bool = False  # whether the fixes have crept away from camera and IMU, and still do
+    doubt: float = 0.0  # m/s: the deviation of the velocity's error, if the model has failed
+    # Metres by which a drag that is not ruled out may have moved the pose, if that is tested.
+    exposure: float | None = None
+    drag: Array = field(default_factory=lambda: np.zeros(3))  # m/s, if one has just been undone
+    drag_age: float = 0.0  # seconds for which that had lasted
     speed_sigma: float = 0.0
     scale_error: float = 0.0  # a share of the way, beyond the covariance
     scene_speed: float = 0.0  # m/s by which a moving scene may mislead, beyond the covariance
@@ -224,6 +227,7 @@ class Motion(Status):
     gimbal: bool = False  # whether the camera's mount moves
     fix: Fix | None = None  # the newest, whether or not it was used
     fix_age: float = 0.0  # seconds
+    fix_velocity: Array | None = None  # the receiver's newest, in the world
     can_carry: bool = False  # whether the next frames may be skipped, and left to the IMU
     carried: bool = False  # whether this one was
 

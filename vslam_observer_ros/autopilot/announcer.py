@@ -52,6 +52,6 @@ class Announcer:
         self._said, self._said_at = words, now
         if unchecked:
             return Announcement(_WARNING, words)
-        figure = f"+-{min(health.sigma, 9999):.0f}m" if error is None else f"off {error:.1f}m"
+        figure = f"+-{min(health.protection, 9999):.0f}m" if error is None else f"off {error:.1f}m"
         severity = _CRITICAL if health.gps is Gps.REFUSED else _SEVERITIES[health.state]
         return Announcement(severity, f"{words}, {figure}")

@@ -6,7 +6,7 @@ Earth by its origin, or else by one look at its pose before anything is sent.
 
 import math
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,7 +25,6 @@ _CORRECTION_TIME = 2.0  # seconds
 _CORRECTION_SPEED, _CORRECTION_SHARE = 0.5, 0.1  # at most: m/s, and a share of the speed
 _TURN_RATE = 0.1  # rad/s, at most
 _FIX_TIME = 6.0  # seconds over which bare fixes are followed
-_JUMP = 3.0  # metres
 _LAG_SIGMAS = 2.0  # a correction that is still to come counts as so many deviations
 _PARKED = 0.5  # m/s
 LEAST_SPEED_SIGMA = 0.1  # m/s that a velocity states, at least
@@ -37,10 +36,8 @@ class Tie:
     """What the feed has settled on. It is plain data, so that it can outlive its node."""
 
     T_sent_odom: Array  # `map -> odom` as it is sent: it follows the true one gently
-    T_map_odom: Array  # the true one, at the last step
     origin: Array | None  # of `map`
     has_north: bool  # or else the heading is arbitrary, and no direction may be sent
-    doubted: Array = field(default_factory=lambda: np.zeros(3))  # jumps of GPS that are in a tie
     offset: Array | None = None  # added to get the autopilot's position, while it has no origin
     above_sea: float | None = None  # added to our altitude to get the receiver's
     resets: int = 0  # times that what is sent has leapt
@@ -172,7 +169,7 @@ class Feed:
             0.0 if north is None else so3.twist_about_z(north),
         )
         T = _turned_to(heading, here, estimate.T_map_body[:3, 3])
-        self.tie = Tie(T, estimate.T_map_odom, origin, north is not None)
+        self.tie = Tie(T, origin, north is not None)
         if old:
             self.tie.resets, self.tie.checked = old.resets + old.has_north, old.checked
             self.tie.above_sea = None if moved else old.above_sea
@@ -183,14 +180,8 @@ class Feed:
     def _follow(self, tie: Tie, estimate: Estimate, seen: Array | None, dt: float) -> Array:
         """Moves gently toward the estimate, and returns what is left to go."""
         here, position = estimate.T_odom_body[:3, 3], estimate.T_map_body[:3, 3]
-        jump = position - se3.transform(tie.T_map_odom, here)
-        tie.T_map_odom = estimate.T_map_odom
         sent, heading = se3.transform(tie.T_sent_odom, here), so3.twist_about_z(tie.T_sent_odom)
-        if Concern.GPS_JUMPED not in estimate.health.concerns:
-            tie.doubted = np.zeros(3)
-        elif math.hypot(*jump) > _JUMP:  # either may be right, and home was set by what was sent
-            tie.doubted = position - sent
-        lag = position - tie.doubted - sent
+        lag = position - sent
         shift, north = lag.copy(), estimate.T_map_odom
         if not has_heading(estimate):
             # `map` may move the wrong way round, and an aircraft that held on it would run away.
@@ -202,7 +193,7 @@ class Feed:
                 place = geodesy.to_enu(np.append(fix.geodetic[:2], tie.origin[2]), tie.origin)
                 R = tie.T_sent_odom[:3, :3] @ estimate.T_odom_body[:3, :3]
                 place += motion.fix_age * R @ estimate.body_twist[3:]
-                shift[:2] = (place - tie.doubted - sent)[:2] * _CORRECTION_TIME / _FIX_TIME
+                shift[:2] = (place - sent)[:2] * _CORRECTION_TIME / _FIX_TIME
         speed = max(_CORRECTION_SPEED, _CORRECTION_SHARE * math.hypot(*estimate.body_twist[3:]))
         shift *= dt * min(1.0 / _CORRECTION_TIME, speed / (math.hypot(*shift) + 1e-9))
         turn = so3.twist_about_z(north[:3, :3] @ tie.T_sent_odom[:3, :3].T) / _CORRECTION_TIME

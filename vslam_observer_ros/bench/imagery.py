@@ -59,7 +59,7 @@ def _flight(seed: int) -> list[float]:
         found = fly_over(right, simulation, without(never, object, _SHORT), start=start)
         elsewhere = fly_over(wrong, simulation, without(cut, object, 2 * _SHORT))
     refused = np.array([estimate.health.gps is Gps.REFUSED for estimate in pulled.estimates])
-    misplaced = found.usable & (across(found) > np.maximum(5.0, 3.0 * found.sigmas))
+    misplaced = found.usable & (across(found) > np.maximum(5.0, found.protections))
     return [
         held.during(_GPS_ENDS)[1].length() / 1e3,
         across(held)[held.seconds > _GPS_ENDS].max(),

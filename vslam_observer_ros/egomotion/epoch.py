@@ -23,6 +23,7 @@ from vslam_observer_ros.parameters.definition import Parameters
 
 _STATUS = [field.name for field in fields(Status)]
 _LONGEST_CARRY = 0.2  # seconds
+_GPS_DELAYS = -0.2, 0.6  # seconds; a filter that finds another has gone wrong
 _STILL_SCENE = 0.05  # m/s by which the scene may mislead
 _TROUBLE = Concern.NO_IMU | Concern.NO_VISION | Concern.MISFIT | Concern.PICTURE_FROZEN
 _FIRST_SIGMA = np.repeat([0.05, 1.0], 3)  # rad/s and m/s, of the U that no earlier frame gives
@@ -98,7 +99,11 @@ class Epoch:
         gps, f = self._inputs.gps, self.filter
         if self.view and (item := newest(gps.fixes, -math.inf, self.view.time)):
             self.last.fix = replace(item[1], sigma=gps.sigma(item[1]))
-            self.last.fix_age = self.view.time - item[0] + (f.x[GPS_DELAY] if f else 0.0)
+            delay = np.clip(f.x[GPS_DELAY], *_GPS_DELAYS) if f else 0.0
+            self.last.fix_age = self.view.time - item[0] + delay
+            velocity = newest(gps.velocities, -math.inf, self.view.time)
+            if velocity and gps.settings.velocity_frame != "body":
+                self.last.fix_velocity = velocity[1].velocity
         return self.last
 
     def carry(self, stamp: int, time: float) -> Motion | None:

@@ -14,6 +14,7 @@ from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 
 GRAVITY = 9.80665
+FAR_ORIGIN = 20e3  # metres by which a fix misses if the origin was of another place
 _RADIUS = 6_371_000.0  # metres, the Earth's mean
 _ON_THE_LEVEL = 0.01  # metres of height, which move a point 100 km out by a sixth of a millimetre
 # The troposphere of the International Standard Atmosphere.

@@ -43,6 +43,7 @@ _MOTION_ARRAYS = {
     "covariance": (6, 6),
     "body_twist": (6,),
     "force": (3,),
+    "drag": (3,),
     "lens_error": (lens.COEFFICIENTS,),
 }
 _MOTION_NUMBERS = (
@@ -54,13 +55,15 @@ _MOTION_NUMBERS = (
     "scene_speed",
     "depth_error",
     "fix_age",
+    "doubt",
+    "drag_age",
 )
-_MOTION_FLAGS = "gimbal", "confirmed", "proven", "sound", "dragged", "can_carry", "carried"
+_MOTION_FLAGS = "gimbal", "confirmed", "sound", "can_carry", "carried"
 _MOTION = np.dtype(
     [(name, "<f8", int(np.prod(shape))) for name, shape in _MOTION_ARRAYS.items()]
-    + [(name, "<f8", 3) for name in ("origin", "fix", "fix_sigma")]
+    + [(name, "<f8", 3) for name in ("origin", "fix", "fix_sigma", "fix_velocity")]
     + [(name, "<u4", 2) for name in ("epoch", "fix_stamp")]
-    + [(name, "<f8") for name in _MOTION_NUMBERS]
+    + [(name, "<f8") for name in (*_MOTION_NUMBERS, "exposure")]
     + [(name, "<u4") for name in ("tie", "fixes", "gps", "concerns", *_MOTION_FLAGS)]
 )
 
@@ -206,6 +209,8 @@ def encode_motion(item: Motion, frame: str) -> encode.Fields:
     record["gps"], record["concerns"] = int(item.gps), int(item.concerns)
     for name in (*_MOTION_NUMBERS, *_MOTION_FLAGS):
         record[name] = getattr(item, name)
+    record["fix_velocity"] = np.nan if item.fix_velocity is None else item.fix_velocity
+    record["exposure"] = np.nan if item.exposure is None else item.exposure
     if fix := item.fix:
         record["fix"], record["fix_sigma"] = fix.geodetic, fix.sigma
         record["fix_stamp"] = divmod(fix.stamp, SECOND)
@@ -236,5 +241,7 @@ def decode_motion(message: Any) -> Motion:
         gps=Gps(min(int(record["gps"]), Gps.REFUSED)),
         concerns=Concern(int(record["concerns"])),
         fix=Fix(fix_stamp, record["fix"], record["fix_sigma"]) if fix_stamp else None,
+        fix_velocity=record["fix_velocity"] if np.isfinite(record["fix_velocity"]).all() else None,
+        exposure=float(record["exposure"]) if np.isfinite(record["exposure"]) else None,
         **plain,
     )

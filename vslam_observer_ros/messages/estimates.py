@@ -58,6 +58,7 @@ def health(estimate: Estimate) -> encode.Fields:
         "sigma_m": f"{health.sigma:.3f}",
         "on_map": str(int(health.on_map)),
         "reason": health.reason,
+        "protection_m": f"{health.protection:.1f}",
     }
     if health.withheld_error is not None:
         values["withheld_error_m"] = f"{health.withheld_error:.2f}"

@@ -3,6 +3,7 @@
 RViz draws lines and text in metres, so every size here is a share of the viewing distance.
 """
 
+import math
 import textwrap
 from dataclasses import dataclass
 
@@ -25,6 +26,7 @@ _LINE, _DOT, _AIRCRAFT, _LETTER = 0.003, 0.005, 0.03, 0.024
 _LINE_STRIP, _POINTS, _TEXT, _TRIANGLES = 4, 8, 9, 11
 _BLUE, _ORANGE, _WHITE = (0.3, 0.65, 1.0), (1.0, 0.6, 0.1), (1.0, 1.0, 1.0)
 _STATES = {State.GOOD: (0.3, 0.9, 0.4), State.DEGRADED: (1.0, 0.85, 0.2), State.LOST: (1, 0.3, 0.3)}
+_CIRCLE = np.array([so3.about_z(angle)[0] for angle in np.linspace(0.0, math.tau, 37)])
 _NOSE, _TAIL = (1.0, 0.0, 0.0), (-0.4, 0.0, 0.0)
 _TIPS = (-0.8, 0.8, 0.0), (-0.8, -0.8, 0.0), (-0.7, 0.0, 0.5)  # of the wings and the fin
 _DART = np.array([corner for tip in _TIPS for corner in (_NOSE, tip, _TAIL)])
@@ -84,7 +86,7 @@ def scene(
         return {"points": [encode.vector(point) for point in points]}
 
     health = estimate.health
-    words = f"{health.state.value}, GPS {health.gps.name.lower()}, sigma {health.sigma:.1f} m"
+    words = f"{health.state.value}, GPS {health.gps.name.lower()}, within {health.protection:.0f} m"
     text: encode.Fields = marker("health", _TEXT, _STATES[health.state], 0.5 * _LETTER) | {
         "text": "\n".join([words, *textwrap.wrap(health.reason, 60)]),
         "pose": encode.pose(se3.pose(so3.I3, view.place(0.5, 0.18))),
@@ -94,6 +96,11 @@ def scene(
     aircraft = marker("aircraft", _TRIANGLES, _WHITE, _AIRCRAFT) | through(_DART)
     aircraft["colors"] = [aircraft["color"]] * len(_DART)  # or RViz would shade it
     markers = [aircraft | {"pose": encode.pose(estimate.T_map_body)}, text]
+    if math.isfinite(health.protection):
+        circle = estimate.T_map_body[:3, 3] + health.protection * _CIRCLE
+        markers.append(
+            marker("protection", _LINE_STRIP, _STATES[health.state], _LINE) | through(circle)
+        )
     if len(track) > 1:
         markers.append(marker("track", _LINE_STRIP, _BLUE, _LINE) | through(track))
     if len(fixes):

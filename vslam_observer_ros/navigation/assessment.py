@@ -1,24 +1,36 @@
 """A pose's state and its reasons, from what the navigator has decided."""
 
+from vslam_observer_ros.explanations import VERDICT
 from vslam_observer_ros.health import Concern, Gps, Health, State
 from vslam_observer_ros.measurements import Motion, Reference
 from vslam_observer_ros.navigation.navigator import LARGE_SIGMA, Navigator
 
 
 def assess(
-    navigator: Navigator, motion: Motion, sigma: float, unplaced: bool, on_map: bool
+    navigator: Navigator,
+    motion: Motion,
+    sigma: float,
+    protection: float,
+    unplaced: bool,
+    on_map: bool,
 ) -> Health:
-    """The health of a pose whose position has that ``sigma``."""
-    standing, concerns = navigator.receiver.standing, motion.concerns
+    """Returns the health of a pose whose position has that ``sigma`` and ``protection``."""
+    standing, concerns, trust = navigator.standing, motion.concerns, navigator.trust
     if navigator.reference is Reference.GPS_POSITION:
         concerns |= Concern.NO_HEADING
     elif navigator.reference is Reference.GPS:  # whatever a new estimator lacks
         concerns &= ~Concern.NO_HEADING
+    for rival in [] if trust.refused else trust.rivals:
+        if trust.odds(rival) > -VERDICT:
+            by_gps = Concern.GPS_JUMPED if rival.is_stepped else Concern.GPS_DRIFTING
+            concerns |= rival.concern or by_gps
+    if Concern.GPS_UNCONFIRMED in concerns:  # it is as likely to be the new estimate that drifts
+        concerns &= ~Concern.GPS_DRIFTING
     lost = navigator.is_lost(motion, on_map)
+    fault = Concern.GPS_FROZEN if navigator.receiver.frozen else Concern.GPS_DISAGREES
     for concern, applies in (
-        *((rival.concern, True) for rival in navigator.rivals),
         (Concern.GPS_WITHHELD if navigator.rehearsal else Concern.NO_GPS, standing is Gps.ABSENT),
-        (navigator.receiver.fault, standing is Gps.REFUSED),
+        (fault, standing is Gps.REFUSED),
         (Concern.RESTARTED, navigator.restarted),
         (Concern.UNPLACED, unplaced),
         (Concern.NOT_ON_EARTH, not navigator.is_placed),
@@ -28,4 +40,5 @@ def assess(
             concerns |= concern
     state = State.LOST if lost or unplaced else State.DEGRADED if concerns else State.GOOD
     error = navigator.rehearsal.error if navigator.rehearsal else None
-    return Health(state, standing, sigma, concerns, on_map, error)
+    lied_for = navigator.track.age if trust.refused else 0.0
+    return Health(state, standing, sigma, concerns, on_map, error, protection, lied_for)

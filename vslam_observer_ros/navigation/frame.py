@@ -32,11 +32,10 @@ class Frame:
         """The body in the level frame."""
         return se3.transform(self.T_level_odom, self.T_odom_body[:3, 3])
 
-    def advance(self, T_odom_body: Array) -> Array:
-        """Takes the body's next pose, and returns its shift in the level frame."""
-        shift = self.T_level_odom[:3, :3] @ (T_odom_body[:3, 3] - self.T_odom_body[:3, 3])
-        self.T_odom_body = T_odom_body
-        return shift
+    @property
+    def factor(self) -> complex:
+        """The heading of ``odom`` in the level frame, as a complex number of modulus one."""
+        return complex(self.T_level_odom[0, 0], self.T_level_odom[1, 0])
 
     def follow_the_earth(self) -> None:
         """Keeps ``map`` Cartesian, however far the body has gone."""
@@ -49,16 +48,13 @@ class Frame:
         R, position = so3.about_z(turn), self.position
         self.T_level_odom = se3.pose(R, position + shift - R @ position) @ self.T_level_odom
 
-    def move_to(self, motion: Motion, T_world_odom: Array, with_heading: bool) -> None:
-        """Puts the body where egomotion has it."""
-        T = T_world_odom
+    def in_level(self, motion: Motion, T_world_odom: Array) -> Array:
+        """Returns T_level_odom as egomotion has it, whose world may have another origin."""
         self.origin = motion.origin if self.origin is None else self.origin
-        if self.origin is not None and motion.origin is not None:
-            T = geodesy.between_levels(self.origin, motion.origin, motion.T_world_body[:3, 3]) @ T
-        if with_heading:
-            self.T_level_odom = T
-        else:
-            self.move(se3.transform(T, self.T_odom_body[:3, 3]) - self.position)
+        if self.origin is None or motion.origin is None:
+            return T_world_odom
+        T = geodesy.between_levels(self.origin, motion.origin, motion.T_world_body[:3, 3])
+        return T @ T_world_odom
 
     def move_origin_to(self, fix: Fix) -> None:
         """Chooses the origin that puts the body at a fix."""

@@ -1,54 +1,43 @@
-"""The one place that decides where the aircraft is, how sure that is, and whom to believe.
+"""The one place that decides where on the Earth the aircraft is, and whom to believe.
 
-The navigator outlives every estimator. It takes *increments*, which only grow its uncertainty, and
-*absolute fixes*, which must pass its gate. For a fix that fails there are two answers:
-
-- *Refuse* it, if the estimate has earned that right and no drift could explain the innovation.
-- Otherwise it is a *tie*: follow GPS, keep the old position as a rival hypothesis, and state a σ
-  that covers both. Evidence settles it: GPS coming back, recognised ground, or the operator.
-
-Start at :meth:`Navigator._judge`. ``sightings`` has the rules for mapped places, ``matches`` those
-for imagery, and ``assessment`` puts the outcome into words. docs/health.md has the assumptions.
+The navigator outlives every estimator. It hands each step of ``odom`` and each fix to
+:class:`Trust`, and moves ``map -> odom`` to the track that is chosen there. ``ground`` does the
+same with imagery and with mapped places.
 """
 
+import cmath
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 import numpy as np
 
-from vslam_observer_ros.geometry import se3, so3
-from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.geometry.gate import FAR_ORIGIN, SIGMAS, exceeds
-from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
-from vslam_observer_ros.measurements import SECOND, Guidance, Motion, Reference, Speed
-from vslam_observer_ros.navigation.bias import Bias
+from vslam_observer_ros.explanations import DRAG_SIGMA, VERDICT
+from vslam_observer_ros.geometry import se3
+from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.geometry.geodesy import FAR_ORIGIN
+from vslam_observer_ros.health import Concern, Gps
+from vslam_observer_ros.measurements import SECOND, Fix, Guidance, Motion, Reference, Speed
 from vslam_observer_ros.navigation.frame import Frame
-from vslam_observer_ros.navigation.hypothesis import Hypothesis, covering
-from vslam_observer_ros.navigation.receiver import Dispute, Receiver
+from vslam_observer_ros.navigation.receiver import Receiver
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
-from vslam_observer_ros.navigation.uncertainty import Uncertainty
+from vslam_observer_ros.navigation.track import DRAG, FACTOR, POSITION, Step, Track
+from vslam_observer_ros.navigation.trust import FIRST_FIX, SURE, Trust
 
-EARNED = 10.0  # seconds of agreement with GPS, which earn the right to refuse it
-_SUPPORTED = 1.0  # seconds of agreement, without which a rival lapses
-_PATIENCE = 0.5  # seconds for which a disagreement may be a stray fix
-_PACE_TIME = 2.0  # seconds in which a confirmed filter finds out whether the receiver keeps pace
-_OBEDIENCE = 5.0  # seconds after which any receiver is followed, if ``gps.refuse`` is false
-_OUTAGE = 2.5  # seconds between fixes
-_LAPSE = 60 * SECOND  # for which σ covers a step that our own drift could explain
-OFF_MAP_LAPSE = 10 * SECOND  # likewise, a sighting that is not repeated
-_MOST_RIVALS = 4
-_SURE = 4.0  # times our doubt that an innovation must be, for σ to leave a refused receiver out
-_TIMING = 0.1  # seconds by which a fix's age may be wrong
-_LEAST_STEP = 3.0  # metres; a smaller one is within a receiver's own error
-_HEIGHT_TIME = 3.0  # seconds over which the height is averaged
-_UNKNOWN_HEADING = 1.0  # rad²
-_RIVAL_GATE, _STRAYED_GATE = 3.0, 3.0  # deviations
 LARGE_SIGMA = 10.0  # metres, from which a pose is not good
 _UNAIDED_SIGMA = 15.0  # metres, from which it is lost if nothing holds its speed
 _MOST_SIGMA = 100.0  # metres, from which it is lost anyway: home is out of sight
 _UNCERTAIN_SPEED, _UNCERTAIN_SHARE = 1.0, 0.15  # m/s, and a share of the speed
-_UNGATED = Concern.NO_SCALE | Concern.NO_ACCELEROMETER  # such an estimator takes every fix
+_TIMING = 0.1  # seconds, the deviation of a fix's age
+_OUTAGE = 2.5  # seconds between fixes
+_UNWATCHED = 3.0  # times the usual doubt of our own motion, while no fix shows how it is doing
+_EXPOSURE_LASTS = 60.0  # seconds, for an exposure that no filter keeps track of
+_UNSEEN_DRAG = 2.0  # times our doubt: a drag that an estimator with no test would take up
+_HEIGHT_TIME = 3.0  # seconds over which the height above the ground is averaged
+_ANY_SPEED = 15.0  # m/s
+_COASTING_ERROR = 1.5  # m/s by which a velocity that is taken from the last fixes errs
+_LEASH = 1.5  # deviations of a fix, beyond which the follower does not go with the filter
+_UNKNOWN = 1.0  # the variance of a heading and a scale that nothing has shown
 
 
 class Move(Enum):
@@ -61,44 +50,68 @@ class Move(Enum):
 
 @dataclass
 class Navigator:
-    """Plain data throughout, so that it can be kept while its node is away."""
+    """It is plain data throughout, so that a checkpoint can hold it while its node is away."""
 
     refuses: bool = True  # gps.refuse
     origin_is_fixed: bool = False  # by a parameter or a stored map
     frame: Frame = field(default_factory=Frame)
-    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    trust: Trust = field(default_factory=Trust)
     receiver: Receiver = field(default_factory=Receiver)
-    rivals: list[Hypothesis] = field(default_factory=list)
+    standing: Gps = Gps.ABSENT
     reference: Reference = Reference.NONE  # what it knows of the Earth
-    adopted: bool = False  # whether the position is egomotion's own
+    adopted: bool = False  # whether the follower is at egomotion's own position
+    dragged: bool = False  # whether egomotion should go on holding a dragged receiver out
+    by_fixes: bool = False  # whether the follower goes by the fixes alone
     restarted: bool = False  # whether the estimator is a new one that is not sound yet
-    bias: Bias = field(default_factory=Bias)  # of the imagery
-    matched: int = 0  # the stamp of the last match with it
-    held_by_imagery: bool = False  # whether a match has ever stood in for GPS
+    earlier_exposure: float = 0.0  # metres, from an estimator that has been replaced or reset
     has_altitude: bool = True  # or else the origin's is arbitrary, until a fix has one
     rehearsal: Rehearsal | None = None
     height: float = 0.0  # above the ground, for the next estimator
     speed: Speed | None = None  # likewise
+    tilt_covariance: Array = field(default_factory=lambda: np.zeros((2, 2)))
 
     @property
     def is_placed(self) -> bool:
         """Whether GPS or a map has put it on the Earth."""
         return self.reference >= Reference.GPS_POSITION
 
-    # Increments.
+    @property
+    def track(self) -> Track:
+        """The track that is published."""
+        return self.trust.chosen
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether GPS is followed, although a lie is plausible."""
+        trust = self.trust
+        return not trust.refused and any(trust.odds(r) > -VERDICT for r in trust.rivals)
+
+    # Steps of ``odom``.
+
+    def begin(self, T_level_odom: Array, T_odom_body: Array) -> None:
+        """Takes the first pose."""
+        self.frame.T_level_odom, self.frame.T_odom_body = T_level_odom, T_odom_body
+        self.track.place(self.frame.position, np.zeros(3))
+        self.track.set_factor(self.frame.factor, 0.0, 0.0)
 
     def advance(self, motion: Motion, T_odom_body: Array, dt: float) -> None:
         """Takes a frame's pose, from whatever source."""
         if motion.gps is Gps.ABSENT:
-            self.receiver.standing = Gps.ABSENT
-        self.receiver.unheard += dt
-        shift = self.frame.advance(T_odom_body)
-        in_a_tie = any(rival.concern for rival in self.rivals)
-        self.uncertainty.grow(motion, shift, dt, self.receiver.standing, in_a_tie)
-        self.bias.wander(math.hypot(*shift))
-        self.rivals = [r for r in self.rivals if r.until is None or motion.stamp < r.until]
-        for rival in self.rivals:
-            rival.separation = rival.separation + dt * rival.velocity
+            self.standing = Gps.ABSENT
+        doubt = motion.doubt * (_UNWATCHED if self.standing is Gps.ABSENT else 1.0)
+        shift = T_odom_body[:3, 3] - self.frame.T_odom_body[:3, 3]
+        self.frame.T_odom_body = T_odom_body
+        step, by_fixes = Step.of(motion, shift, dt), self._goes_by_fixes(motion)
+        if self.by_fixes != by_fixes:
+            step_on_earth = self.frame.T_level_odom[:3, :3] @ shift
+            self.trust.follower.set(DRAG, by_fixes * step_on_earth / dt, _ANY_SPEED**2 * by_fixes)
+        self.by_fixes = by_fixes
+        self.trust.advance(step, Step.unmeasured(dt) if by_fixes else step, doubt)
+        if motion.exposure is None:
+            unseen = min(_UNSEEN_DRAG * doubt, 2.0 * DRAG_SIGMA[0]) * (self.standing is Gps.USED)
+            self.earlier_exposure = self.trust.exposure + dt * unseen
+        self.earlier_exposure *= math.exp(-dt / _EXPOSURE_LASTS)
+        self.trust.exposure = max(motion.exposure or 0.0, self.earlier_exposure)
         if motion.sound:
             self.restarted = False
         if motion.sound and Concern.NO_EGOMOTION not in motion.concerns:
@@ -107,210 +120,191 @@ class Navigator:
             share = min(dt / _HEIGHT_TIME, 1.0) if self.height else 1.0
             self.height += share * (motion.height - self.height)
 
+    def _goes_by_fixes(self, motion: Motion) -> bool:
+        """Returns whether GPS is followed, and its fixes know the steps better than ``odom``."""
+        poor = Concern.NO_SCALE in motion.concerns or motion.speed_sigma > _COASTING_ERROR
+        return poor and self.standing is Gps.USED
+
     def restart(self, position_sigma: float, heading_sigma: float) -> None:
         """Notes that a new estimator has started, after a gap that was bridged so well."""
-        self.uncertainty.restart(position_sigma, heading_sigma)
-        self.adopted, self.restarted, self.receiver.standing = False, True, Gps.ABSENT
+        for track in self.trust.tracks:
+            track.P[POSITION, POSITION] += position_sigma**2 * np.diag([1.0, 1.0, 0.1])
+            track.P[FACTOR, FACTOR] += heading_sigma**2 * np.eye(2)
+            track.own_error += position_sigma
+        self.earlier_exposure = self.trust.exposure
+        self.adopted, self.dragged, self.restarted, self.standing = False, False, True, Gps.ABSENT
 
-    def release(self) -> None:
-        """Notes that the position no longer moves as egomotion's does."""
-        self.adopted = False
-        self.uncertainty.untie()
+    def rescale(self, factor: float) -> None:
+        """Notes that ``odom``'s steps are multiplied by a ``factor`` from now on."""
+        for track in self.trust.tracks:
+            track.x[FACTOR] /= factor
+            track.P[FACTOR] /= factor
+            track.P[:, FACTOR] /= factor
+
+    def forget_scale(self) -> None:
+        """Notes that known ground has put ``odom`` in metres, so the tracks need no scale."""
+        for track in self.trust.tracks:
+            track.set_factor(track.factor / abs(track.factor), 0.0, track.factor_variance(1j))
 
     # GPS.
 
     def is_news(self, motion: Motion) -> bool:
-        """Whether a motion brings a fix that has not been judged."""
+        """Returns whether a motion brings a fix that has not been weighed."""
         fix = motion.fix
         return fix is not None and fix.stamp != self.receiver.stamp and motion.gps is not Gps.ABSENT
 
-    def take_heading(self, heading: float, variance: float) -> None:
-        """Turns ``odom`` to a heading that the fixes have shown, where no filter takes them."""
-        self.frame.move(np.zeros(3), heading - so3.twist_about_z(self.frame.T_level_odom))
-        self.uncertainty.sight_heading(variance, first=True)
-        self.reference = Reference.GPS
-
     def take_gps(self, motion: Motion, T_world_odom: Array, revised: bool) -> Move:
-        """Judges the newest fix, and adopts egomotion's position if that is followed.
+        """Weighs the newest fix, and moves to the track that is chosen.
 
-        It is ``revised`` if a fix has moved it since the last frame.
+        Egomotion's position is ``revised`` if a fix has moved it since the last frame.
         """
-        receiver, fix, move = self.receiver, motion.fix, Move.DRIFT
-        if not self.is_placed and motion.reference >= max(self.reference, Reference.ODOMETRY):
+        trust, fix, before = self.trust, motion.fix, self.track
+        move, is_first = Move.DRIFT, not self.is_placed
+        if is_first:
+            if not (revised and motion.reference >= max(self.reference, Reference.ODOMETRY)):
+                return move
             move = Move.PLACEMENT if motion.reference > self.reference else move
-            if revised:
-                self._adopt(motion, T_world_odom)
-        elif revised and self.adopted and motion.gps is not Gps.USED:  # a drag was undone
-            self.frame.move_to(motion, T_world_odom, motion.reference is Reference.GPS)
-            revised = False
-        if fix and self.is_placed and self.is_news(motion):
-            if not self.has_altitude:
-                self.has_altitude = self.frame.take_altitude(motion, fix)
-            innovation = self.frame.innovation(motion, fix)
-            receiver.hear(motion, fix, innovation, self.frame.T_odom_body[:3, 3])
-            if (concern := self._judge(motion, revised)) is None:
-                receiver.standing = Gps.REFUSED
-                receiver.fault = Concern.GPS_FROZEN if receiver.frozen else Concern.GPS_DISAGREES
-            elif (step := self._follow(motion, concern)) is not Move.DRIFT:
-                move = step
-        if receiver.standing is motion.gps is Gps.USED and (revised or not self.adopted):
             self._adopt(motion, T_world_odom)
-        elif revised and motion.reference >= Reference.GPS_POSITION:
-            self.release()
-        return move
+            trust.follower.ceiling = FIRST_FIX
+        elif revised and motion.drag.any() and not trust.refused:
+            self._take_undone_drag(motion, T_world_odom)
+        if fix and self.is_placed and self.is_news(motion):
+            step = self._take_fix(motion, fix, is_first)
+            move = move if step is Move.DRIFT else step
+            took = self.standing is motion.gps is Gps.USED
+            if took and not is_first:
+                self._adopt(motion, T_world_odom)
+            self.adopted = took
+            if not self.receiver.frozen:
+                trust.weigh(_variance(fix), self.refuses and not self._rivals_are_lost(motion))
+                self.standing = Gps.REFUSED if trust.refused else Gps.USED
+                if not (trust.refused or self.dragged):
+                    trust.renew_rivals()
+        elif revised and self.adopted and motion.gps is Gps.USED:
+            self._adopt(motion, T_world_odom)
+        elif not (is_first or self.by_fixes):
+            return move
+        self.publish()
+        return move if self.track is before else Move.DOUBTFUL
 
-    def _judge(self, motion: Motion, revised: bool) -> Concern | None:
-        """What to say of following the newest fix; or None, not to follow it."""
-        receiver, dispute = self.receiver, self.receiver.dispute
-        gated = self.adopted and not motion.concerns & _UNGATED
-        filter_took_it = gated and revised and motion.gps is Gps.USED
-        under_suspicion = motion.dragged or dispute.latched is not None
-        passes = filter_took_it or not (under_suspicion or self._fails_gate(motion))
-        dispute.refused = False
-        if receiver.accepted or (passes and not receiver.frozen):
-            return NO_CONCERN
-        if not self.refuses:
-            return Concern.GPS_JUMPED if receiver.disputed_for >= _OBEDIENCE else None
-        if receiver.frozen:
-            return None
-        if self._may_refuse(motion):
-            dispute.refused, u = True, self.uncertainty
-            # A drag that shows before the estimate has been checked may be the estimate's own.
-            sure = not motion.dragged or u.plausible + 3.0 * u.unchecked < _LEAST_STEP
-            if sure and dispute.latched is None:
-                dispute.latched = self._reach(motion) + u.plausible
-            return None
-        waited = receiver.disputed_for >= (_PACE_TIME if motion.confirmed else _PATIENCE)
-        return self._likelier_cause(motion) if waited else None
+    def _take_fix(self, motion: Motion, fix: Fix, is_first: bool) -> Move:
+        trust, frame, receiver = self.trust, self.frame, self.receiver
+        interval, was_heard = (fix.stamp - receiver.stamp) / SECOND, self.standing is not Gps.ABSENT
+        has_gap = interval > _OUTAGE or receiver.frozen or not was_heard
+        receiver.hear(motion, fix, frame.T_odom_body[:3, 3], believed=not trust.refused)
+        if receiver.frozen and self.refuses:
+            self.standing = Gps.REFUSED
+            trust.follower.set(DRAG, np.zeros(3), 0.0)  # a frozen velocity looks like a drag
+            return Move.DRIFT
+        receiver.frozen = False
+        if is_first:  # the filter has been put at it
+            self.standing = Gps.USED
+            return Move.DRIFT
+        if not self.has_altitude:
+            self.has_altitude = frame.take_altitude(motion, fix)
+        follower, velocity = trust.follower, self._velocity(motion)
+        place, noise = self._at_present(motion, fix)
+        if motion.fix_velocity is not None and not has_gap:
+            late = motion.fix_age * (velocity - receiver.own_velocity)
+            trust.take_velocity(interval * motion.fix_velocity, interval * velocity - late)
+        receiver.own_velocity = velocity
+        left, was_sure = follower.position.copy(), follower.ceiling > VERDICT
+        stepped = trust.take_fix(place, noise, min(interval, _OUTAGE), has_gap)
+        follower.base = _variance(fix)
+        trust.decide(self.refuses and not self._rivals_are_lost(motion))
+        self.standing = Gps.REFUSED if trust.refused else Gps.USED
+        self.dragged &= trust.is_dragged(motion.doubt)
+        if follower.factor_variance(1j) < 0.2**2:
+            self.reference = Reference.GPS
+        if not (stepped and self.is_tied):
+            return Move.DRIFT
+        if math.dist(left, place) > FAR_ORIGIN and not self.origin_is_fixed:
+            frame.move_origin_to(fix)
+            for track in trust.tracks:
+                track.x[POSITION] += frame.position - place
+        return Move.DOUBTFUL if was_sure else Move.PLACEMENT
 
-    def _fails_gate(self, motion: Motion, more: float = 0.0) -> bool:
-        """Whether the innovation is beyond our drift since the last fix, and some ``more``."""
-        receiver, up = self.receiver, SIGMAS * math.sqrt(self.uncertainty.drift_variance[2])
-        across = self._reach(motion) + more
-        return bool(exceeds(receiver.innovation, receiver.spread, across, up + more))
-
-    def _reach(self, motion: Motion) -> float:
-        """Metres across the ground by which the position may differ from a perfect fix."""
-        timing = _TIMING * motion.speed + motion.fix_age * motion.speed_sigma
-        return 3.0 * math.sqrt(self.uncertainty.drift_variance[:2].sum()) + timing
-
-    def _may_refuse(self, motion: Motion) -> bool:
-        """Whether the fault is the receiver's, whatever our covariance may have left out."""
-        receiver, dispute, u = self.receiver, self.receiver.dispute, self.uncertainty
-        # If a drag has ended and the two still part, it is the estimate that has taken it up.
-        taken_up = dispute.follows_drag and (motion.dragged or receiver.disputed_for < _PACE_TIME)
-        taken_up |= dispute.stepped and motion.dragged and not motion.proven
-        may_be_turned = self.reference < Reference.GPS and receiver.distance < self._reach(motion)
-        if self.is_lost(motion) or self._rival_at_fix() or taken_up or may_be_turned:
-            return False
-        if motion.dragged:  # which only a filter that GPS has confirmed can find
-            return u.doubt < receiver.distance
-        if dispute.latched is None and receiver.agreed < EARNED:
-            return False
-        drift = self._reach(motion) + u.plausible if dispute.latched is None else dispute.latched
-        worst = drift + u.doubt + 3.0 * u.unchecked
-        return bool(exceeds(receiver.innovation, receiver.spread, worst))
-
-    def _likelier_cause(self, motion: Motion) -> Concern:
-        """Of a tie. An estimate that was in doubt, or that is new, suspects itself first."""
-        receiver, u = self.receiver, self.uncertainty
-        is_new = not motion.confirmed and receiver.agreed >= EARNED
-        ours = not self._fails_gate(motion, u.doubt + 3.0 * u.unchecked + u.plausible * is_new)
-        known_at_fault = receiver.dispute.latched is not None and self.is_lost(motion)
-        return Concern.STRAYED if ours and not known_at_fault else Concern.GPS_JUMPED
-
-    def _follow(self, motion: Motion, concern: Concern) -> Move:
-        """Sides with the receiver."""
-        receiver, u, move = self.receiver, self.uncertainty, Move.DRIFT
-        interval = (receiver.stamp - receiver.followed) / SECOND
-        unbroken = receiver.standing is motion.gps is Gps.USED and interval < _OUTAGE
-        if receiver.fault and not concern:  # back where we have it, by dead reckoning of our own
-            u.suspect = False
-        if not unbroken and receiver.distance > _LEAST_STEP:
-            move = self._step(motion, concern)
-        elif receiver.standing is Gps.USED:
-            receiver.agreed += min(interval, _OUTAGE)
-        if motion.gps is not Gps.USED:  # egomotion is told, and joins us at the next fix
-            self.frame.move(receiver.innovation)
-            u.fix(receiver.sigma**2 + (_TIMING * motion.speed) ** 2, u.heading_variance, tied=False)
-            self.adopted = False
-        receiver.standing, receiver.fault, receiver.followed = Gps.USED, NO_CONCERN, receiver.stamp
-        receiver.dispute, receiver.accepted = Dispute(), False
-        receiver.followed_sigma = receiver.sigma
-        return move
-
-    def _step(self, motion: Motion, concern: Concern) -> Move:
-        """Keeps the position that we leave as a rival, unless GPS is back at an earlier one."""
-        receiver, earlier, jumped = (
-            self.receiver,
-            self._rival_at_fix(),
-            concern is Concern.GPS_JUMPED,
-        )
-        supported = receiver.agreed >= _SUPPORTED or not receiver.followed
-        far = receiver.distance > FAR_ORIGIN
-        left = Hypothesis(np.zeros(3), self.uncertainty.sigma, receiver.agreed, concern)
-        if earlier or not (jumped and supported):
-            left.until = motion.stamp + _LAPSE
-        left.velocity = -receiver.pace
-        surely_back = earlier is not None and math.hypot(earlier.sigma, left.sigma) < LARGE_SIGMA
-        if receiver.accepted:
-            self.rivals = []
-        elif earlier and surely_back:  # which says nothing of a step before that one
-            self.rivals = self.rivals[: self.rivals.index(earlier)]
-        elif supported or not far:
-            kept = [rival for rival in self.rivals if rival is not earlier]
-            self.rivals = [*kept[: _MOST_RIVALS - 1], left]
-        for rival in self.rivals:
-            rival.step(receiver.innovation, may_be_ours=rival is not left and not motion.confirmed)
-
-        if not self.bias.is_established:  # the fixes that showed it may have been the lie
-            self.bias = Bias()
-        if far and receiver.fix and not self.origin_is_fixed:
-            self.frame.move_origin_to(receiver.fix)
-            receiver.innovation = np.zeros(3)
-        if concern is Concern.STRAYED and not motion.confirmed:
-            self.reference = Reference.GPS_POSITION  # the heading may be why
-        receiver.agreed = earlier.agreed if earlier else 0.0 if jumped else receiver.agreed
-        if earlier or (jumped and left.agreed >= EARNED):
-            return Move.DOUBTFUL
-        return Move.PLACEMENT if jumped or receiver.accepted else Move.DRIFT
-
-    def _rival_at_fix(self) -> Hypothesis | None:
-        """The rival that explains the newest fix, and better than our position does."""
-        receiver = self.receiver
-        sigma = math.hypot(self.uncertainty.sigma, receiver.sigma[0])
-        for rival in [] if receiver.dragged else self.rivals:  # a drag may pass by anywhere
-            nearer = math.dist(receiver.innovation, rival.separation) < 0.5 * receiver.distance
-            if nearer and rival.is_at(receiver.innovation, sigma, _RIVAL_GATE):
-                return rival
-        return None
+    def _rivals_are_lost(self, motion: Motion) -> bool:
+        """Returns whether no track but the follower could be flown on."""
+        rivals = self.trust.rivals
+        return bool(rivals) and _is_lost(self.trust.likeliest_rival, motion, held=False)
 
     def _adopt(self, motion: Motion, T_world_odom: Array) -> None:
-        """Takes egomotion's position, and its heading unless ours is better."""
-        u, before = self.uncertainty, self.frame.position
-        has_heading = motion.reference is not Reference.GPS_POSITION
-        ours_is_better = not has_heading and self.reference is Reference.GPS
-        self.frame.move_to(motion, T_world_odom, not ours_is_better)
-        if has_heading and self.reference < Reference.GPS:  # the lack of one explains any pull
-            u.pulled = np.zeros(3)
-        elif self.adopted and self.is_placed:
-            u.pulled = u.pulled + self.frame.position - before
-        heading = (
-            u.heading_variance - abs(u.estimator[2, 2]) if ours_is_better else _UNKNOWN_HEADING
-        )
-        stated = motion.fix.sigma if motion.fix else None
-        u.fix(np.zeros(3) if stated is None else stated**2, heading * (not has_heading), tied=True)
+        """Puts the follower where egomotion's filter, which has taken the fixes, has the body.
+
+        A filter that is sure of a wrong velocity may trail the fixes, so it is kept on a leash.
+        """
+        follower = self.trust.follower
+        # A drag that turns the filter's heading is for the filter's own test to find.
+        tracks = self.trust.tracks if motion.exposure is not None else [follower]
+        position = self._take_heading(tracks, motion, T_world_odom)
+        if not self.by_fixes:
+            variance = motion.covariance.diagonal()[3:]
+            if motion.fix:  # a receiver's error lasts, whatever a filter has made of many fixes
+                variance = np.maximum(variance, _variance(motion.fix))
+            follower.place(position, variance)
+            follower.set(DRAG, np.zeros(3), 0.0)
+            if motion.fix and motion.gps is Gps.USED and self.has_altitude:
+                place, noise = self._at_present(motion, motion.fix)
+                slack = _LEASH / (float(norm((position - place) / np.sqrt(noise))) + 1e-9)
+                follower.x[POSITION] = place + min(slack, 1.0) * (position - place)
         self.reference, self.adopted = max(self.reference, motion.reference), True
+
+    def _take_heading(self, tracks: list[Track], motion: Motion, T_world_odom: Array) -> Array:
+        """Gives tracks the filter's heading, unless only ours is known. Returns its position."""
+        T = self.frame.in_level(motion, T_world_odom)
+        factor = complex(T[0, 0], T[1, 0])
+        for track in tracks:
+            if motion.reference is not Reference.GPS_POSITION:
+                track.set_factor(factor, 0.0, abs(motion.covariance[2, 2]))
+            elif self.reference < Reference.GPS:
+                track.set_factor(factor, _UNKNOWN, _UNKNOWN)
+        return se3.transform(T, self.frame.T_odom_body[:3, 3])
+
+    def _at_present(self, motion: Motion, fix: Fix) -> tuple[Array, Array]:
+        """Returns a fix in the level frame, carried on to this frame, and its variance."""
+        follower, (x, y, z) = self.trust.follower, self._velocity(motion)
+        level = follower.factor * complex(x, y)
+        velocity = np.array([level.real, level.imag, z]) * (not self.by_fixes) + follower.x[DRAG]
+        place = self.frame.place(fix) + motion.fix_age * velocity
+        timing = (_TIMING * math.hypot(*velocity)) ** 2
+        timing += (motion.fix_age * min(motion.speed_sigma, _COASTING_ERROR)) ** 2
+        noise = _variance(fix) + timing * np.array([1.0, 1.0, 0.0])
+        return np.where(np.isnan(place), follower.position, place), noise
+
+    def _velocity(self, motion: Motion) -> Array:
+        """Returns the body's velocity in ``odom``."""
+        return self.frame.T_odom_body[:3, :3] @ motion.body_twist[3:]
+
+    def _take_undone_drag(self, motion: Motion, T_world_odom: Array) -> None:
+        """Makes a rival of the filter, which has taken a drag out of its estimate."""
+        follower, rival = self.trust.follower, self.trust.fork()
+        rival.place(self._take_heading(self.trust.tracks, motion, T_world_odom), follower.base)
+        rival.P[POSITION, POSITION] = np.diag(
+            np.maximum(motion.covariance.diagonal()[3:] - follower.base, 0.0)
+        )
+        rival.age, rival.own_error = motion.drag_age, motion.doubt * motion.drag_age
+        if motion.fix_velocity is not None:
+            rival.by_velocity = follower.position - rival.position
+        follower.set(DRAG, motion.drag, float(motion.drag @ motion.drag) / 16.0)
+        self.earlier_exposure, self.dragged = self.trust.exposure, True
+
+    def publish(self) -> None:
+        """Moves ``map -> odom`` to the chosen track."""
+        track, frame = self.track, self.frame
+        turn = cmath.phase(track.factor / frame.factor) if track.has_heading else 0.0
+        frame.move(track.position - frame.position, turn)
 
     def accept_gps(self) -> None:
         """Settles any dispute for the receiver, on the operator's word."""
-        self.rivals, self.receiver.accepted = [], self.receiver.standing is Gps.REFUSED
-        self.uncertainty.suspect, self.uncertainty.unchecked = False, 0.0
+        self.trust = Trust(self.trust.follower)
+        self.trust.follower.ceiling = SURE
+        self.dragged, self.earlier_exposure, self.receiver.frozen = False, 0.0, False
 
     def withhold(self, motion: Motion, dt: float) -> Motion:
         """Returns the next motion, ``dt`` seconds on. During a rehearsal it has no GPS.
 
-        The fixes that follow a rehearsal are judged like those that follow an outage.
+        The fixes that follow a rehearsal are weighed like those that follow an outage.
         """
         if self.rehearsal is None:
             return motion
@@ -319,46 +313,6 @@ class Navigator:
         if self.rehearsal.is_over or self.is_lost(motion):
             self.rehearsal = None
         return motion
-
-    # Recognised ground.
-
-    def doubt(self, seen: Hypothesis, stamp: int) -> None:
-        """For a while, σ covers where the ground was last seen to have us."""
-        seen.until = stamp + OFF_MAP_LAPSE
-        self.rivals = [*(r for r in self.rivals if r.concern is not seen.concern), seen]
-
-    def return_to(self, rival: Hypothesis) -> None:
-        """Leaves the receiver for a position that the ground has borne out."""
-        receiver, u = self.receiver, self.uncertainty
-        self.frame.move(rival.separation)
-        u.fix(u.variance + rival.sigma**2 / 3.0, u.heading_variance, tied=False)
-        self.rivals, self.adopted = [], False
-        receiver.standing, receiver.fault = Gps.REFUSED, Concern.GPS_DISAGREES
-        receiver.innovation, receiver.agreed = -rival.separation, max(rival.agreed, EARNED)
-        receiver.dispute = Dispute(receiver.stamp, refused=True, latched=3.0 * rival.sigma)
-
-    def approach(
-        self, innovation: Array, variance: Array, noise: Array, turn: float, turn_sigma: float
-    ) -> None:
-        """Moves toward known ground. While GPS is used, only the heading is taken.
-
-        Until the ground shows that the position has strayed, it stays: following the ground's own
-        errors would only add some.
-        """
-        u, first = self.uncertainty, self.frame.origin is not None and not self.is_placed
-        lacks_heading = self.frame.origin is not None and self.reference < Reference.GPS
-        turn *= u.sight_heading(turn_sigma**2, lacks_heading)
-        if self.receiver.standing is Gps.USED:
-            self.frame.move(np.zeros(3), turn)
-        else:
-            strayed = not self.adopted or bool((innovation**2 / noise).sum() > _STRAYED_GATE**2)
-            moves = strayed or lacks_heading
-            self.frame.move(
-                u.sight(variance, noise, innovation, first, moves) * innovation, turn * moves
-            )
-            self.adopted &= not moves
-        if self.frame.origin is not None:
-            self.reference = Reference.GPS
 
     # The operator's word on the start.
 
@@ -369,40 +323,48 @@ class Navigator:
     def start_at(self, start: tuple[float, ...], sigma: float) -> None:
         """Takes ``odom``'s zero to be there. The heading is still to be found."""
         self.frame.origin, self.has_altitude = self.origin_at(start), len(start) > 2
-        self.frame.T_level_odom, self.reference = np.eye(4), Reference.GPS_POSITION
-        self.uncertainty.fix(np.array([0.5, 0.5, 0.0]) * sigma**2, _UNKNOWN_HEADING, tied=False)
+        self.frame.T_level_odom = np.eye(4)
+        self.place_without_heading(self.frame.position, np.array([0.5, 0.5, 0.0]) * sigma**2)
+
+    def place_without_heading(self, position: Array, variance: Array) -> None:
+        """Puts a flight that has had no GPS on the Earth."""
+        self.track.place(position, variance)
+        self.track.set_factor(self.frame.factor, _UNKNOWN, _UNKNOWN)
+        self.track.ceiling, self.reference = SURE, Reference.GPS_POSITION
 
     # What is said of it.
 
     def guidance(self) -> Guidance:
-        """For egomotion. While a dispute is undecided, there is no word on GPS."""
-        receiver = self.receiver
-        refused = receiver.frozen or receiver.dispute.refused
-        gps = receiver.standing if not receiver.fault else Gps.REFUSED if refused else Gps.ABSENT
-        return Guidance(
-            Gps.REFUSED if self.rehearsal else gps, receiver.stamp, self.height, self.speed
-        )
+        """Returns the word for egomotion. While a drag is undecided, there is none on GPS."""
+        gps = Gps.ABSENT if self.dragged and self.standing is Gps.USED else self.standing
+        if self.rehearsal or self.trust.refused or self.receiver.frozen:
+            gps = Gps.REFUSED
+        return Guidance(gps, self.receiver.stamp, self.height, self.speed)
+
+    def uncertainty(self) -> tuple[Array, float]:
+        """Returns the covariance of the pose in ``map``, and the protection radius."""
+        covariance = np.zeros((6, 6))
+        covariance[:2, :2], covariance[2, 2] = self.tilt_covariance, self.track.factor_variance(1j)
+        covariance[3:, 3:], protection = self.trust.spread(self.frame.position)
+        return se3.rotate_covariance(self.frame.T_map_level[:3, :3], covariance), protection
 
     @property
     def covariance(self) -> Array:
-        """Of the pose in ``map``, covering every hypothesis."""
-        receiver, u = self.receiver, self.uncertainty
-        separations = [rival.farthest for rival in self.rivals]
-        is_sure = receiver.dispute.latched is not None and _SURE * u.doubt < receiver.distance
-        if receiver.fault is Concern.GPS_DISAGREES and not is_sure:
-            separations.append(receiver.innovation + receiver.unheard * receiver.pace)
-        if u.is_pulled:
-            separations += [separation - u.pulled for separation in (np.zeros(3), *separations)]
-        covariance = u.covariance
-        covariance[(3, 4), (3, 4)] += 0.5 * u.unchecked**2
-        return se3.rotate_covariance(
-            self.frame.T_map_level[:3, :3], covering(covariance, separations, u.slack)
-        )
+        """The covariance of the pose in ``map``."""
+        return self.uncertainty()[0]
 
     def is_lost(self, motion: Motion, on_map: bool = False) -> bool:
-        """By the position's own uncertainty. A tie is not lost, as one of the two is right."""
-        held = on_map or self.receiver.standing is Gps.USED
-        unsure = motion.speed_sigma > max(_UNCERTAIN_SPEED, _UNCERTAIN_SHARE * motion.speed)
-        unsure |= 2.0 * motion.scale_error > _UNCERTAIN_SHARE  # which slowing down does not mend
-        unaided = not held and (unsure or Concern.NO_VISION in motion.concerns)
-        return not self.uncertainty.sigma < (_UNAIDED_SIGMA if unaided else _MOST_SIGMA)
+        """Returns whether the chosen track is too uncertain to fly on. A tie is not lost."""
+        return _is_lost(self.track, motion, on_map or self.standing is Gps.USED)
+
+
+def _is_lost(track: Track, motion: Motion, held: bool) -> bool:
+    unsure = motion.speed_sigma > max(_UNCERTAIN_SPEED, _UNCERTAIN_SHARE * motion.speed)
+    unsure |= 2.0 * motion.scale_error > _UNCERTAIN_SHARE  # which slowing down does not mend
+    unaided = not held and (unsure or Concern.NO_VISION in motion.concerns)
+    return not track.sigma < (_UNAIDED_SIGMA if unaided else _MOST_SIGMA)
+
+
+def _variance(fix: Fix) -> Array:
+    """Egomotion has filled in what a receiver does not state."""
+    return np.zeros(3) if fix.sigma is None else fix.sigma**2

@@ -31,4 +31,4 @@ class Rehearsal:
     def without_gps(motion: Motion) -> Motion:
         """As it would be in an outage."""
         concerns = motion.concerns & ~Concern.GPS_UNCONFIRMED
-        return replace(motion, gps=Gps.ABSENT, fix=None, dragged=False, concerns=concerns)
+        return replace(motion, gps=Gps.ABSENT, fix=None, fix_velocity=None, concerns=concerns)

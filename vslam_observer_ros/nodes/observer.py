@@ -149,7 +149,7 @@ class ObserverNode(Base):
 
     def _on_accept_gps(self, _: Any, response: Any) -> Any:
         navigator = self._observer.navigator
-        response.success = navigator.receiver.standing is not Gps.ABSENT
+        response.success = navigator.standing is not Gps.ABSENT
         response.message = (
             "the next fix will be believed"
             if response.success
@@ -172,7 +172,7 @@ class ObserverNode(Base):
         elif self._autopilot and self._autopilot.handover.passes_on:
             response.success = False
             response.message = "the autopilot is still on plain GPS; fly until VSLAM is good"
-        elif rehearsal or navigator.receiver.standing is Gps.USED:
+        elif rehearsal or navigator.standing is Gps.USED:
             navigator.rehearsal = rehearsal or Rehearsal(limit)
             response.message = f"GPS is withheld until the error is {limit:g} m"
         else:

@@ -3,14 +3,14 @@
 import math
 from collections import deque
 
-from vslam_observer_ros.geometry import lens, se3
+from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array, median
 from vslam_observer_ros.geometry.relief import across, heights_at
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.imagery.mosaic import laid
 from vslam_observer_ros.measurements import Keypoints, Motion, Reference
+from vslam_observer_ros.navigation.ground import take_place
 from vslam_observer_ros.navigation.navigator import Move, Navigator
-from vslam_observer_ros.navigation.sightings import judge_sighting, take_sighting
 from vslam_observer_ros.observer.landmarks import LandmarkObserver
 from vslam_observer_ros.observer.locating import Locator, Scene
 from vslam_observer_ros.observer.mapping import HELD, Mapping, scale_error
@@ -18,7 +18,7 @@ from vslam_observer_ros.observer.on_imagery import ImageryLocator
 from vslam_observer_ros.observer.on_places import PlaceLocator
 from vslam_observer_ros.observer.scaling import Scaling
 from vslam_observer_ros.parameters.definition import MapParameters
-from vslam_observer_ros.recognition.places import EARLIER, PICTURE_SIDE, PICTURE_SPAN
+from vslam_observer_ros.recognition.places import PICTURE_SIDE, PICTURE_SPAN
 from vslam_observer_ros.recognition.recogniser import Query, Recogniser, Recognition
 
 _LEAST_LANDMARKS = 15  # that give the ground's shape
@@ -26,6 +26,7 @@ _SHARP_RELIEF = 0.05  # heights over which that is smoothed, for a keypoint
 _LEAST_DESCENT = 0.3  # of a keypoint's ray
 _LEAST_KEYPOINTS = 30
 _GUESSED_HEIGHT = 50.0  # metres, where nothing has shown it; a sighting finds the true scale
+_SIGHTING_HEADING = 0.03  # radians
 _SURE_START = 10.0  # metres of error
 _SURE_SCALE = 0.05  # the speed's deviation over the speed, for a view to be in metres
 
@@ -87,8 +88,8 @@ class Localiser:
             first, before = not navigator.is_placed, navigator.frame.T_map_odom
             self.on_imagery.give(navigator, match)
             self._matched = match.stamp if match.used else self._matched
-            if match.used and navigator.receiver.standing is not Gps.USED:
-                self._rescale(abs(match.factor), landmarks)
+            if match.used and navigator.standing is not Gps.USED:
+                self._rescale(navigator, abs(match.factor), landmarks)
                 self._mapping.moved(navigator, before, Move.PLACEMENT if first else Move.DRIFT)
 
     def _seek(
@@ -103,7 +104,7 @@ class Localiser:
         query = self._query(navigator, keypoints, motion, T, ground)
         found = query and self._recogniser.recognise(query)
         if found and self._take(navigator, found, landmarks):
-            if not (_needs_fix(navigator) or motion.concerns or navigator.rivals):
+            if not (_needs_fix(navigator) or motion.concerns or navigator.is_tied):
                 self._mapping.refine(navigator, found)
             ground = landmarks.in_view().positions  # it may have been given its scale
         height = T[2, 3] - median(ground[:, 2]) if len(ground) >= _LEAST_LANDMARKS else 0.0
@@ -145,14 +146,13 @@ class Localiser:
     def _keep(self, navigator: Navigator, query: Query, scene: Scene) -> None:
         """Makes a place of new ground, unless the pose is in doubt."""
         mapping, T = self._mapping, query.T_map_odom
-        tied = any(rival.concern for rival in navigator.rivals)
-        doubted = self.is_seeking(navigator) or navigator.is_lost(scene.motion) or tied
+        doubted = self.is_seeking(navigator) or navigator.is_lost(scene.motion) or navigator.is_tied
         known = mapping.is_held(query.stamp) or mapping.places.covers(query.centre, query.height)
         if doubted or known or not query.scaled:
             return
         # An error of tilt misplaces the ground, most of all while the filter is young.
         tilt = abs(navigator.covariance[:2, :2].trace())
-        variance = navigator.uncertainty.variance + query.height**2 * tilt
+        variance = navigator.track.variance + query.height**2 * tilt
         T_map_camera, ground = T @ scene.T_odom_camera, se3.transform(T, scene.ground)
         step, lens_error = PICTURE_SPAN * query.height / PICTURE_SIDE, scene.motion.lens_error
         picture = laid(
@@ -165,33 +165,34 @@ class Localiser:
         """Whether a sighting passes the gate. If nothing else holds the pose, it then moves it."""
         place, sighting = self._mapping.places.summary[found.place], found.sighting
         first, before = self.is_seeking(navigator), navigator.frame.T_map_odom
-        innovation = sighting.position - se3.transform(before, found.position)
-        stored = bool(place["way"] <= EARLIER)
-        if not judge_sighting(
-            navigator, found.stamp, sighting, innovation, place["variance"], stored
+        needs_fix = _needs_fix(navigator)
+        # Keypoints come a frame or two late, so the sighting is carried on to the present.
+        here = navigator.frame.T_odom_body[:3, 3]
+        T_level_odom = se3.inverse(navigator.frame.T_map_level) @ found.T_map_odom
+        position, heading = se3.transform(T_level_odom, here), so3.twist_about_z(T_level_odom)
+        variance = place["variance"].astype(float)
+        if not take_place(
+            navigator, position, sighting.sigma, variance, heading, _SIGHTING_HEADING
         ):
             return False
         self._mapping.held = found.stamp
         self.recognised.append(place["centre"].copy())
-        if _needs_fix(navigator):
-            # Keypoints come a frame or two late, and the navigator turns about where it is now.
-            here = navigator.frame.T_odom_body[:3, 3]
-            innovation = se3.transform(found.T_map_odom, here) - se3.transform(before, here)
-            take_sighting(navigator, sighting, innovation, place["variance"])
+        if needs_fix:
             self._mapping.closed(navigator, before, found, first)
-            self._rescale(sighting.scale, landmarks)
+            self._rescale(navigator, sighting.scale, landmarks)
         return True
 
-    def _rescale(self, lacking: float, landmarks: LandmarkObserver) -> None:
+    def _rescale(self, navigator: Navigator, lacking: float, landmarks: LandmarkObserver) -> None:
         if (factor := self.scaling.measure(lacking)) != 1.0:
             landmarks.rescale(factor)
+            navigator.forget_scale()
             for locator in self.locators:
                 locator.rescale(factor, complex(*landmarks.X.A[:2, 3]))
 
 
 def _needs_fix(navigator: Navigator) -> bool:
     """Whether GPS leaves the position or the heading to known ground."""
-    return navigator.receiver.standing is not Gps.USED or navigator.reference < Reference.GPS
+    return navigator.standing is not Gps.USED or navigator.reference < Reference.GPS
 
 
 def _height(motion: Motion, T_odom_camera: Array) -> float:

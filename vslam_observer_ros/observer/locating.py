@@ -155,7 +155,7 @@ class Locator(ABC):
         factor = complex(T[0, 0], T[1, 0])
         ahead = whole.centre - complex(*navigator.frame.T_odom_body[:2, 3])
         has_heading = navigator.reference is Reference.GPS
-        turn = 2.0 * math.sqrt(navigator.uncertainty.heading_variance) if has_heading else math.pi
+        turn = 2.0 * math.sqrt(navigator.track.factor_variance(1j)) if has_heading else math.pi
         offset, further = self._allowance(navigator, fresh)
         guess = Guess(complex(*navigator.frame.position[:2]) + offset + factor * ahead, factor)
         refines = turn > TURN_SIGMA or any(scales)

@@ -140,7 +140,7 @@ class Mapping:
         if move is Move.PLACEMENT:
             self.points.move(T)
             self.places.move(T, ours)
-            self.places.summary["variance"][ours] += navigator.uncertainty.variance
+            self.places.summary["variance"][ours] += navigator.track.variance
         elif move is Move.DRIFT:
             self._spread(navigator, before, frame.T_odom_body[:3, 3], self._anchored)
         self._anchored = self.way
@@ -156,7 +156,7 @@ class Mapping:
 
     def refine(self, navigator: Navigator, found: Recognition) -> None:
         """GPS's error is another on each pass, so a place moves toward the mean of them."""
-        summary, own = self.places.summary, navigator.uncertainty.variance
+        summary, own = self.places.summary, navigator.track.variance
         variance = summary["variance"][found.place]
         share = np.maximum(_REFINEMENT, (variance - own) / (variance + own))
         position = se3.transform(navigator.frame.T_map_odom, found.position)
@@ -173,7 +173,7 @@ class Mapping:
             return np.clip((ways - since) / (self.way - since), 0.0, 1.0)[:, None]
 
         summary = self.places.summary
-        part, variance = share(summary["way"]), navigator.uncertainty.variance
+        part, variance = share(summary["way"]), navigator.track.variance
         summary["centre"] += part * shift
         summary["variance"] -= part * np.maximum(summary["variance"] - variance, 0.0)
         self.points.bend(lambda ways: share(ways) * shift)

@@ -286,12 +286,12 @@ class Observer:
         )
         shift = (X.A @ T_camera_body - frame.T_odom_body)[:3, 3]
         if given:
-            navigator.release()
+            navigator.adopted = False
             if Concern.NO_SCALE not in given.concerns:
                 X.A = reckoner.level(X.A, given, shift, dt)
         navigator.advance(motion, X.A @ T_camera_body, dt)
         T_level_odom = frame.T_level_odom
-        move = reckoner.take_gps(navigator, self.landmarks, motion, shift)
+        move = reckoner.take_gps(navigator, self.landmarks, motion)
         return self._finish(motion, T_level_odom, move, self._unfollowed_error())
 
     def _go_by_egomotion(self, motion: Motion, bearings: Bearings) -> Estimate:
@@ -313,9 +313,10 @@ class Observer:
         if revised or (self._reckoner and self._is_weak(motion)):
             self._find_world(motion, self.landmarks.X.A @ T_camera_body)
         behind, self._reckoner = self._follow(motion, T_camera_body, dt), None
-        navigator.advance(motion, self.landmarks.X.A @ T_camera_body, dt if last else 0.0)
-        if last is None:
-            navigator.frame.T_level_odom = self.T_world_odom
+        if last:
+            navigator.advance(motion, self.landmarks.X.A @ T_camera_body, dt)
+        else:
+            navigator.begin(self.T_world_odom, self.landmarks.X.A @ T_camera_body)
             self.localiser.take_start(navigator, motion)
         T_level_odom = navigator.frame.T_level_odom
         move = navigator.take_gps(motion, self.T_world_odom, revised)
@@ -350,10 +351,11 @@ class Observer:
         frame = navigator.frame
         R_level_world = frame.T_level_odom[:3, :3] @ self.T_world_odom[:3, :3].T
         own = motion.covariance + np.outer(behind, behind)
-        navigator.uncertainty.take(se3.rotate_covariance(R_level_world, own))
-        covariance = navigator.covariance
+        navigator.tilt_covariance = se3.rotate_covariance(R_level_world, own)[:2, :2]
+        covariance, protection = navigator.uncertainty()
         sigma = math.sqrt(abs(covariance[3:, 3:].trace()))
         on_map = self.localiser.is_on_known_ground(motion.stamp)
+        unplaced = self.localiser.is_seeking(navigator)
         return Estimate(
             stamp=motion.stamp,
             T_odom_body=frame.T_odom_body,
@@ -365,7 +367,7 @@ class Observer:
                 motion.T_body_camera[:3, :3], motion.U_covariance
             ),
             origin=frame.origin if navigator.is_placed else None,
-            health=assess(navigator, motion, sigma, self.localiser.is_seeking(navigator), on_map),
+            health=assess(navigator, motion, sigma, protection, unplaced, on_map),
             motion=motion,
         )
 

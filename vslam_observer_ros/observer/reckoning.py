@@ -1,19 +1,18 @@
 """The pose from the observer's own landmarks, which is the paper's second stage; or else by dead
 reckoning. docs/design.md says when each is used."""
 
-import cmath
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from vslam_observer_ros.explanations import UNSETTLED_SHARE
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Motion
 from vslam_observer_ros.navigation.navigator import Move, Navigator
-from vslam_observer_ros.navigation.track_fit import Pair, TrackFit
 from vslam_observer_ros.observer.landmarks import LandmarkObserver
 from vslam_observer_ros.observer.levelling import Levelling
 
@@ -22,6 +21,8 @@ _SMOOTHING = 0.06  # seconds, over which the twist is: stamps jitter
 _LONGEST_BRIDGE = 0.5  # seconds for which the first stage may stand in for the landmarks
 _SLOW = 5.0  # m/s; in a hover a filter keeps the scale that it had
 _LEAST_ERROR = 0.008  # a share of the way, from the tilt
+_CONFIRMED_SCALE = 0.05  # the deviation of a scale that GPS has borne out
+_DOUBT, _DOUBT_SHARE = 0.2, 0.02  # m/s, and a share of the speed: the error if the model fails
 _SCALE_DRIFT = 0.002  # a share of the scale, for each radian of flow
 _UNLEVELLED_DRIFT = 0.002  # and more, with nothing to hold the tilt
 # A turn that outruns the flow brings new ground into view before that has shown its range.
@@ -49,13 +50,11 @@ class Reckoner:
     """
 
     def __init__(self, last: Motion) -> None:
-        self._first = last
         self._placed = last.stamp  # of the last frame that the landmarks placed
         # The first stage's landmarks are as wrong as its speed, however slow that is.
         slow = last.speed_sigma if Concern.NO_ACCELEROMETER in last.concerns else _SLOW
         self._scale_error = last.speed_sigma / max(last.speed, slow)
-        self._levelling, self._track = Levelling(), TrackFit()
-        self._way, self._scale = 0j, 1.0  # in the landmarks' first units, and metres for each
+        self._levelling = Levelling()
 
     def bridge(self, last: Motion, given: Motion | None, T: Array | None) -> Array | None:
         """T if the landmarks gave one. A few frames that they miss do not end the run."""
@@ -69,7 +68,7 @@ class Reckoner:
 
     def motion(self, last: Motion, given: Motion | None, stamp: int, T: Array) -> Motion:
         """The motion that follows ``last`` when the camera has moved by T."""
-        dt, track = (stamp - last.stamp) / SECOND, self._track
+        dt = (stamp - last.stamp) / SECOND
         is_first_stage = given is not None and Concern.NO_SCALE not in given.concerns
         mount = (given if given and (is_first_stage or given.gimbal) else last).T_body_camera
         body_T = last.T_body_camera @ T @ se3.inverse(mount)
@@ -77,7 +76,6 @@ class Reckoner:
         yaw_rate = abs(float(last.T_world_body[2, :3] @ last.body_twist[:3]))
         on_the_spot = _SPOT_TURN_DRIFT * max(yaw_rate - _TURN_PER_FLOW * last.flow_rate, 0.0) * dt
         self._scale_error += drift * last.flow_rate * dt + on_the_spot
-        track.loosen(on_the_spot)
         twist = se3.adjoint(mount) @ se3.log(se3.inverse(mount) @ body_T @ mount) / dt
         twist += (last.body_twist - twist) * _SMOOTHING / (dt + _SMOOTHING)
         speed = math.hypot(*twist[3:])
@@ -86,9 +84,8 @@ class Reckoner:
             speed_sigma += max(abs(given.speed - speed) - 2.0 * given.speed_sigma, 0.0)
         concerns = given.concerns & _REPORTED if given and is_first_stage else Concern.NO_EGOMOTION
         has_gps = given is not None and given.gps is not Gps.ABSENT
-        confirmed = track.confirmed or (self._first.confirmed and not has_gps)
+        confirmed = self._scale_error < _CONFIRMED_SCALE
         camera = given if given and is_first_stage else last
-        concerns |= Concern.GPS_DISAGREES * (has_gps and track.is_bent)
         continues = given is not None and given.epoch == last.epoch
         return replace(
             last,
@@ -107,7 +104,11 @@ class Reckoner:
             concerns=concerns | (Concern.GPS_UNCONFIRMED * (has_gps and not confirmed)),
             confirmed=confirmed,
             sound=True,
-            dragged=track.dragged,
+            scale_error=self._scale_error,
+            doubt=math.hypot(_DOUBT, (_DOUBT_SHARE if confirmed else UNSETTLED_SHARE) * speed),
+            exposure=None,
+            drag=np.zeros(3),
+            fix_velocity=given.fix_velocity if given else None,
             fix=given.fix if given else None,
             fix_age=given.fix_age if given else 0.0,
         )
@@ -118,32 +119,17 @@ class Reckoner:
         turn = self._levelling.turn(given, R_odom_body, shift, dt)
         return se3.pose(so3.nearest(so3.exp(turn) @ A[:3, :3]), A[:3, 3])
 
-    def take_gps(
-        self, navigator: Navigator, landmarks: LandmarkObserver, motion: Motion, shift: Array
-    ) -> Move:
-        """Takes the body's ``shift`` in ``odom``, and has the navigator judge any new fix."""
-        self._way += complex(*shift[:2]) / self._scale
-        frame, track, fix = navigator.frame, self._track, motion.fix
-        if not navigator.is_placed or not (fix and navigator.is_news(motion)):
+    def take_gps(self, navigator: Navigator, landmarks: LandmarkObserver, motion: Motion) -> Move:
+        """Has the navigator weigh any new fix, and takes the scale that the fixes have shown."""
+        if not (navigator.is_placed and navigator.is_news(motion)):
             return Move.DRIFT
-        velocity = frame.T_odom_body[:2, :3] @ motion.body_twist[3:]
-        own = self._way - motion.fix_age * complex(*velocity) / self._scale
-        sigma = max(float(fix.sigma[0]), 1.0) if fix.sigma is not None else 1.0
-        pair = Pair(fix.stamp / SECOND, own, complex(*frame.place(fix)[:2]), sigma)
-        if done := track.test(pair):
-            frame.move(-np.array([done.real, done.imag, 0.0]))
-        motion.dragged = track.dragged
         move = navigator.take_gps(motion, np.eye(4), revised=False)
-        followed = navigator.receiver.standing is Gps.USED
-        track.take(pair, followed)
-        motion.proven = track.proven
-        if (fit := track.fit) and (followed or done):
-            if fit.sigma < self._scale_error or track.confirmed:
-                landmarks.rescale(abs(fit.factor) / self._scale)
-                self._scale, self._scale_error = abs(fit.factor), fit.sigma
-            variance = math.hypot(fit.sigma, _LEAST_ERROR) ** 2
-            if variance < navigator.uncertainty.heading_variance or track.confirmed:
-                navigator.take_heading(cmath.phase(fit.factor), variance)
+        track = navigator.track
+        if track.has_heading:
+            scale = abs(track.factor)
+            landmarks.rescale(scale)
+            navigator.rescale(scale)
+            self._scale_error = math.sqrt(track.factor_variance(1.0))
         return move
 
 

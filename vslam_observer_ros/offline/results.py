@@ -206,8 +206,9 @@ def _as_json(summary: dict[str, Any]) -> str:
 def _write_health(path: Path, stamps: Array, health: Array) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
-        table.writerow(["stamp", "state", "gps", "sigma_m", "on_map", "reason"])
+        table.writerow(["stamp", "state", "gps", "sigma_m", "on_map", "reason", "protection_m"])
         for stamp, row in zip(stamps.tolist(), health.tolist(), strict=True):
-            state, gps, on_map, concerns, sigma = row
+            state, gps, on_map, concerns, sigma, protection, _ = row
             cells = in_seconds(stamp), STATES[state].value, Gps(gps).name.lower(), f"{sigma:.3f}"
-            table.writerow([*cells, int(on_map), "; ".join(reasons(Concern(concerns), on_map))])
+            reason = "; ".join(reasons(Concern(concerns), on_map))
+            table.writerow([*cells, int(on_map), reason, f"{protection:.1f}"])

@@ -120,7 +120,13 @@ class _Poses:
     def add(self, stamp: int, estimate: Estimate, camera: Camera | None) -> None:
         self.sights += sight_of(estimate, camera).tobytes() if camera else b""
         health = estimate.health
-        row = STATES.index(health.state), health.gps, health.on_map, health.concerns, health.sigma
+        row: tuple[float, ...] = (
+            STATES.index(health.state),
+            health.gps,
+            health.on_map,
+            health.concerns,
+        )
+        row += health.sigma, health.protection, health.lied_for
         self.stamps.append(stamp)
         self.speeds.append(math.hypot(*estimate.body_twist[3:]))
         self._poses.frombytes(estimate.T_map_body.tobytes() + estimate.T_odom_body.tobytes())
@@ -299,18 +305,19 @@ def run_recording(
 def _imagery_use(recording: Recording, pipeline: Pipeline) -> ImageryUse | None:
     if (locator := pipeline.observer.localiser.on_imagery) is None:
         return None
-    bias = pipeline.observer.navigator.bias
+    navigator = pipeline.observer.navigator
+    offset, measured = navigator.track.imagery_offset, navigator.receiver.fix and locator.matches
     summary = {
         "searches": locator.asked,
         "covered": locator.covered,
         "matches": len(locator.matches),
-        "off_gps_m": bias.offset[:2].round(1).tolist() if bias.measured else None,
+        "off_gps_m": [round(offset.real, 1), round(offset.imag, 1)] if measured else None,
     }
     recording.note(
         f"the imagery has {locator.imagery}; it covered {locator.covered} of {locator.asked} "
         f"views, and {len(locator.matches)} were matched"
     )
-    if locator.imagery.resolution > COARSEST * pipeline.observer.navigator.height > 0.0:
+    if locator.imagery.resolution > COARSEST * navigator.height > 0.0:
         recording.note("the imagery is too coarse for this height: fly higher, or get finer")
     for note in filter(None, [*locator.imagery.notes, locator.fault]):
         recording.note(note)

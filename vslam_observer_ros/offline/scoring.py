@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array, norm
-from vslam_observer_ros.health import Gps
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.verdict import TIME_TO_REFUSE
 from vslam_observer_ros.trajectories import metrics
@@ -32,7 +31,7 @@ def refused_fixes(run: Run) -> Array:
     """
     assert run.gps
     t, refused = run.gps.seconds(run.record.start), np.zeros(len(run.gps), bool)
-    for first, last in run.record.spans(run.record.health["gps"] == Gps.REFUSED):
+    for first, last in run.record.lies():
         refused |= (t >= first - min(1.0 + last - first, TIME_TO_REFUSE)) & (t <= last)
     if run.outage:
         refused &= (run.gps.stamps < run.outage[0]) | (run.gps.stamps >= run.outage[1])

@@ -22,7 +22,7 @@ _DISPUTES = (
     | Concern.GPS_DISAGREES
     | Concern.GPS_JUMPED
     | Concern.GPS_OFF_MAP
-    | Concern.STRAYED
+    | Concern.GPS_DRIFTING
     | Concern.GPS_OFF_IMAGERY
     | Concern.OFF_IMAGERY
 )
@@ -83,6 +83,7 @@ def _record(run: Run, sigmas: Array) -> Record:
     confirmed = np.flatnonzero((health["gps"] == Gps.USED) & ~unconfirmed)
     disputed |= unconfirmed & (np.arange(len(health)) > confirmed.max(initial=-1))
     health["sigma"] = np.where(disputed, np.maximum(sigmas, health["sigma"]), sigmas)
+    health["protection"] = np.where(disputed, health["protection"], 3.0 * sigmas)
     degraded, lost = (STATES.index(state) for state in (State.DEGRADED, State.LOST))
     if run.origin is not None:
         health["concerns"] &= ~np.array(

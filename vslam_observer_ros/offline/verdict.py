@@ -12,7 +12,8 @@ from vslam_observer_ros.measurements import SECOND
 
 STATES = list(State)
 HEALTH = np.dtype(
-    [("state", "u1"), ("gps", "u1"), ("on_map", "?"), ("concerns", "u4"), ("sigma", "f4")]
+    [("state", "u1"), ("gps", "u1"), ("on_map", "?"), ("concerns", "u4")]
+    + [(name, "f4") for name in ("sigma", "protection", "lied_for")]
 )
 _STARTING = Concern.UNPLACED | Concern.GPS_UNCONFIRMED | Concern.NO_HEADING | Concern.NO_SCALE
 _BRIEF = 2.0  # seconds; a concern that lasts less is in health.csv, and not in the verdict
@@ -49,10 +50,10 @@ _FOUND = {
         "GPS and the imagery lay too far apart for both to be right",
         "GPS was followed. Check where the imagery lies, on a map that you trust.",
     ),
-    Concern.STRAYED: (
-        "estimate strayed",
-        "The estimate disagreed with GPS, and was the likelier of the two to be wrong,",
-        "GPS was followed. Run `calibrate` on the recording to check the lens and the mount.",
+    Concern.GPS_DRIFTING: (
+        "GPS drifted",
+        "GPS drifted away from the other sensors, but too little to be refused,",
+        f"{_CHECK_GPS} If GPS was right, run `calibrate` on the recording.",
     ),
     Concern.NO_IMU: (
         "IMU stalled",
@@ -73,7 +74,7 @@ _FOUND = {
 _SHARES = "Of the poses, {good:.0%} are good, {degraded:.0%} degraded and {lost:.0%} lost."
 _ADVICE = {
     State.GOOD: "You can use the track.",
-    State.DEGRADED: "You can use the track, but check its error bound in the report first.",
+    State.DEGRADED: "You can use the track, but check its protection radius in the report first.",
 }
 _LONG = {Concern.NO_VISION: 6.0, Concern.NO_IMU: 0.5}
 
@@ -109,6 +110,12 @@ class Record:
         t = (self.stamps - self.start) / SECOND
         edges = np.flatnonzero(np.diff(which, prepend=False, append=False)).reshape(-1, 2)
         return [(t[first], t[min(end, len(t) - 1)]) for first, end in edges]
+
+    def lies(self) -> list[tuple[float, float]]:
+        """Returns the spans in which GPS was refused, each from the lie's likely start."""
+        refused = self.health["gps"] == Gps.REFUSED
+        earlier = self.health["lied_for"][np.diff(refused, prepend=False) & refused].tolist()
+        return [(a - by, b) for (a, b), by in zip(self.spans(refused), earlier, strict=True)]
 
     @property
     def lost(self) -> Array:
@@ -219,7 +226,7 @@ def _when(spans: list[tuple[float, float]]) -> str:
 
 def refused_spans(record: Record) -> list[tuple[int, int]]:
     """The stamps between which GPS was refused for long, with a margin for finding it out."""
-    spans = record.spans(record.health["gps"] == Gps.REFUSED)
+    spans = record.lies()
     return [
         (
             record.start + round((a - TIME_TO_REFUSE) * SECOND),

@@ -124,8 +124,8 @@ class GpsParameters:
     )
     refuse: bool = _p(
         True,
-        "Refuse a receiver for as long as it contradicts camera and IMU. If false, one that "
-        "insists for 5 s is followed.",
+        "Refuse a receiver for as long as it contradicts camera and IMU. If false, every fix "
+        "is followed, and the protection radius still covers a lie.",
     )
     withhold_limit: float = _p(
         10.0, "Error at which `vslam/withhold_gps` gives GPS back by itself.", "m", (0.5, 1000.0)

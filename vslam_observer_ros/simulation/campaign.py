@@ -3,13 +3,14 @@
 import cmath
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import (
     SECOND,
     Fix,
@@ -19,9 +20,11 @@ from vslam_observer_ros.measurements import (
     Odometry,
     Pressure,
 )
+from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.simulation import bad_gps, bad_sensors
+from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.simulation import bad_gps, bad_sensors, honest_gps
 from vslam_observer_ros.simulation.bad_sensors import PICTURES, edited, without
 from vslam_observer_ros.simulation.flying import Outcome, describing, fly, tracked
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
@@ -38,10 +41,10 @@ _KINDS = {"fixed-wing": 0.4, "multirotor": 0.25, "sortie": 0.15, "hover": 0.1, "
 _MODES = {"inertial": 0.65, "visual": 0.2, "odometry": 0.1, "flow": 0.05}
 _SLOWEST_DRAG = {"clean": 0.5, "hobby": 1.0, "no IMU": 2.0}  # m/s; a slower one is not caught
 _FASTEST_DRAG = 5.0  # m/s
-_LONGEST_FIRST_LIE = 10.0  # seconds; the end of a longer one looks like a jump
-_FIRST_FAULT = 5.0  # seconds
+_LAST_FAULT = 55.0  # seconds; none begins later
+_HARM = 3.0  # metres by which a pose may be worse than an honest receiver
+_REHEARSAL_LIMIT = Parameters().gps.withhold_limit
 _RECOVERY = 10.0  # seconds of sound sensors at the end, after which the pose must be right
-_LEAST_ERROR = 2.0  # metres, that σ is held against
 _ODOMETRY_NOISE = 0.1  # m/s
 _ODOMETRY_RATE = 25.0  # Hz
 _IMAGERY_OFFSET = 5.0  # metres, in any direction
@@ -65,6 +68,7 @@ _FAULTS = {
     "tracker restart": (0.5, 3.0),
     "egomotion restart": (0.5, 3.0),
     "observer restart": (0.5, 3.0),
+    "rehearsal": (5.0, 30.0),
 }
 
 
@@ -88,6 +92,7 @@ class Trial:
     mode: str
     rendered: bool
     faults: tuple[Fault, ...]
+    receiver: tuple[str, ...] = ()  # the ways in which an honest receiver is poor
 
     @property
     def rig(self) -> str:
@@ -97,7 +102,7 @@ class Trial:
         return "clean" if self.scenario.faults == Faults() else "hobby"
 
     def __str__(self) -> str:
-        s, befalls = self.scenario, ", ".join(map(str, self.faults))
+        s, befalls = self.scenario, ", ".join(map(str, self.faults + self.receiver))
         return f"seed {s.seed}, {s.kind} at {s.height:.0f} m, {self.mode}, {self.rig}: {befalls}"
 
 
@@ -107,10 +112,12 @@ class Score:
 
     misled_for: float  # seconds
     misled_by: float  # metres, the worst error of a misleading pose
-    poses: int
+    poses: int  # a flight with none has failed
     usable: int
     frames: int  # from the first pose on
-    caution: float  # the largest 3σ of a usable pose, over the worst error
+    harmed_for: float  # seconds; it has a meaning only if the receiver is honest
+    wrongly_refused_for: float  # seconds, for which a fix within its stated error was refused
+    protection: float  # metres, the median radius
     final_error: float | None  # across the ground, if the flight ends sound; infinite if lost
 
 
@@ -143,9 +150,16 @@ def draw(seed: int) -> Trial:
     drawn = []
     for name in rng.choice(names, rng.integers(2, 5), replace=False).tolist():
         at_first = name in ("GPS late", "GPS stale at first")
-        start = 0.0 if at_first else rng.uniform(_FIRST_FAULT, DURATION - _FIRST_FAULT)
+        start = 0.0 if at_first else rng.uniform(0.0, _LAST_FAULT)
         drawn.append(Fault(name, start, start + rng.uniform(*_FAULTS[name])))
     return Trial(scenario, mode, rng.random() < _RENDERED_SHARE, tuple(drawn))
+
+
+def draw_honest(seed: int) -> Trial:
+    """Returns the same flight with no fault, and a receiver that is poor in up to three ways."""
+    rng = np.random.default_rng([seed, 97])
+    kinds = rng.choice(honest_gps.KINDS, rng.integers(0, 4), replace=False).tolist()
+    return replace(draw(seed), faults=(), receiver=tuple(k for k in honest_gps.KINDS if k in kinds))
 
 
 def fly_trial(trial: Trial, imagery: Path | None = None) -> tuple[Outcome, Score]:
@@ -153,22 +167,40 @@ def fly_trial(trial: Trial, imagery: Path | None = None) -> tuple[Outcome, Score
     simulation = Simulation(trial.scenario)
     rng = simulation.rng(30)
     honest = in_mode(list(simulation.measurements(trial.rendered)), simulation, trial.mode)
+    for kind in trial.receiver:
+        honest = honest_gps.poor(honest, kind, simulation, rng)
     items, restarts = honest, []
     for fault in trial.faults:
         if fault.name == "egomotion restart":
             restarts.append(Restart("egomotion", fault.start, fault.end))
         elif fault.name == "observer restart":
             restarts.append(Restart("observer", fault.start, fault.end))
-        else:
+        elif fault.name != "rehearsal":
             items = _spoilt(items, fault, trial, rng)
-    items, parameters, pipeline = tracked(items, Parameters()), Parameters(), None
+    items, parameters = tracked(items, Parameters()), Parameters()
+    pipeline = Pipeline(parameters)
     if imagery:
         offset = cmath.rect(_IMAGERY_OFFSET, rng.uniform(0.0, math.tau))
         write_orthophoto(simulation, imagery, (offset.real, offset.imag))
         parameters = updated(parameters, {"map.imagery": str(imagery)})
         pipeline = describing(simulation, parameters, _faulty_camera(simulation, trial))
-    outcome = fly(simulation, items, parameters, pipeline=pipeline, restarts=restarts)
+    given = _rehearsing(items, trial, pipeline)
+    outcome = fly(simulation, given, parameters, pipeline=pipeline, restarts=restarts)
     return outcome, _score(outcome, trial, honest, items)
+
+
+def _rehearsing(
+    items: list[Measurement], trial: Trial, pipeline: Pipeline
+) -> Iterator[Measurement]:
+    """Yields the measurements, and begins and ends any rehearsal as an operator would."""
+    orders = [t for f in trial.faults if f.name == "rehearsal" for t in (f.start, f.end)]
+    for item in items:
+        if orders and seconds(item) >= orders[0]:
+            navigator = pipeline.observer.navigator
+            begins = len(orders) == 2 and navigator.standing is Gps.USED
+            navigator.rehearsal = Rehearsal(_REHEARSAL_LIMIT) if begins else None
+            orders.pop(0)
+        yield item
 
 
 def _faulty_camera(simulation: Simulation, trial: Trial) -> Callable[[int], Array]:
@@ -244,14 +276,14 @@ def _spoilt(
             return without(items, (*GPS, *PICTURES, Imu, Odometry, Pressure), *span)
 
 
-def _unknowable(honest: list[Measurement], given: list[Measurement]) -> float:
-    """Until when a lie that was there from the first fix leaves nothing to judge."""
+def _first_lie(honest: list[Measurement], given: list[Measurement]) -> tuple[float, float]:
+    """Returns the times between which every fix so far was false, so nothing could know better."""
     true = {m.stamp: m.geodetic for m in honest if isinstance(m, Fix)}
     fixes = [m for m in given if isinstance(m, Fix)]
     first_true = next((m for m in fixes if (m.geodetic == true[m.stamp]).all()), None)
-    if first_true is None or first_true.stamp - fixes[0].stamp > _LONGEST_FIRST_LIE * SECOND:
-        return np.inf
-    return -np.inf if first_true is fixes[0] else seconds(first_true)
+    if not fixes or first_true is fixes[0]:
+        return np.inf, np.inf
+    return seconds(fixes[0]), seconds(first_true) if first_true else np.inf
 
 
 def _score(
@@ -259,23 +291,26 @@ def _score(
 ) -> Score:
     t, errors, usable = outcome.seconds, outcome.errors, outcome.usable
     if not len(t):
-        return Score(0.0, 0.0, 0, 0, round(DURATION * _RATE), 0.0, None)
-    unknowable = _unknowable(honest, given)
+        return Score(0.0, 0.0, 0, 0, round(DURATION * _RATE), DURATION, 0.0, 0.0, np.inf)
+    lying_from, lying_until = _first_lie(honest, given)
     # A fix is used a few tenths of a second after its stamp.
-    misleading: Array = outcome.misleading & (t > unknowable + 0.5)
-    judged = usable & np.isfinite(errors)
+    misleading: Array = outcome.misleading & ((t < lying_from) | (t > lying_until + 0.5))
     lasting = any(f.name == "GPS back with an offset" for f in trial.faults)
-    ends_sound = max(f.end for f in trial.faults) < DURATION - _RECOVERY and not lasting
+    ends_sound = (
+        max((f.end for f in trial.faults), default=0.0) < DURATION - _RECOVERY and not lasting
+    )
     final = math.dist(outcome.estimate.positions[-1, :2], outcome.truth.positions[-1, :2])
     final = final if usable[-1] and t[-1] > DURATION - 1.0 else np.inf
+    worst, within = honest_gps.receiver_errors(honest, outcome.simulation, t)
+    refused = np.array([estimate.health.gps is Gps.REFUSED for estimate in outcome.estimates])
     return Score(
         misled_for=misleading.sum() / _RATE,
         misled_by=errors[misleading].max(initial=0.0),
         poses=len(t),
         usable=int(usable.sum()),
         frames=sum(isinstance(m, PICTURES) and seconds(m) >= t[0] - 0.05 for m in given),
-        caution=3.0
-        * outcome.sigmas[judged].max(initial=0.0)
-        / errors[judged].max(initial=_LEAST_ERROR),
-        final_error=final if ends_sound and unknowable < np.inf else None,
+        harmed_for=(~usable | (errors > worst + _HARM)).sum() / _RATE,
+        wrongly_refused_for=(refused & within).sum() / _RATE,
+        protection=float(np.median(outcome.protections)),
+        final_error=final if ends_sound else None,
     )

@@ -112,14 +112,19 @@ class Outcome:
         return np.array([estimate.health.sigma for estimate in self.estimates])
 
     @property
+    def protections(self) -> Array:
+        """The protection radius of each pose."""
+        return np.array([estimate.health.protection for estimate in self.estimates])
+
+    @property
     def usable(self) -> Array:
         """Which poses are not lost."""
         return np.array([estimate.health.state is not State.LOST for estimate in self.estimates])
 
     @property
     def misleading(self) -> Array:
-        """Which poses are usable, and yet off by over both 5 m and 3σ."""
-        return self.usable & (self.errors > np.maximum(_HARMLESS, 3.0 * self.sigmas))
+        """Which poses are usable, and yet off by over both 5 m and their protection radius."""
+        return self.usable & (self.errors > np.maximum(_HARMLESS, self.protections))
 
     def during(self, start: float, end: float = np.inf) -> tuple[Trajectory, Trajectory]:
         """The estimate and the truth between two times."""

@@ -24,9 +24,9 @@ from vslam_observer_ros.egomotion.inputs import Inputs
 from vslam_observer_ros.egomotion.sensors.barometer import Barometer
 from vslam_observer_ros.egomotion.sensors.gps import GpsFusion
 from vslam_observer_ros.egomotion.view import Step, View
+from vslam_observer_ros.explanations import UNSETTLED_SHARE
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.geometry.gate import SIGMAS
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.parameters.definition import Parameters
@@ -43,6 +43,10 @@ _RUNAWAY = 0.25  # m/s² at which it would; features that fit again take that ba
 _IMU_ALONE = 0.04  # m/s² by which a real IMU errs beyond its model
 _MISFIT_SHARE = 0.02  # of the speed, for each pixel by which no tracker would miss
 _MAX_SPEED = 400.0  # m/s
+_CURRENT_SIGMAS = 3.5  # deviations that a current counts for, in case the scene is still
+# The deviation of an error that the filter's model leaves out: in m/s, and as a share of the speed.
+_SOUND_DOUBT, _UNSOUND_DOUBT = (0.1, 0.005), (0.4, 0.05)
+_UNSETTLED_TIMES = 4.0  # times those m/s, until GPS has settled the filter
 _AT_REST = 1.0  # seconds for which GPS must have shown no movement
 
 
@@ -66,7 +70,7 @@ class FilterEstimator(ABC):
         self.gps = GpsFusion(inputs.gps, inputs.drops)
         self.barometer = Barometer(inputs.heights)
         self.scale_error = _SCALE_ERROR
-        self._runaway = self._scene_speed = 0.0  # m/s
+        self._runaway = self._scene_speed = self._doubt = 0.0  # m/s
         self._alone = 0.0  # seconds for which nothing has held the prediction
         self._blank = math.inf  # when a picture last had no features
         self._parameters, self._inputs = parameters, inputs
@@ -134,26 +138,23 @@ class FilterEstimator(ABC):
         self._scene_speed = (
             _MOVING_SCENE * moving + self._runaway + _MISFIT_SHARE * vision.misfit * f.speed
         )
-        self.gps.drag_test.unmodelled = self._unmodelled_speed(f) + self.gps.turned_speed / SIGMAS
-        self.gps.drag_test.tracking_noise = vision.noise
         sound = (
             sighted
             and vision.agreement > _SOUND_AGREEMENT
             and not (vision.sees_current or vision.misfit)
         )
-        if vision.sees_current:  # the estimate without GPS would be the IMU's alone, or the water's
-            self.gps.drag_test.forget_checkpoints(f.time)
         if vision.misfit:
-            self.gps.drag_test.start_again()
+            self.gps.unsettle()
+        self._doubt = self._own_error(f, sound or not sighted)
         self._aid(f, sound)
         held = sighted or self.gps.standing is Gps.USED or self._inputs.odometry.is_metric(f.time)
         self._alone = 0.0 if held else self._alone + interval
         self._scene_speed += 0.5 * self.gps.speed_gap + _IMU_ALONE * self._alone
         if vision.sees_current:  # or else the scene is still, and the velocity wrong by as much
-            self._scene_speed += math.hypot(*f.x[CURRENT]) / SIGMAS
+            self._scene_speed += math.hypot(*f.x[CURRENT]) / _CURRENT_SIGMAS
         self._previous = view
         step = self._result(f, view, motion, sigma, sighted)
-        step.sound = step.sound and sound and (vision.established or self.gps.drag_test.confirmed)
+        step.sound = step.sound and sound and (vision.established or self.gps.confirmed)
         if step.sound and vision.established:
             self._inputs.learnt = Learnt(f)
         return step
@@ -166,6 +167,15 @@ class FilterEstimator(ABC):
     def _unmodelled_speed(self, f: Filter) -> float:
         """The error of the velocity that the filter's covariance leaves out."""
         return math.hypot(self.scale_error * f.speed, self._scene_speed)
+
+    def _own_error(self, f: Filter, agrees: bool) -> float:
+        """Returns the prior deviation of the velocity's error, if the filter's model has failed."""
+        least, share = _SOUND_DOUBT if agrees else _UNSOUND_DOUBT
+        if not self.gps.confirmed:
+            least, share = _UNSETTLED_TIMES * least, UNSETTLED_SHARE
+        return math.hypot(
+            least, share * f.speed, self._unmodelled_speed(f), self.gps.learnt_speed_error
+        )
 
     def finish_frame(self) -> None:
         """Updates the filter from the last view's bearings, if its step did not wait for that."""
@@ -192,7 +202,7 @@ class FilterEstimator(ABC):
             self.vision.observe(f, keyframe.view.bearings)
 
     def _aid(self, f: Filter, sound: bool) -> None:
-        self.gps.apply(f, sound)
+        self.gps.apply(f, sound, self._doubt)
         if self.gps.placements != self._placements:
             self._placements = self.gps.placements
             self.barometer.restart()
@@ -221,12 +231,14 @@ class FilterEstimator(ABC):
             inverse_range=abs(float(f.x[SCENE])),
             height=self.vision.height,
             depth_error=f.unshown_focal_sigma,
-            confirmed=self.gps.drag_test.confirmed,
-            proven=self.gps.drag_test.proven,
+            confirmed=self.gps.confirmed,
             sound=True,
             scale_error=self.scale_error,
             scene_speed=self._scene_speed,
-            dragged=self.gps.drag_test.dragged,
+            doubt=self._doubt,
+            exposure=self.gps.exposure,
+            drag=self.gps.drag,
+            drag_age=self.gps.drag_age,
             exposure_delay=self._exposure_delay,
         )
 

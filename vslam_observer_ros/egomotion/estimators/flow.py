@@ -107,7 +107,8 @@ class FlowEstimator:
             concerns |= Concern.NO_IMU
         return Step(
             motion, sigma, view.T_body_camera, self._T_world_body, covariance, twist,
-            speed_sigma=speed_sigma, gps=gps, concerns=concerns, inverse_range=inverse_range,
+            speed_sigma=speed_sigma, doubt=_LEAST_GAP + speed_sigma, gps=gps, concerns=concerns,
+            inverse_range=inverse_range,
             force=self._force(previous.time, view.time, T), lens_error=self._calibration.lens_error,
             readout=self._calibration.readout,
         )  # fmt: skip

@@ -74,7 +74,7 @@ class PlacingEstimator(FilterEstimator):
             if not was_predicted:
                 f.reset(SKEW, 0.0)
                 if self.has_imu:  # a tilt that the landmarks have left now acts as an acceleration
-                    self.gps.drag_test.reset(f.time)
+                    self.gps.unsettle()
             moved = super()._move(f, previous, view)
             self._disoriented |= _is_tilted(f) and not was_predicted
             return moved
@@ -88,7 +88,7 @@ class PlacingEstimator(FilterEstimator):
         if after is None:
             after = f.T_world_camera(view.T_body_camera)
             if len(view.bearings.ids) and not turned:  # the chain of landmarks is broken
-                self.gps.drag_test.start_again()
+                self.gps.unsettle()
                 self._disoriented |= _is_tilted(f)
         elif was_predicted:  # across a silence of all sensors, it may be the clock that moved
             kinematics.relocate(f, after[:3, 3] - f.T_world_camera(view.T_body_camera)[:3, 3])
@@ -145,7 +145,7 @@ class PlacingEstimator(FilterEstimator):
         interval, usual = f.time - self._keyframe_time, self._interval
         slow, self._interval = bool(max(dt, interval - _NO_TRACKS) > SLOW_VIDEO), interval
         if interval > _LONG_GAP * max(usual, _NO_TRACKS):  # the update across it is far from linear
-            self.gps.drag_test.start_again()
+            self.gps.unsettle()
         vision.add_keyframe(f, view.bearings, view.T_body_camera)
         self._rates.append(f.R @ f.rate)
         open_skew(f, np.array(self._rates), dt * (dt > SLOW_VIDEO))

@@ -75,7 +75,7 @@ class VisualEstimator(PlacingEstimator):
         self._past: deque[tuple[View, Array]] = deque()  # keyframes and GPS, until there is scale
         self.scale_error = SCALE_ERROR
         if not odometry:
-            self.gps.delay_sigma, self.gps.drag_test.needs_flow = _GPS_DELAY_SIGMA, True
+            self.gps.delay_sigma, self.gps.needs_flow = _GPS_DELAY_SIGMA, True
 
     @property
     def reference(self) -> Reference:
@@ -125,6 +125,7 @@ class VisualEstimator(PlacingEstimator):
         self._first_scene = float(f.x[SCENE])
         f.reset(SCENE, (_HEIGHT_SHARE if self._scaled else _GAUGE_SIGMA) * f.x[SCENE])
         self.vision = Vision(self._parameters.egomotion.keyframes, 0, self.vision.noise)
+        self._keyframe_time = -math.inf
         self._make_keyframe(f, view, math.inf)
         return f
 
@@ -202,7 +203,7 @@ class VisualEstimator(PlacingEstimator):
             return motion
         if (found := ground.from_travel(first, view, travel)) is None:
             return motion
-        self._scaled, self._keyframe_time = True, -math.inf
+        self._scaled = True
         self.filter = new = self._filter_over(view, found)
         new.x[VELOCITY] = travel / (view.time - first.time)
         new.reset(VELOCITY, _VELOCITY_SIGMA)
@@ -217,7 +218,7 @@ class VisualEstimator(PlacingEstimator):
         if not self._odometry:  # a filter overrates what a short way has shown of the scale
             if self.gps.standing is Gps.USED and self._scaled and self._previous:
                 self._measured_way += f.speed * max(f.time - self._previous.time, 0.0)
-            if self.gps.standing is not Gps.ABSENT and not self.gps.drag_test.confirmed:
+            if self.gps.standing is not Gps.ABSENT and not self.gps.confirmed:
                 self._measured_way = min(self._measured_way, _UNCONFIRMED_WAY)
             unmeasured = (_SHORT_WAY / max(self._measured_way, 2.0 * _SHORT_WAY)) ** 2
             self.scale_error = math.hypot(SCALE_ERROR, unmeasured)

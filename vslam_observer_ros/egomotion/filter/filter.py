@@ -13,6 +13,7 @@ import numpy as np
 from vslam_observer_ros.egomotion.filter import invariance
 from vslam_observer_ros.egomotion.filter.keyframes import Keyframes
 from vslam_observer_ros.egomotion.filter.nominal import Nominal
+from vslam_observer_ros.egomotion.filter.onsets import Onsets
 from vslam_observer_ros.egomotion.filter.state import (
     ATTITUDE,
     CORE,
@@ -27,7 +28,6 @@ from vslam_observer_ros.egomotion.filter.state import (
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, apply, cross, tangents, transpose, unit
 
-CHECKPOINTS = 16  # columns of Filter.gps_influence
 _SCENE_MEAN, _SCENE_SIGMA = 0.02, 0.3  # 1/m: anything from a metre to the horizon
 _GATE = 4.5  # deviations
 
@@ -52,9 +52,7 @@ class Filter(Nominal):
     def __init__(self, time: float, R_world_body: Array, velocity: Array) -> None:
         super().__init__(time, R_world_body, velocity)
         self.P = np.zeros((CORE, CORE))
-        # How far GPS has moved each state since each of several checkpoints.
-        self.gps_influence = np.zeros((CORE, CHECKPOINTS))
-        self.gps_narrowing = 0.0  # all the variance that it has taken from the velocity
+        self.onsets = Onsets()
         self.jolts: list[tuple[float, float, float]] = []  # the times around each, and its angle
         self.keyframe_noise = np.zeros(3)  # variance of the attitude that vibration leaves
         self._steady_rate = self.rate
@@ -99,7 +97,7 @@ class Filter(Nominal):
 
     def reset(self, which: slice | int, sigma: Array | float) -> None:
         """Makes some core states independent of the rest, with the given deviation."""
-        self.P[which, :] = self.P[:, which] = self.gps_influence[which] = 0.0
+        self.P[which, :] = self.P[:, which] = self.onsets.response[which] = 0.0
         index = np.arange(CORE)[which]
         self.P[index, index] = np.square(sigma)
 
@@ -109,7 +107,7 @@ class Filter(Nominal):
         rows = J @ self.P[source]
         rows[:, which] = rows[:, source] @ J.T
         self.P[which], self.P[:, which] = rows, rows.T
-        self.gps_influence[which] = J @ self.gps_influence[source]
+        self.onsets.response[which] = J @ self.onsets.response[source]
 
     def _augment(self, at: int, J: Array, noise: Array) -> None:
         """Inserts states whose errors are J times the leading ones, plus independent noise."""
@@ -120,11 +118,12 @@ class Filter(Nominal):
         P[:at, :at], P[:at, after] = old[:at, :at], old[:at, at:]
         P[after, :at], P[after, after] = old[at:, :at], old[at:, at:]
         P[at : at + m], P[:, at : at + m] = rows, rows.T
-        influence = self.gps_influence
-        self.gps_influence = np.vstack([influence[:at], J @ influence[:n], influence[at:]])
+        M = self.onsets.response
+        self.onsets.response = np.vstack([M[:at], J @ M[:n], M[at:]])
 
     def _marginalise(self, keep: Array) -> None:
-        self.P, self.gps_influence = self.P[keep].compress(keep, 1), self.gps_influence[keep]
+        self.P = self.P[keep].compress(keep, 1)
+        self.onsets.response = self.onsets.response[keep]
 
     def add_keyframe(self, T_body_camera: Array) -> Array:
         """Appends the camera's pose to the window, and returns its Jacobian to the core states."""
@@ -173,23 +172,24 @@ class Filter(Nominal):
         residual: Array,
         variance: Array | float,
         gate: float | None = _GATE,
-        from_gps: bool = False,
+        drag: Array | None = None,
     ) -> bool:
-        """Uses a measurement of the core states, unless it is rarer than ``gate`` deviations."""
+        """Uses a measurement of the core states, unless it is rarer than ``gate`` deviations.
+
+        For GPS, ``drag`` is the direct effect on the measurement of a drag from each onset.
+        """
         HP = H @ self.P[:CORE]
         S_inverse = np.linalg.inv(HP[:, :CORE] @ H.T + np.eye(len(H)) * variance)
-        if gate and not residual @ S_inverse @ residual < chi2_limit(len(H), gate):
-            return False
-        gain = HP.T @ S_inverse
-        narrowing, change = gain @ HP, gain @ residual
-        self.P -= narrowing
-        if from_gps:
-            self.gps_influence += change[:, None]
-            self.gps_narrowing += float(self.of_velocity(self.of_velocity(narrowing).T).trace())
-        else:
-            self.gps_influence -= gain @ (H @ self.gps_influence[:CORE])
-        self.correct(change)
-        return True
+        pull = S_inverse @ residual
+        used = not gate or bool(residual @ pull < chi2_limit(len(H), gate))
+        gain = HP.T @ S_inverse * used
+        if used or drag is not None:  # a GPS measurement that is too rare may well show a drag
+            g = (0.0 if drag is None else drag) - H @ self.onsets.response[:CORE]
+            self.onsets.update(g, gain, S_inverse, pull)
+        if used:
+            self.P -= gain @ HP
+            self.correct(gain @ residual)
+        return used
 
     def iterate(self, evidence: Evidence, moved: Array, final: bool) -> Array:
         """One step of an iterated update. Only the final one shrinks the covariance.
@@ -197,14 +197,15 @@ class Filter(Nominal):
         ``moved`` is the sum of the steps so far, and the new sum is returned.
         """
         which, H, weight, pull = evidence
-        PH, seen = self.P[which].T, np.column_stack([moved[which], self.gps_influence[which]])
+        PH, seen = self.P[which].T, np.column_stack([moved[which], self.onsets.response[which]])
         if H is not None:
             PH, seen = PH @ H.T, H @ seen
-        change = PH @ (pull + weight @ seen[:, 0])
+        pull = pull + weight @ seen[:, 0]
+        change = PH @ pull
         if final:
             gain = PH @ weight
             self.P -= gain @ PH.T
-            self.gps_influence -= gain @ seen[:, 1:]
+            self.onsets.update(-seen[:, 1:], gain, weight, pull)
         self.correct(change - moved)
         return change
 
@@ -224,6 +225,7 @@ class Filter(Nominal):
 
     def _carry(self, A: Array, B: Array) -> None:
         """P ← (I + A Bᵀ) P (I + A Bᵀ)ᵀ."""
+        self.onsets.response += A @ (B.T @ self.onsets.response)
         PB = self.P @ B
         half = PB + 0.5 * A @ (B.T @ PB)
         self.P += np.concatenate([A, half], axis=1) @ np.concatenate([half, A], axis=1).T

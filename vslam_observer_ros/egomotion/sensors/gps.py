@@ -4,8 +4,8 @@ Until the aircraft has moved enough to show its heading, the filter keeps its ow
 GPS only what does not depend on it. Then its world is turned once to agree. "GPS" in
 docs/filter.md has the models.
 
-A fix that the filter cannot explain is held out, with all that follow, until the navigator sides
-with the receiver.
+This module gives no verdict on GPS. It holds the receiver out when a fix is beyond the filter's
+gate, or when a drag would explain the fixes best, until the navigator sides with the receiver.
 """
 
 import math
@@ -20,13 +20,14 @@ from vslam_observer_ros.egomotion.filter.state import (
     GPS_BIAS,
     GPS_DELAY,
     POSITION,
+    SCENE,
     VELOCITY,
 )
-from vslam_observer_ros.egomotion.sensors.drag_test import DragTest, Innovation
 from vslam_observer_ros.egomotion.sensors.gps_history import GpsHistory, newest
+from vslam_observer_ros.explanations import WANDER
 from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, cross
-from vslam_observer_ros.geometry.gate import FAR_ORIGIN, LATE_FIX, SIGMAS, exceeds
+from vslam_observer_ros.geometry.geodesy import FAR_ORIGIN
 from vslam_observer_ros.health import NO_CONCERN, Concern, Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Reference
 
@@ -53,8 +54,12 @@ _MOST_WIDENING = 1.0  # m/s after an outage
 _MOST_TURN = 0.1  # radians by which the heading is widened
 _SHORTEST_CHORD, _LONGEST_CHORD = 1.0, 3.0  # seconds over which fixes bound the speed
 _NO_VELOCITY = 2.0  # seconds without one, after which they do
-_FASTEST_DRAG = 5.0  # m/s; a receiver that leaves the estimate faster has jumped
-_LONGEST_BLIND = 15.0  # seconds for which a real IMU alone is fit to test a receiver
+_LEAST_HELD = 3.0  # metres by which a fix must miss to be held out, whatever the receiver states
+_CONFIRMED = 5.0  # seconds of fixes, after which a filter has settled
+_LEAST_FLOW = 0.01  # rad/s
+_WEIGHING_PERIOD = 0.19  # seconds
+_ONSET_LEAD = 0.3  # seconds by which the measurements that are being used trail the filter
+_UNDO_ERROR = 0.2  # a share of what is undone
 _LEVEL = np.array([1.0, 1.0, 0.0])
 
 
@@ -85,7 +90,10 @@ class GpsFusion:
         self.placements = 0  # times that the filter was put at a fix, whatever it believed
         self.diverged = False  # the filter will not find its velocity again
         self.speed_gap = 0.0  # m/s by which a young filter missed the last velocity, if it did
-        self.drag_test = DragTest()
+        self.needs_flow = False  # with images alone, a hover agrees with GPS at any scale
+        self.drag, self.drag_age = np.zeros(3), 0.0  # that was undone, while GPS is held out for it
+        self.exposure = 0.0  # metres by which a drag may have moved the filter unseen
+        self._agreed, self._weighed = 0.0, -math.inf
         self.delay_sigma = _DELAY_SIGMA
         self._history, self._drops = history, drops
         self._time = self._fix_time = self._used = self._velocity_time = -math.inf
@@ -97,9 +105,9 @@ class GpsFusion:
         self._residual: Array | None = None
         self._measured = 0.0, np.zeros(3)  # the last fix that was used: its time, and its place
         self._chord: tuple[float, Array, Array] | None = None  # its start: time, GPS, filter
+        self._fix_stamp = 0
         self._held_out: int | None = None  # the stamp of the first fix that is
-        self._last_gap = np.zeros(3)
-        self._vouched = -math.inf  # when the images last agreed
+        self._is_sound = False  # whether the images agree
         self._gap_end = -math.inf  # of the last time in which nothing measured the motion
 
     @property
@@ -110,12 +118,27 @@ class GpsFusion:
         return Gps.USED if self._held_out is None else Gps.REFUSED
 
     @property
+    def confirmed(self) -> bool:
+        """Whether the filter has taken fixes for long enough to have settled."""
+        return self._agreed >= _CONFIRMED
+
+    @property
+    def learnt_speed_error(self) -> float:
+        """The m/s by which wandering fixes may have misled a filter that has no GPS velocity."""
+        has_velocity = self._fix_time - self._velocity_time < _NO_VELOCITY
+        return 0.0 if has_velocity else 0.5 * WANDER / max(self._agreed, _CONFIRMED)
+
+    def unsettle(self) -> None:
+        """Notes that GPS may have an error of the filter's own to mend."""
+        self._agreed = 0.0
+
+    @property
     def concerns(self) -> Concern:
         """What is amiss with the tie to the Earth."""
         concerns = Concern.NO_HEADING if self.reference is Reference.GPS_POSITION else NO_CONCERN
         if self.diverged:
             concerns |= Concern.GPS_DISAGREES
-        young = self.standing is Gps.USED and not self.drag_test.confirmed
+        young = self.standing is Gps.USED and not self.confirmed
         return concerns | (Concern.GPS_UNCONFIRMED if young else NO_CONCERN)
 
     @property
@@ -124,22 +147,42 @@ class GpsFusion:
         speed = math.hypot(*self._velocity[:2]) * (self.reference is Reference.GPS_POSITION)
         return 2.0 * speed + min(2.0 * speed, _UNSCALED_SPEED)
 
-    def apply(self, f: Filter, sound: bool) -> None:
+    def apply(self, f: Filter, sound: bool, doubt: float) -> None:
         """Uses the newest fix and velocity that the filter has reached.
 
-        It is ``sound`` while the images agree with it.
+        The filter is ``sound`` while the images agree with it. ``doubt`` is the deviation of its
+        velocity, if its model has failed.
         """
-        self._vouched, resumes = f.time if sound else self._vouched, self.standing is Gps.ABSENT
-        self._time, self._velocity = f.time, f.x[VELOCITY].copy()
-        if self.drag_test.confirmed and not self._finds_delay:
+        self._time, self._velocity, self._is_sound = f.time, f.x[VELOCITY].copy(), sound
+        if self.confirmed and not self._finds_delay:
             self._open_delay(f)
+        if self.reference is Reference.GPS:
+            f.onsets.open(f.time - _ONSET_LEAD)
         if fix := newest(self._history.fixes, max(self._fix_time, self._gap_end), f.time):
-            self._use_fix(f, *fix, resumes)
+            self._use_fix(f, *fix)
             self._fix_time = fix[0]
         since = max(self._velocity_time, self._gap_end)
         if velocity := newest(self._history.velocities, since, f.time):
             self._velocity_time = velocity[0]
             self._use_velocity(f, *velocity)
+        if f.time - self._weighed >= _WEIGHING_PERIOD:
+            self._weighed = f.time
+            self._look_for_drag(f, doubt)
+
+    def _look_for_drag(self, f: Filter, doubt: float) -> None:
+        """Takes a drag out of the estimate as soon as it is the likeliest explanation.
+
+        That costs little if it was none, as the navigator follows the fixes meanwhile.
+        """
+        drag, self.exposure = f.onsets.weigh(doubt)
+        is_heard = self.standing is not Gps.ABSENT and not self._history.left_out
+        if drag.odds > 0.0 and is_heard and self._history.settings.refuse:
+            f.correct(-drag.error)
+            f.P += drag.spread @ drag.spread.T + np.outer(drag.error, drag.error) * _UNDO_ERROR**2
+            f.onsets.clear()
+            self._limit_bias(f)
+            self.drag, self.drag_age = drag.rate, f.time - drag.onset
+            self._held_out, self.fixes = self._fix_stamp + 1, self.fixes + 1
 
     def resume(self, time: float) -> None:
         """For the end of a gap in which nothing measured the motion.
@@ -147,7 +190,7 @@ class GpsFusion:
         A sample from before it would pass for the present velocity.
         """
         self._gap_end = time
-        self.drag_test.reset(time)
+        self.unsettle()
 
     def _open_delay(self, f: Filter) -> None:
         """Not before: the errors of a young filter look like accelerations that would tell it."""
@@ -195,8 +238,8 @@ class GpsFusion:
         self._place(f, self._measured[1] - here + f.x[GPS_BIAS])
         self._used = time
 
-    def _use_fix(self, f: Filter, time: float, fix: Fix, resumes: bool) -> None:
-        before, self._sigma = self._sigma, self._history.sigma(fix)
+    def _use_fix(self, f: Filter, time: float, fix: Fix) -> None:
+        before, self._sigma, self._fix_stamp = self._sigma, self._history.sigma(fix), fix.stamp
         if self.reference is Reference.NONE:
             self._held_out = fix.stamp if self._history.left_out else None
             if self._held_out is None:
@@ -210,8 +253,11 @@ class GpsFusion:
         predicted, H = predicted_fix(f, f.time - time, self._history.lever)
         measured = self._history.position(fix, predicted)
         residual = measured - predicted
-        innovation = Innovation(time, residual, H, self._sigma)
-        if not self._admits(f, fix, innovation, resumes, predicted):
+        spread = np.einsum("ij,jk,ik->i", H, f.P[:CORE, :CORE], H) + self._white + self._sigma**2
+        allowed = _GATE**2 * spread + _LEAST_HELD**2
+        if self.reference is Reference.GPS_POSITION and self._chord:  # it may have flown any way
+            allowed += (2.0 * math.dist(predicted[:2], self._chord[2][:2])) ** 2 * _LEVEL
+        if not self._admits(f, time, fix, explained=bool((residual**2 < allowed).all())):
             self._drops["gps: fix disagrees with the estimate"] += 1
             return
         if math.hypot(*residual) > FAR_ORIGIN:  # a new start chooses a new origin
@@ -219,54 +265,32 @@ class GpsFusion:
             return
         self._measured = time, measured
         axes = np.array([self.reference is Reference.GPS] * 2 + [np.isfinite(fix.geodetic[2])])
-        spread = np.einsum("ij,jk,ik->i", H, f.P[:CORE, :CORE], H) + self._white + self._sigma**2
+        if self.confirmed or not self.needs_flow or f.speed * f.x[SCENE] > _LEAST_FLOW:
+            self._agreed += min(time - self._used, _NEXT_FIX)
         if not (residual**2 < _GATE**2 * spread)[axes].all():
-            drift = max(math.hypot(*residual) - SIGMAS * self._sigma[0], 0.0)
+            drift = max(math.hypot(*residual) - _GATE * self._sigma[0], 0.0)
             outage = max(time - self._used, _LEAST_OUTAGE)
             self._give_way(f, time, min(drift / outage, _MOST_WIDENING))
             self._place(f, residual + f.x[GPS_BIAS])
         else:
-            self._update(f, H, residual, axes, time - self._used)
+            self._update(f, time, H, residual, axes)
             if self.reference is Reference.GPS_POSITION:
                 self._follow_without_heading(f, time, measured, predicted)
-        self._used, self._last_gap = time, np.zeros(3)
+        self._used = time
 
-    def _admits(
-        self, f: Filter, fix: Fix, innovation: Innovation, resumes: bool, predicted: Array
-    ) -> bool:
-        """Whether to use a fix, or to hold it out."""
-        test, time = self.drag_test, innovation.time
-        interval = 0.0 if resumes else time - self._fix_time
-        own = SIGMAS * math.sqrt(abs((innovation.H @ f.P[:CORE, :CORE] @ innovation.H.T).trace()))
-        if self.reference is Reference.GPS_POSITION and self._chord:
-            own += 2.0 * math.hypot(*(predicted - self._chord[2])[:2])
-        explained = not exceeds(innovation.gap, self._sigma, own)
-        creep = _FASTEST_DRAG * interval + LATE_FIX * f.speed * test.dragged
-        stepped = exceeds(innovation.gap - self._last_gap, self._sigma, creep)
-        if resumes or time - self._vouched > _LONGEST_BLIND:
-            test.forget_checkpoints(time)
+    def _admits(self, f: Filter, time: float, fix: Fix, explained: bool) -> bool:
+        """Returns whether to use a fix, or to hold it out."""
         if self._held_out is None:
-            if (explained or not stepped) and test.test(f, innovation, interval):
-                self.fixes += 1  # what the receiver did has been undone
-            if test.dragged or self._history.left_out or not explained:
+            if self._history.left_out or not explained:
                 self._held_out = fix.stamp
-                if not test.dragged:
-                    test.watch(f, innovation, afresh=True)
-            else:
-                test.agree(f, innovation, min(interval, _NEXT_FIX))
-        else:
-            test.watch(f, innovation, afresh=bool(resumes or stepped))
-            if self._history.is_accepted(self._held_out):
-                if test.dragged:
-                    self._give_way(f, time, test.pace)
-                    test.start_again()
-                self._held_out = None
-                test.forget_checkpoints(time)
-        self._last_gap = innovation.gap
+        elif self._history.is_accepted(self._held_out):
+            if self.drag.any():  # it was no drag, or it has ended, so GPS may mend the undoing
+                self._give_way(f, time, math.hypot(*self.drag))
+            self._held_out, self.drag = None, np.zeros(3)
         return self._held_out is None
 
-    def _update(self, f: Filter, H: Array, residual: Array, axes: Array, interval: float) -> None:
-        if self._residual is not None and interval < _NEXT_FIX:
+    def _update(self, f: Filter, time: float, H: Array, residual: Array, axes: Array) -> None:
+        if self._residual is not None and time - self._used < _NEXT_FIX:
             jitter = np.minimum(0.5 * (residual - self._residual) ** 2, 4.0 * self._sigma**2)
             self._white += (jitter - self._white) / _WHITE_FIXES
         self._residual = residual
@@ -274,19 +298,18 @@ class GpsFusion:
         if f.coasts:  # the errors of the delay and of the velocity multiply, which H leaves out
             variance += abs(f.P[GPS_DELAY, GPS_DELAY] * f.P[VELOCITY, VELOCITY].trace())
         if axes.any():
-            f.update(H[axes], residual[axes], variance[axes], gate=None, from_gps=True)
-        # Across the ground, we disagree with the receiver by no more than its stated error.
+            f.update(
+                H[axes], residual[axes], variance[axes], None, f.onsets.on_position(time)[axes]
+            )
+        self._limit_bias(f)
+        self.fixes += 1
+
+    def _limit_bias(self, f: Filter) -> None:
+        """Across the ground, we disagree with the receiver by no more than its stated error."""
         bias = f.x[GPS_BIAS] * _LEVEL
         excess = bias * (1.0 - 1.0 / max(math.hypot(*(bias / self._sigma)), 1.0))
         f.x[GPS_BIAS] -= excess
-        f.gps_influence[GPS_BIAS] -= excess[:, None]
-        self._shift(f, excess)
-        self.fixes += 1
-
-    def _shift(self, f: Filter, shift: Array) -> None:
-        if shift.any():
-            f.shift_world(shift)
-            f.gps_influence += f.translation(shift)[:, None]
+        f.shift_world(excess)
 
     def _give_way(self, f: Filter, time: float, rate: float) -> None:
         """For a filter that has drifted from the fixes at a ``rate`` that it did not know of."""
@@ -303,7 +326,8 @@ class GpsFusion:
         H = np.zeros((3, CORE))
         H[:, POSITION] = H[:, GPS_BIAS] = so3.I3
         self._chord = None
-        f.update(H[tied], np.zeros(tied.sum()), self._white[tied])
+        drag = f.onsets.on_position(self._measured[0])[tied]
+        f.update(H[tied], np.zeros(tied.sum()), self._white[tied], drag=drag)
         self.fixes += 1
         self.placements += 1
 
@@ -312,11 +336,11 @@ class GpsFusion:
         f.x[GPS_BIAS] = 0.0
         f.reset(GPS_BIAS, self._sigma)
         self._white, self._residual = (_FIRST_WHITE * self._sigma) ** 2, None
-        self.drag_test.forget_checkpoints(f.time)
 
     def _age_bias(self, f: Filter, interval: float) -> None:
         keep = math.exp(-interval / _MEMORY) if math.isfinite(interval) else 1.0
         f.x[GPS_BIAS] *= keep
+        f.onsets.response[GPS_BIAS] *= keep
         f.P[GPS_BIAS] *= keep
         f.P[:, GPS_BIAS] *= keep
         f.P[GPS_BIAS, GPS_BIAS] += np.diag((1.0 - keep**2) * self._sigma**2)
@@ -335,23 +359,22 @@ class GpsFusion:
             H[:, ATTITUDE], H[:, GPS_DELAY] = so3.skew(v), 0.0
         elif not self._finds_delay:
             sigma = math.hypot(sigma, self.delay_sigma * math.hypot(*H[:, GPS_DELAY]))
-        if oriented := in_body or self.reference is Reference.GPS:
-            self.drag_test.watch_velocity(f, time, measured - v)
-        if self._held_out is not None or self._history.left_out:
+        if self.drag.any() or self._history.left_out:
             return
-        if oriented:
+        if in_body or self.reference is Reference.GPS:
             rows = 2 if measured[2] == 0.0 else 3
-            used = f.update(H[:rows], (measured - v)[:rows], sigma**2, from_gps=True)
+            drag = f.onsets.on_velocity(time)[:rows]
+            used = f.update(H[:rows], (measured - v)[:rows], sigma**2, drag=drag)
         else:
             used = self._try_heading(f, measured, sigma**2, v, f.P[VELOCITY, VELOCITY])
             used = used or self._use_speed(f, math.hypot(*measured[:2]), sigma, v)
         self._velocity_refused = math.inf if used else min(self._velocity_refused, time)
-        misses = not (used or self.drag_test.confirmed)
+        misses = not (used or self.confirmed)
         self.speed_gap = abs(math.hypot(*measured[:2]) - math.hypot(*v[:2])) if misses else 0.0
         if not used:
             self._drops["gps: velocity disagrees with the estimate"] += 1
-            trusted = self.drag_test.confirmed and self._vouched == f.time and settings.refuse
-            wait = _CONFIRMED_WAIT if self.drag_test.confirmed else _YOUNG_WAIT
+            trusted = self.confirmed and self._is_sound and settings.refuse
+            wait = _CONFIRMED_WAIT if self.confirmed else _YOUNG_WAIT
             self.diverged |= not trusted and time - self._velocity_refused > wait
 
     def _use_speed(self, f: Filter, speed: float, sigma: float, v: Array) -> bool:
@@ -360,9 +383,9 @@ class GpsFusion:
         own = math.hypot(*v[:2])
         if min(speed, own) > _CLEAR * sigma:
             H[0, VELOCITY][:2] = v[:2] / own
-            return f.update(H[:1], np.array([speed - own]), sigma**2, from_gps=True)
+            return f.update(H[:1], np.array([speed - own]), sigma**2)
         H[:, VELOCITY] = so3.I3[:2]
-        return f.update(H, -v[:2], sigma**2 + 2.0 * speed**2, from_gps=True)
+        return f.update(H, -v[:2], sigma**2 + 2.0 * speed**2)
 
     def _try_heading(
         self, f: Filter, gps: Array, gps_variance: float, own: Array, covariance: Array
@@ -373,7 +396,8 @@ class GpsFusion:
             return False
         sideways = np.array([-b.imag, b.real, 0.0]) / abs(b) ** 2
         variance = gps_variance / abs(a) ** 2 + sideways @ covariance @ sideways
-        if variance > _HEADING_SIGMA**2:
+        length_variance = gps_variance + covariance[:2, :2].trace() + (0.25 * abs(b)) ** 2
+        if variance > _HEADING_SIGMA**2 or (abs(a) - abs(b)) ** 2 > _CLEAR**2 * length_variance:
             return False
         # Twice the deviation and some more, as the same vector is about to be used again.
         f.turn_world(float(np.angle(a / b)), 2.0 * math.sqrt(variance) + 0.25 * _HEADING_SIGMA)
@@ -382,7 +406,8 @@ class GpsFusion:
         miss = measured - predicted_fix(f, f.time - time, self._history.lever)[0]
         f.shift_world(miss * _LEVEL, 2.0 * self._sigma * _LEVEL)
         self.reference, self._residual = Reference.GPS, None
-        self.drag_test.reset(f.time)  # the vector may have been a drag's
+        self.unsettle()
+        f.onsets.open(f.time - _NEXT_FIX)  # the vector may have been a drag's
         self.fixes += 1
         return True
 
@@ -406,5 +431,5 @@ class GpsFusion:
         flown = self.turned_speed * min(time - self._used, _NEXT_FIX)
         pull = min(pull + flown / (math.hypot(*miss) + 1e-9), 1.0)
         shift = miss * (1.0 if miss @ miss > _FAR_GAP**2 * variance else pull)
-        self._shift(f, shift)
+        f.shift_world(shift)
         self._chord = then, gps_start, own_start + shift

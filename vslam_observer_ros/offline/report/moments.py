@@ -9,7 +9,7 @@ from vslam_observer_ros.health import Concern, Gps, reasons
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.observer import pointing
 from vslam_observer_ros.offline.report.album import Picture
-from vslam_observer_ros.offline.report.plots import Json, angles, bound, in_base64
+from vslam_observer_ros.offline.report.plots import Json, angles, in_base64
 from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.sights import in_own_pixels
 from vslam_observer_ros.offline.verdict import STATES
@@ -86,7 +86,7 @@ def _pose(run: Run, row: int) -> Json:
         "Health": f"{state}: {why}" if why else state,
         "GPS": Gps(health["gps"]).name.lower(),
         "Live position": place,
-        "Stated bound": f"{bound(health):.1f} m",
+        "Protection radius": f"{health['protection']:.1f} m",
         "Speed": f"{run.speeds[row]:.1f} m/s",
         "Attitude": f"roll {roll}°, pitch {pitch}°, heading {heading % 360}°",
     }

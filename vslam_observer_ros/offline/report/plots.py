@@ -38,11 +38,6 @@ _STRETCHES, _TRACK_POINTS, _SLOW_POINTS = 700, 2000, 200  # to which a long flig
 _MAP_SIDE, _MARGIN = 600, 80.0  # pixels, and metres around a track that has no map
 
 
-def bound(health: Array) -> Array:
-    """Returns the metres within which the system states that the true position lies."""
-    return 3.0 * health["sigma"]
-
-
 def in_base64(data: bytes) -> str:
     """Returns bytes as text that a page can hold."""
     return base64.b64encode(data).decode()
@@ -117,8 +112,8 @@ def against_time(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Json
     t = run.in_map.seconds(start)
     yield "Health", _health(run)
 
-    peaks = _extremes(limit := bound(run.record.health))
-    errors = [_band("live bound", t[peaks], 0.0 * t[peaks], limit[peaks])]
+    peaks = _extremes(limit := run.record.health["protection"])
+    errors = [_band("live radius", t[peaks], 0.0 * t[peaks], limit[peaks])]
     references = {name: tracks[name] for name in ("GPS", "truth") if name in tracks}
     if run.gps and (refused := refused_fixes(run)).any():
         references |= {"GPS": run.gps[~refused], "GPS refused": run.gps[refused]}
@@ -131,10 +126,12 @@ def against_time(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Json
         name = "truth" if truth and truth.origin is not None else "GPS"
         rows, apart = offsets(run.best, references.get(name))
         errors.append(_series(f"smoothed to {name}", t[rows], norm(apart), "smoothed"))
-        errors.append(_series("smoothed bound", t, bound(run.best.record.health), "smoothed"))
+        errors.append(
+            _series("smoothed radius", t, run.best.record.health["protection"], "smoothed")
+        )
         errors[-1]["line"]["dash"] = "dot"
     yield (
-        "Distance from the reference, and the stated bound (m)",
+        "Distance from the reference, and the protection radius (m)",
         {"data": errors, "layout": {"height": 190}},
     )
 

@@ -30,7 +30,7 @@ UNKNOWN = 1e3  # metres, the deviation of what has not been measured
 _LONGEST_GAP = 2.5  # seconds between samples that are still interpolated across
 _MEMORY = 60.0  # seconds over which the error of a position wanders
 _WHITE = 0.2  # the share of a stated error that changes from one fix to the next
-_UNNOTICED = 20.0  # seconds for which a receiver may have been false before it was refused
+_UNNOTICED = 10.0  # seconds by which a lie may have begun sooner than the navigator thinks
 _VELOCITY_MEMORY, _LEAST_VELOCITY_SIGMA = 0.4, 0.05  # seconds for which its error lasts, and m/s
 _BAROMETER_NOISE, _BAROMETER_WALK = 0.3, 0.04  # metres, and m/√s
 _BAROMETER_SIGMAS = np.array([0.04, 0.004])  # its scale, and metres for each (m/s)²
@@ -83,15 +83,16 @@ def accepted(frames: Array, times: Array) -> Array:
     """Returns at which times the live system neither refused GPS nor had it withheld.
 
     A drag is noticed only some time after it begins. So before each refusal, GPS is also left out
-    for as long as that refusal lasted, up to a limit.
+    back to when the lie is thought to have begun, and a little further.
     """
     refused = frames["gps"] == Gps.REFUSED
     left_out = refused | (frames["concerns"] & Concern.GPS_WITHHELD > 0)
     after = frames["time"].searchsorted(times).clip(1, len(frames) - 1)
     usable = ~(left_out[after - 1] | left_out[after])
     edges = np.flatnonzero(np.diff(refused, prepend=False, append=False)).clip(0, len(frames) - 1)
-    for start, end in frames["time"][edges].reshape(-1, 2):
-        usable &= (times < start - min(end - start, _UNNOTICED)) | (times > start)
+    for first, last in frames[edges].reshape(-1, 2):
+        before = first["lied_for"] + min(last["time"] - first["time"], _UNNOTICED)
+        usable &= (times < first["time"] - before) | (times > first["time"])
     return usable
 
 

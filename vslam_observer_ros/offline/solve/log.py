@@ -53,6 +53,7 @@ FRAME = np.dtype(
         ("twist", "<f4", 6),  # of the camera
         ("inverse_range", "<f4"),
         ("sigma", "<f4"),
+        ("lied_for", "<f4"),
         ("concerns", "<u4"),
         ("gps", "u1"),
         ("reference", "u1"),
@@ -191,8 +192,8 @@ class FlightLog:
         T = estimate.T_odom_body @ motion.T_body_camera
         row = (
             stamp, time, T, motion.T_body_camera, estimate.T_map_body, motion.U,
-            motion.inverse_range, health.sigma, health.concerns | motion.concerns, health.gps,
-            motion.reference, health.on_map, time - self._odometer < _LONGEST,
+            motion.inverse_range, health.sigma, health.lied_for, health.concerns | motion.concerns,
+            health.gps, motion.reference, health.on_map, time - self._odometer < _LONGEST,
         )  # fmt: skip
         self._frames += np.array(row, FRAME).tobytes()
         if (bearings := self._tracked.pop(estimate.stamp, None)) is None:
