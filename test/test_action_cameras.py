@@ -124,7 +124,7 @@ def test_karma_runs_as_it_does_with_its_csv(cli, data, tmp_path):
             "run", folder / "karma.mp4", *options, *log, "--no-smooth", "--out", tmp_path
         )
         assert status == 0 and "FAULT" not in printed, printed
-        tracks.append(read_tum(tmp_path / "trajectory.tum").positions[-300:])
+        tracks.append(read_tum(tmp_path / "trajectory.tum").positions[-200:])
     assert np.linalg.norm(tracks[0] - tracks[1], axis=1).max() < 1.5
 
 

@@ -1,5 +1,6 @@
 """Each fault is put into a bag. ``check`` must name it, and its advice must mend it."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -78,6 +79,9 @@ def test_a_fault_is_named_and_its_advice_mends_it(cli, tmp_path, fault):
     bag = save_bag(tmp_path / "bag", spoil(measurements(**FLIGHT)))
     status, printed = cli("check", bag)
     assert (status, faults(printed)) == (1, [name]), printed
+    if "mount" in name:  # in angles that a person can check on the aircraft
+        down = re.search(r"the camera looks ([\d.]+)° down", printed)[1]
+        assert float(down) == pytest.approx(70.0, abs=3.0)
 
     advice = tmp_path / "advice.yaml"
     advice.write_text("\n".join(line for line in printed.splitlines() if line.startswith("    ")))
