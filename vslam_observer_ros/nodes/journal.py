@@ -46,11 +46,14 @@ class Journal:
         if words == self._said or settles:
             return None
         self._said, self._since = words, self._last.stamp if self._last else 0
-        self._concerns, error = health.concerns, f"σ is {health.sigma:.1f} m"
+        self._concerns, error = (
+            health.concerns,
+            f"its protection radius is {health.protection:.1f} m",
+        )
         if health.state is State.GOOD:
             self._has_been_good = True
             return False, f"all is well: the pose is good, and {error}"
-        advice = "Do not fly on it" if is_lost else f"It can be used, but mind its error; {error}"
+        advice = "Do not fly on it" if is_lost else f"It can be used, and {error}"
         return warns, f"the pose is {health.state.value}: {health.reason}. {advice}"
 
     def summary(self) -> str:
