@@ -28,6 +28,7 @@ from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.sensors import START, seconds
+from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 NAME = "<img src=x onerror=alert(1)><!--<script>&amp;\"'"
 PATIENCE = 600_000  # milliseconds; under CI these tests get only the CPU time that others leave
@@ -208,6 +209,12 @@ def test_a_gap_in_gps_is_drawn_as_one(result):
     times = np.frombuffer(base64.b64decode(gps["customdata"]["bdata"]), "<f4")
     (gap,) = np.flatnonzero(np.isnan(times))
     assert times[[gap - 1, gap + 1]] == pytest.approx([10, 15], abs=0.5)
+
+
+def test_level_flight_far_from_the_origin_is_drawn_level():
+    origin = np.array([-35.3, 149.0, 600.0])
+    places = geodesy.to_enu(origin + [(0.0, 0.0, 60.0), (0.2, 0.0, 60.0)], origin)
+    assert plots._heights(Trajectory(np.arange(2), places), origin) == pytest.approx(660, abs=0.01)
 
 
 def test_the_attitude_is_as_a_pilot_reads_it():

@@ -9,6 +9,7 @@ import numpy as np
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.writing import rgb
+from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND
@@ -114,7 +115,7 @@ def against_time(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Json
 
     peaks = _extremes(limit := run.record.health["protection"])
     errors = [_band("live radius", t[peaks], 0.0 * t[peaks], limit[peaks])]
-    references = {name: tracks[name] for name in ("GPS", "truth") if name in tracks}
+    references = {name: track for name, track in tracks.items() if name in ("GPS", "truth")}
     if run.gps and (refused := refused_fixes(run)).any():
         references |= {"GPS": run.gps[~refused], "GPS refused": run.gps[refused]}
     for name, reference in references.items():
@@ -136,11 +137,12 @@ def against_time(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Json
     )
 
     heights = [
-        _series(name, track.seconds(start), track.positions[:, 2])
+        _series(name, track.seconds(start), _heights(track, run.origin))
         for name, track in tracks.items()
         if name != "GPS" or run.gps_has_height
     ]
-    yield "Height above the map's origin (m)", {"data": heights, "layout": {}}
+    level = "the map's origin" if run.origin is None else run.recording.datum.value
+    yield f"Height above {level} (m)", {"data": heights, "layout": {}}
     yield "Speed (m/s)", {"data": [_series("live", t, run.speeds)], "layout": {}}
     assert run.in_map.rotations is not None
     roll, pitch, heading = angles(run.in_map.rotations).T
@@ -152,6 +154,13 @@ def against_time(run: Run, truth: Trajectory | None) -> Iterator[tuple[str, Json
     north = "the map's y axis" if run.origin is None else "north"
     compass = {"yaxis": {"range": [0, 360], "dtick": 90}}
     yield f"Heading, clockwise from {north} (°)", {"data": [dots], "layout": compass}
+
+
+def _heights(track: Trajectory, origin: Array | None) -> Array:
+    """Far from the origin the Earth curves away below ``map``, so z is not the height."""
+    return (track.positions if origin is None else geodesy.to_geodetic(track.positions, origin))[
+        :, 2
+    ]
 
 
 def _health(run: Run) -> Json:
@@ -198,7 +207,7 @@ def from_above(run: Run, truth: Trajectory | None) -> Json:
         ("match with the imagery", "degraded", np.array([matches.real, matches.imag])),
         ("start", "good", tracks["live"].positions[:1].T),
     ):
-        dots = {"mode": "markers", "marker": {"color": _COLOURS[colour], "size": 8}}
+        dots = {"mode": "markers", "marker": {"color": _COLOURS[colour], "size": 6}}
         if places.size:
             data.append(_line(name, places[0], places[1], colour, hoverinfo="skip", **dots))
 

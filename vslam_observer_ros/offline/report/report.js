@@ -9,7 +9,7 @@ let [span, shown] = [whole, 0];
 
 function draw(element, figure, layout, config) {
   const { xaxis, yaxis, ...own } = figure.layout;
-  const axis = { gridcolor: "#dde2ea", zeroline: false, exponentformat: "e" };
+  const axis = { gridcolor: "#dde2ea", zeroline: false, exponentformat: "none" };
   return Plotly.newPlot(
     element,
     figure.data,
