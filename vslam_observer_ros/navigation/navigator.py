@@ -37,6 +37,7 @@ _HEIGHT_TIME = 3.0  # seconds over which the height above the ground is averaged
 _ANY_SPEED = 15.0  # m/s
 _COASTING_ERROR = 1.5  # m/s by which a velocity that is taken from the last fixes errs
 _LEASH = 1.5  # deviations of a fix, beyond which the follower does not go with the filter
+_FOUND_HEADING = 0.2  # radians, the deviation of a heading that the fixes have shown
 _UNKNOWN = 1.0  # the variance of a heading and a scale that nothing has shown
 
 
@@ -213,8 +214,10 @@ class Navigator:
         follower.base = _variance(fix)
         trust.decide(self.refuses and not self._rivals_are_lost(motion))
         self.standing = Gps.REFUSED if trust.refused else Gps.USED
-        self.dragged &= trust.is_dragged(motion.doubt)
-        if follower.factor_variance(1j) < 0.2**2:
+        self.dragged = self.dragged and bool(
+            motion.drag.any() and trust.is_dragged(motion.doubt, math.hypot(*motion.drag))
+        )
+        if self.track.factor_variance(1j) < (_FOUND_HEADING * abs(self.track.factor)) ** 2:
             self.reference = Reference.GPS
         if not (stepped and self.is_tied):
             return Move.DRIFT

@@ -36,14 +36,14 @@ class Step(NamedTuple):
 
     F: Array
     Q: Array
-    climb: float
+    shift: Array  # in ``odom``
     dt: float
     scale_error: float
 
     @classmethod
     def of(cls, motion: Motion, shift: Array, dt: float) -> "Step":
         """Returns the step for a ``shift`` of the body in ``odom``."""
-        x, y, z = shift.tolist()
+        x, y, _ = shift.tolist()
         unscaled = max(motion.speed_sigma**2 - (motion.scale_error * math.hypot(x, y) / dt) ** 2, 0)
         keep, F, Q = math.exp(-dt / _SPEED_MEMORY), np.eye(_STATES), np.zeros(_STATES)
         F[:2, FACTOR] = (x, -y), (y, x)
@@ -53,14 +53,14 @@ class Step(NamedTuple):
         F[DRAG, DRAG] *= math.exp(-dt / _DRAG_MEMORY)
         Q[FACTOR], Q[_SPEED_ERROR] = _FACTOR_WALK**2 * dt, 1.0 - keep**2
         Q[IMAGERY] = _IMAGERY_WALK**2 * math.hypot(x, y)
-        return cls(F, np.diag(Q), z, dt, motion.scale_error)
+        return cls(F, np.diag(Q), shift, dt, motion.scale_error)
 
     @classmethod
     def unmeasured(cls, dt: float) -> "Step":
         """Returns a step at a steady velocity, for when only the fixes know the motion."""
         F, Q = np.eye(_STATES), np.zeros((_STATES, _STATES))
         F[POSITION, DRAG], Q[DRAG, DRAG] = dt * so3.I3, _ACCELERATION**2 * dt * so3.I3
-        return cls(F, Q, 0.0, dt, 0.0)
+        return cls(F, Q, np.zeros(3), dt, 0.0)
 
 
 def _first_state() -> Array:
@@ -85,6 +85,8 @@ class Track:
     misses: int = 0  # times in a row that known ground has placed the aircraft elsewhere
     # The rest is for a track that has stopped following the receiver.
     age: float = 0.0  # seconds since then
+    start: Array = field(default_factory=lambda: np.zeros(3))  # its position then
+    travel: Array = field(default_factory=lambda: np.zeros(3))  # its step in ``odom`` since
     by_velocity: Array = field(default_factory=lambda: np.zeros(3))  # the gap by GPS's velocity
     odds: float = 0.0  # the log odds that the receiver has lied since, by the present gap
     earned: float = 0.0  # the ceiling that it had then
@@ -95,7 +97,7 @@ class Track:
     @property
     def is_stepped(self) -> bool:
         """Whether the receiver left it by a step. Its odds are then its ceiling."""
-        return bool(self.offset.any())
+        return any(self.offset.tolist())
 
     @property
     def position(self) -> Array:
@@ -129,21 +131,31 @@ class Track:
 
     def factor_variance(self, direction: complex) -> float:
         """Returns the variance of the scale for a ``direction`` of 1, or of the heading for 1j."""
-        u = self._along(direction)
-        return abs(float(u @ self.P[FACTOR, FACTOR] @ u))
+        u, ((aa, ab), (_, bb)) = self._along(direction), self.P[FACTOR, FACTOR].tolist()
+        return abs(float(aa * u.real**2 + 2.0 * ab * u.real * u.imag + bb * u.imag**2))
 
-    def _along(self, direction: complex) -> Array:
-        u = direction * self.factor / (abs(self.factor) + 1e-9)
-        return np.array([u.real, u.imag])
+    def _along(self, direction: complex) -> complex:
+        factor = self.factor
+        return direction * factor / (abs(factor) + 1e-9)
+
+    def _factor_covariance(self, scale: float, heading: float) -> Array:
+        """Returns the covariance of the factor that has these two variances."""
+        u = self._along(1.0)
+        c, s = u.real, u.imag
+        mixed = (scale - heading) * c * s
+        return np.array(
+            [[scale * c * c + heading * s * s, mixed], [mixed, scale * s * s + heading * c * c]]
+        )
 
     def advance(self, step: Step, doubt: float) -> None:
         """Moves on by one frame, in which an error of our own would add ``doubt`` m/s."""
         if (lacking := step.scale_error**2 - self.factor_variance(1.0)) > 0.0:
-            self.P[FACTOR, FACTOR] += lacking * np.outer(*[self._along(1.0)] * 2)
+            self.P[FACTOR, FACTOR] += self._factor_covariance(lacking, 0.0)
         if drag := math.hypot(*self.x[DRAG].tolist()):
             self.P[DRAG, DRAG] += (_DRAG_WALK * drag) ** 2 * step.dt * so3.I3
         self.x, self.P = step.F @ self.x, step.F @ self.P @ step.F.T + step.Q
-        self.x[2] += step.climb
+        self.x[2] += step.shift[2]
+        self.travel = self.travel + step.shift
         self.age, self.own_error = self.age + step.dt, self.own_error + doubt * step.dt
 
     def set(self, which: slice, value: Array, variance: Array | float) -> None:
@@ -154,9 +166,9 @@ class Track:
 
     def set_factor(self, factor: complex, scale_variance: float, heading_variance: float) -> None:
         """Gives the track a new heading and scale."""
-        self.set(FACTOR, np.array([factor.real, factor.imag]), 0.0)
-        for direction, variance in (1.0, scale_variance), (1j, heading_variance):
-            self.P[FACTOR, FACTOR] += variance * np.outer(*[self._along(direction)] * 2)
+        self.x[FACTOR] = factor.real, factor.imag
+        self.P[FACTOR] = self.P[:, FACTOR] = 0.0
+        self.P[FACTOR, FACTOR] = self._factor_covariance(scale_variance, heading_variance)
 
     def place(self, position: Array, variance: Array) -> None:
         """Puts the track at a position, and forgets what it has learnt of its own velocity."""
@@ -188,7 +200,7 @@ class Track:
             self.set_factor(measured / abs(measured), 0.0, variance)
             return
         H = np.zeros((1, _STATES))
-        H[0, FACTOR] = self._along(1j)
+        H[0, FACTOR] = self._along(1j).real, self._along(1j).imag
         self.update(H, H[:, FACTOR] @ (measured.real, measured.imag), np.array([variance]))
 
     @property

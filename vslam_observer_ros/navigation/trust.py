@@ -39,6 +39,7 @@ _MISS = math.log(0.05)  # the chance that known ground places the aircraft wrong
 _MOST_MISSES = 4  # that count as independent
 _RECEIVER_MEMORY = 60.0  # seconds over which a receiver's error wanders
 _UNDERSTATED = 2.0  # times the stated variance, for the radius to hold a noisier receiver too
+_UNORIENTED_SCALE = 0.1  # a share of the distance, for a filter that has had no heading to learn by
 _LEAST_RATE = 2.0  # deviations of our own error, below which a drag has ended
 
 
@@ -151,6 +152,11 @@ class Trust:
     def _odds_at(rival: Track, place: Array, noise: Array) -> float:
         gap, variance = place - rival.position, rival.drift_variance + noise
         by_velocity = math.hypot(*rival.by_velocity[:2])
+        if rival.start.any() and not (rival.has_heading or rival.is_stepped):
+            # With no heading, only the two distances from the start can be compared.
+            own = math.hypot(*rival.travel[:2])
+            gap[:2] = math.dist(place[:2], rival.start[:2]) - own, 0.0
+            variance[:2] = noise[:2] + (_UNORIENTED_SCALE * own) ** 2
         return guilt(gap, variance) - innocence(gap, variance, rival.own_error, by_velocity)
 
     def take_velocity(self, measured: Array, in_odom: Array) -> None:
@@ -164,6 +170,7 @@ class Trust:
         rival = deepcopy(self.follower)
         rival.set(DRAG, np.zeros(3), 0.0)
         rival.age, rival.odds, rival.earned = 0.0, RISK, rival.ceiling
+        rival.start, rival.travel = rival.position.copy(), np.zeros(3)
         self.rivals.append(rival)
         return rival
 
@@ -209,9 +216,9 @@ class Trust:
         if len(others) >= _RIVALS:
             self.rivals.remove(others[most_crowded([rival.age for rival in others])])
 
-    def is_dragged(self, doubt: float) -> bool:
-        """Returns whether the receiver is leaving our motion faster than we could be wrong."""
-        return bool(norm(self.follower.x[DRAG]) > _LEAST_RATE * doubt)
+    def is_dragged(self, doubt: float, first_rate: float) -> bool:
+        """Returns whether a drag goes on that the filter has found at some ``first_rate``."""
+        return bool(norm(self.follower.x[DRAG]) > min(_LEAST_RATE * doubt, 0.5 * first_rate))
 
     # Known ground.
 

@@ -16,12 +16,15 @@ import numpy as np
 
 from vslam_observer_ros.egomotion.filter.state import CORE, GPS_BIAS, POSITION
 from vslam_observer_ros.explanations import AXES, DRAG_SIGMA, LIE, OWN_ERROR, most_crowded, radius
-from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.geometry.arrays import Array, apply, norm
 
-_ONSETS = 8
+_ONSETS = 7
 _PERIOD = 1.0  # seconds between new onsets
 _OLDEST = 120.0  # seconds
+_SIZE = 5  # a drag has a velocity along each axis, and an acceleration across the ground
+_GROWTH = 0.1  # m/s², the deviation of that acceleration
+_LIE = np.array([*DRAG_SIGMA, _GROWTH, _GROWTH])
+_OWN = np.array([*AXES, 0.02, 0.02])  # the same for each m/s of an error of our own
 _MOST_DOUBT = DRAG_SIGMA[0]  # m/s; a wider prior would make our own error less likely, not more
 
 
@@ -29,21 +32,21 @@ class Drag(NamedTuple):
     """The likeliest drag."""
 
     odds: float  # the log of its odds against the innocent explanations
-    onset: float  # the time at which it began
-    rate: Array  # m/s
+    age: float  # seconds since it began
+    rate: Array  # m/s, by now
     error: Array  # what it has done to each state
     spread: Array  # the covariance of that error is this matrix times its transpose
 
 
 class Onsets:
-    """The response of one filter to a drag along each axis, for each onset."""
+    """The response of one filter to a drag, for each onset."""
 
     def __init__(self) -> None:
-        self.response = np.zeros((CORE, 3 * _ONSETS))  # M
+        self.response = np.zeros((CORE, _SIZE * _ONSETS))  # M
         self._times = np.full(_ONSETS, np.inf)  # oldest first; an unused onset is never reached
         self._doubts = np.zeros(_ONSETS)  # m/s: the largest own error allowed for since each
-        self._information = np.zeros((_ONSETS, 3, 3))  # Λ
-        self._score = np.zeros((_ONSETS, 3))  # η
+        self._information = np.zeros((_ONSETS, _SIZE, _SIZE))  # Λ
+        self._score = np.zeros((_ONSETS, _SIZE))  # η
 
     def clear(self) -> None:
         """Forgets every onset."""
@@ -59,47 +62,56 @@ class Onsets:
             k = 0 if time - times[0] > _OLDEST else most_crowded([*(time - times), 0.0])
             for column in self._times, self._doubts, self._information, self._score:
                 column[k:-1], column[-1] = column[k + 1 :], 0.0
-            self.response[:, 3 * k : -3], self.response[:, -3:] = self.response[:, 3 * k + 3 :], 0.0
-            k = -1
+            M = self.response
+            M[:, _SIZE * k : -_SIZE], M[:, -_SIZE:], k = M[:, _SIZE * (k + 1) :], 0.0, -1
         self._times[k], self._doubts[k] = time, 0.0
 
     def on_position(self, time: float) -> Array:
         """Returns C for a fix of some time."""
-        return np.kron(np.maximum(time - self._times, 0.0), so3.I3)
+        ages = np.maximum(time - self._times, 0.0)
+        return _effect(ages, 0.5 * ages**2)
 
     def on_velocity(self, time: float) -> Array:
         """Returns C for a GPS velocity of some time."""
-        return np.kron(time >= self._times, so3.I3)
+        return _effect(time >= self._times, np.maximum(time - self._times, 0.0))
 
     def update(self, g: Array, gain: Array, weight: Array, pull: Array) -> None:
         """Takes an update of the filter, with ``weight`` as S⁻¹ and ``pull`` as S⁻¹ r."""
-        blocks = (g.T @ weight @ g).reshape(_ONSETS, 3, _ONSETS, 3)
+        blocks = (g.T @ (weight @ g)).reshape(_ONSETS, _SIZE, _ONSETS, _SIZE)
         self._information += np.einsum("kikj->kij", blocks)
-        self._score += (pull @ g).reshape(_ONSETS, 3)
+        self._score += (pull @ g).reshape(_ONSETS, _SIZE)
         self.response += gain @ g
 
-    def weigh(self, doubt: float) -> tuple[Drag, float]:
+    def weigh(self, time: float, doubt: float) -> tuple[Drag, float]:
         """Returns the likeliest drag, and the radius that holds every drag not ruled out.
 
         An error of our own motion looks just like a drag. Only the priors on their size tell them
         apart: ``doubt`` is the deviation of such an error in m/s, were it to begin now.
         """
         self._doubts = np.maximum(self._doubts, min(doubt, _MOST_DOUBT))
-        lie, rates, covariances = self._posterior(np.tile(DRAG_SIGMA, (_ONSETS, 1)))
-        own = self._posterior(np.outer(self._doubts, AXES))[0]
+        lie, drags, covariances = self._posterior(np.tile(_LIE, (_ONSETS, 1)))
+        own = self._posterior(np.outer(self._doubts, _OWN))[0]
         odds = LIE + lie - np.logaddexp(0.0, OWN_ERROR + own.max())
         moved = self.response[POSITION] + self.response[GPS_BIAS]
-        moved = moved.reshape(3, _ONSETS, 3).transpose(1, 0, 2)
-        sigmas = np.sqrt(np.abs(np.einsum("kij,kjl,kil->k", moved, covariances, moved)))
-        exposure = radius(norm(apply(moved, rates)), sigmas, odds)
+        moved = moved.reshape(3, _ONSETS, _SIZE).transpose(1, 0, 2)
+        sigmas = np.sqrt(np.abs(((moved @ covariances) * moved).sum(axis=(1, 2))))
+        exposure = radius(norm(apply(moved, drags)), sigmas, odds)
         k = int(odds.argmax())
-        response = self.response[:, 3 * k : 3 * k + 3]
-        spread = response @ np.linalg.cholesky(covariances[k])
-        return Drag(odds[k], self._times[k], rates[k], response @ rates[k], spread), exposure
+        columns = slice(_SIZE * k, _SIZE * (k + 1))
+        rate, M = self.on_velocity(time)[:, columns] @ drags[k], self.response[:, columns]
+        spread = M @ np.linalg.cholesky(covariances[k])
+        return Drag(odds[k], time - self._times[k], rate, M @ drags[k], spread), exposure
 
     def _posterior(self, prior: Array) -> tuple[Array, Array, Array]:
-        """Returns each onset's log likelihood ratio, and the mean and covariance of its rate."""
-        covariances = np.linalg.inv(self._information + so3.I3 / prior[:, None] ** 2)
-        rates = apply(covariances, self._score)
+        """Returns each onset's log likelihood ratio, and the mean and covariance of its drag."""
+        covariances = np.linalg.inv(self._information + np.eye(_SIZE) / prior[:, None] ** 2)
+        drags = apply(covariances, self._score)
         narrowing = np.linalg.slogdet(covariances)[1] - 2.0 * np.log(prior).sum(axis=1)
-        return 0.5 * ((rates * self._score).sum(axis=1) + narrowing), rates, covariances
+        return 0.5 * ((drags * self._score).sum(axis=1) + narrowing), drags, covariances
+
+
+def _effect(of_velocity: Array, of_acceleration: Array) -> Array:
+    """Returns a matrix with three rows, from what each onset's two terms are multiplied by."""
+    C = np.zeros((3, _ONSETS, _SIZE))
+    C[(0, 1, 2), :, (0, 1, 2)], C[(0, 1), :, (3, 4)] = of_velocity, of_acceleration
+    return C.reshape(3, -1)

@@ -156,7 +156,7 @@ class GpsFusion:
         self._time, self._velocity, self._is_sound = f.time, f.x[VELOCITY].copy(), sound
         if self.confirmed and not self._finds_delay:
             self._open_delay(f)
-        if self.reference is Reference.GPS:
+        if self.reference:
             f.onsets.open(f.time - _ONSET_LEAD)
         if fix := newest(self._history.fixes, max(self._fix_time, self._gap_end), f.time):
             self._use_fix(f, *fix)
@@ -174,14 +174,15 @@ class GpsFusion:
 
         That costs little if it was none, as the navigator follows the fixes meanwhile.
         """
-        drag, self.exposure = f.onsets.weigh(doubt)
+        doubt = math.hypot(doubt, min(0.5 * self.turned_speed, _UNSCALED_SPEED))
+        drag, self.exposure = f.onsets.weigh(f.time, doubt)
         is_heard = self.standing is not Gps.ABSENT and not self._history.left_out
         if drag.odds > 0.0 and is_heard and self._history.settings.refuse:
             f.correct(-drag.error)
             f.P += drag.spread @ drag.spread.T + np.outer(drag.error, drag.error) * _UNDO_ERROR**2
             f.onsets.clear()
             self._limit_bias(f)
-            self.drag, self.drag_age = drag.rate, f.time - drag.onset
+            self.drag, self.drag_age = drag.rate, drag.age
             self._held_out, self.fixes = self._fix_stamp + 1, self.fixes + 1
 
     def resume(self, time: float) -> None:
@@ -367,7 +368,7 @@ class GpsFusion:
             used = f.update(H[:rows], (measured - v)[:rows], sigma**2, drag=drag)
         else:
             used = self._try_heading(f, measured, sigma**2, v, f.P[VELOCITY, VELOCITY])
-            used = used or self._use_speed(f, math.hypot(*measured[:2]), sigma, v)
+            used = used or self._use_speed(f, time, math.hypot(*measured[:2]), sigma, v)
         self._velocity_refused = math.inf if used else min(self._velocity_refused, time)
         misses = not (used or self.confirmed)
         self.speed_gap = abs(math.hypot(*measured[:2]) - math.hypot(*v[:2])) if misses else 0.0
@@ -377,15 +378,15 @@ class GpsFusion:
             wait = _CONFIRMED_WAIT if self.confirmed else _YOUNG_WAIT
             self.diverged |= not trusted and time - self._velocity_refused > wait
 
-    def _use_speed(self, f: Filter, speed: float, sigma: float, v: Array) -> bool:
+    def _use_speed(self, f: Filter, time: float, speed: float, sigma: float, v: Array) -> bool:
         """Ground speed has no heading in it. A speed near zero holds both axes."""
         H = np.zeros((2, CORE))
-        own = math.hypot(*v[:2])
+        own, drag = math.hypot(*v[:2]), f.onsets.on_velocity(time)
         if min(speed, own) > _CLEAR * sigma:
             H[0, VELOCITY][:2] = v[:2] / own
-            return f.update(H[:1], np.array([speed - own]), sigma**2)
+            return f.update(H[:1], np.array([speed - own]), sigma**2, drag=H[:1, VELOCITY] @ drag)
         H[:, VELOCITY] = so3.I3[:2]
-        return f.update(H, -v[:2], sigma**2 + 2.0 * speed**2)
+        return f.update(H, -v[:2], sigma**2 + 2.0 * speed**2, drag=drag[:2])
 
     def _try_heading(
         self, f: Filter, gps: Array, gps_variance: float, own: Array, covariance: Array
@@ -407,6 +408,7 @@ class GpsFusion:
         f.shift_world(miss * _LEVEL, 2.0 * self._sigma * _LEVEL)
         self.reference, self._residual = Reference.GPS, None
         self.unsettle()
+        f.onsets.clear()  # their drags were along the old axes
         f.onsets.open(f.time - _NEXT_FIX)  # the vector may have been a drag's
         self.fixes += 1
         return True
@@ -424,7 +426,7 @@ class GpsFusion:
         if duration > _SHORTEST_CHORD and time - self._velocity_time > _NO_VELOCITY:
             reach = math.sqrt(variance) + math.hypot(*gps_chord[:2])
             bound = _CLEAR * reach / min(duration, _LONGEST_CHORD)
-            self._use_speed(f, 0.0, bound, f.x[VELOCITY])
+            self._use_speed(f, time, 0.0, bound, f.x[VELOCITY])
         # Gently within the receiver's own error, so that a parked aircraft stays still.
         pull = _FAR_PULL if miss @ miss > _NEAR_GAP**2 * variance else _NEAR_PULL
         # What it has just flown may have been the wrong way round, so that much is made up at once.
