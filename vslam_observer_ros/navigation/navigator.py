@@ -103,7 +103,7 @@ class Navigator:
         shift = T_odom_body[:3, 3] - self.frame.T_odom_body[:3, 3]
         self.frame.T_odom_body = T_odom_body
         step, by_fixes = Step.of(motion, shift, dt), self._goes_by_fixes(motion)
-        if self.by_fixes != by_fixes:
+        if self.by_fixes != by_fixes and not self.dragged:
             step_on_earth = self.frame.T_level_odom[:3, :3] @ shift
             self.trust.follower.set(DRAG, by_fixes * step_on_earth / dt, _ANY_SPEED**2 * by_fixes)
         self.by_fixes = by_fixes
@@ -124,7 +124,7 @@ class Navigator:
     def _goes_by_fixes(self, motion: Motion) -> bool:
         """Returns whether GPS is followed, and its fixes know the steps better than ``odom``."""
         poor = Concern.NO_SCALE in motion.concerns or motion.speed_sigma > _COASTING_ERROR
-        return poor and self.standing is Gps.USED
+        return poor and self.standing is Gps.USED and not self.dragged
 
     def restart(self, position_sigma: float, heading_sigma: float) -> None:
         """Notes that a new estimator has started, after a gap that was bridged so well."""
