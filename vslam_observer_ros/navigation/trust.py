@@ -32,6 +32,7 @@ FIRST_FIX = math.log(0.03)  # the log odds that a first fix, and not a later one
 _EARNING = 1.1  # seconds; those odds grow as the square of the time of agreement over this
 _LIE_LASTS = 100.0  # seconds
 _RIVALS, _PERIOD = 6, 2.0  # the most rivals, and the seconds between new ones
+_STEPS = 3  # the most rivals that stand for steps of the receiver
 _USEFUL_DRIFT = 10.0  # metres; an unlikely rival that may have drifted further is dropped
 _MOST_DRIFT = 50.0  # metres, likewise for a likely one
 _GATE = 4.5  # deviations, beyond which a fix is a step or a sight of the ground is a miss
@@ -130,23 +131,26 @@ class Trust:
             return self.odds(track) + honest
 
         if (came_from := max(self.tracks, key=weight)) is not follower:
+            odds = weight(follower) - weight(came_from)
             del self.rivals[self.rivals.index(came_from) :]
+            if odds > RISK:  # it may yet be a new lie
+                self._leave(place, odds)
             follower.x, follower.P, follower.misses = came_from.x, came_from.P, came_from.misses
             follower.ceiling, follower.own_error = came_from.earned, came_from.own_error
             self.refused = False
-        if self.refused:
-            return
-        odds = min(self._odds_at(follower, place, noise), follower.ceiling)
-        for rival in self.rivals:
-            rival.offset = rival.offset - (place - follower.position) * rival.is_stepped
-        # A step that follows another keeps only the likelier of the earlier ones.
-        earlier = sorted((r for r in self.rivals if r.is_stepped), key=self.odds)[:-1]
-        self.rivals = [rival for rival in self.rivals if rival not in earlier]
-        rival = self.fork()
-        rival.ceiling = odds
-        rival.pin_to(place)
-        if odds > -VERDICT:
-            follower.ceiling = FIRST_FIX
+        if not self.refused:
+            odds = min(self._odds_at(follower, place, noise), follower.ceiling)
+            self._leave(place, odds)
+            follower.ceiling = FIRST_FIX if odds > -VERDICT else follower.ceiling
+
+    def _leave(self, place: Array, odds: float) -> None:
+        """Makes a rival of the follower, which is about to step to a ``place``."""
+        self.fork().ceiling = odds
+        stepped = [*(rival for rival in self.rivals if rival.is_stepped), self.rivals[-1]]
+        for rival in stepped:
+            rival.pin_to(place)
+        unlikely = sorted(stepped, key=self.odds)[:-_STEPS]
+        self.rivals = [rival for rival in self.rivals if rival not in unlikely]
 
     @staticmethod
     def _odds_at(rival: Track, place: Array, noise: Array) -> float:
