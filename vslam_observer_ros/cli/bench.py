@@ -43,6 +43,7 @@ _SUITES = {
         recognition.recognition,
         imagery.imagery,
         integrity.integrity,
+        campaign.honest,
         campaign.campaign,
         paper.paper,
         rough.ablation,
