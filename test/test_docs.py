@@ -1,15 +1,20 @@
-"""The links in the docs lead somewhere, and the README agrees with the page of figures."""
+"""The docs' links lead somewhere, their commands are valid, and their figures are measured."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
 from vslam_observer_ros.cli import bench
+from vslam_observer_ros.cli.main import build_parser
 from vslam_observer_ros.files.figures_page import read_page
+from vslam_observer_ros.parameters import files, launch_arguments
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def prose(page):
@@ -28,6 +33,44 @@ def first_table(text):
     lines = re.search(r"(^\|.*\n)+", text + "\n", re.M)[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line[1:-1].split("|")] for line in lines)
     return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def commands(program):
+    """The words after a program's name, in each command of the manual's shell blocks and prose."""
+    found = set()
+    for page in MANUAL:
+        blocks = re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+        lines = re.split(r"\n|&&", "".join(blocks).replace("\\\n", " "))
+        for line in [*lines, *re.findall(r"`([^`]+)`", prose(page))]:
+            if line.strip().startswith(f"{program} "):
+                found.add(tuple(shlex.split(line.strip().removeprefix(program), comments=True)))
+    assert found, program
+    return [pytest.param(words, id=" ".join(words)) for words in sorted(found)]
+
+
+@pytest.mark.parametrize("words", commands("vslam-observer"))
+def test_every_command_parses_and_names_presets_and_suites_that_exist(words):
+    if "--help" in words:
+        with pytest.raises(SystemExit, match="0"):
+            build_parser().parse_args(words)
+        return
+    arguments = vars(build_parser().parse_args(words))
+    assert arguments["command"] == words[0]
+    assert bench._SUITES.keys() >= set(arguments.get("suites", ()))
+    files.load(arguments.get("preset", ""))
+
+
+@pytest.mark.parametrize("words", commands("ros2 launch vslam_observer_ros"))
+def test_every_launch_gives_valid_parameters_with_the_rig_of_the_first_flight(
+    words, tmp_path, monkeypatch
+):
+    guide = (ROOT / "docs" / "first-flight.md").read_text(encoding="utf-8")
+    (tmp_path / "rig.yaml").write_text(re.search(r"```yaml\n(.*?)```", guide, re.S)[1])
+    monkeypatch.chdir(tmp_path)
+    source = re.search(r'describe\((?:"(\w*)")?', (ROOT / "launch" / words[0]).read_text())[1]
+    given = dict(word.split(":=") for word in words[1:])
+    assert given.keys() <= launch_arguments.arguments_of(source or "").keys()
+    assert launch_arguments.parameters_from({"preset": "", "params": ""} | given)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
