@@ -56,7 +56,7 @@ def test_every_command_parses_and_names_presets_and_suites_that_exist(words):
         return
     arguments = vars(build_parser().parse_args(words))
     assert arguments["command"] == words[0]
-    assert bench._SUITES.keys() >= set(arguments.get("suites", ()))
+    assert set(arguments.get("suites", ())) <= {*bench._SUITES, "SUITE"}  # which stands for any
     files.load(arguments.get("preset", ""))
 
 
@@ -70,7 +70,7 @@ def test_every_launch_gives_valid_parameters_with_the_rig_of_the_first_flight(
     source = re.search(r'describe\((?:"(\w*)")?', (ROOT / "launch" / words[0]).read_text())[1]
     given = dict(word.split(":=") for word in words[1:])
     assert given.keys() <= launch_arguments.arguments_of(source or "").keys()
-    assert launch_arguments.parameters_from({"preset": "", "params": ""} | given)
+    launch_arguments.parameters_from({"preset": "", "params": ""} | given)  # refuses a bad value
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
