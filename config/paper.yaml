@@ -1,10 +1,9 @@
-# The paper's own system: flow, gyro and GPS speed at first, and then the landmarks alone.
-# docs/design.md names each departure from the text.
+# The paper's own system: flow, gyro and GPS speed at first, and then the landmarks.
+# docs/paper.md names each departure from the text.
 /**:
   ros__parameters:
-    tracker.features: 64
-    tracker.max_pixels: 150000
+    tracker.features: 100
+    tracker.min_rate: 5.0
     egomotion.mode: flow
-    observer.velocity: landmarks
-    observer.follow_time: 0.0
+    observer.birth_parallax: 6.0
     map.dense: false

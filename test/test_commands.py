@@ -12,6 +12,7 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum, write_tum
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.simulation import circle
 
 NAME = "<script>&\"a b';$(x)"
 SMALL = ["--size", "320x240", "--rate", "20"]
@@ -156,9 +157,19 @@ def test_run_reports_the_findings_of_check(cli, result, tmp_path):
 def test_demo_and_paper(cli, tmp_path):
     status, printed = cli("demo", "--duration", 6, *SMALL, "--out", tmp_path)
     assert status == 0 and "without GPS" in printed and (tmp_path / "report.html").exists()
-    status, printed = cli("paper", "--duration", 12, "--out", tmp_path)
+    status, printed = cli("paper", "--duration", 12, "--alpha", 50, "--out", tmp_path)
+    storage = np.genfromtxt(tmp_path / "storage.csv", delimiter=",", names=True)
+    assert np.allclose(storage["l1"], circle.simulate(alpha=50.0).storage[:, 0])
     assert status == 0 and len(list(tmp_path.glob("*.png"))) == 4
-    assert float(printed.partition("scale ")[2].partition(",")[0]) == pytest.approx(1.0, abs=0.02)
+    assert float(printed.partition("scale ")[2].partition(",")[0]) == pytest.approx(1.0, abs=0.03)
+
+
+def test_paper_draws_a_real_recording_against_its_gps(cli, data, tmp_path):
+    drive = next(data.glob("kitti/2011_10_03/*_sync"))
+    assert cli("paper", drive, "--out", tmp_path)[0] == 0
+    track = np.loadtxt(tmp_path / "flight_track.csv", delimiter=",", skiprows=1)
+    assert len(track) > 130 and np.abs(track[:, 1:4] - track[:, 4:]).mean() < 2.0
+    assert len((tmp_path / "flight_map.csv").read_text().splitlines()) > 300
 
 
 def test_the_closed_loop_names_a_simulator_that_is_not_there(cli, tmp_path):

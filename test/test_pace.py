@@ -99,12 +99,12 @@ def test_in_trouble_every_frame_is_tracked_again(fault):
     assert_honest(outcome)
 
 
-def test_with_no_accelerometer_every_frame_is_tracked():
+def test_a_gyro_alone_carries_frames_too():
     items = edited(
         without(measurements(**QUICK), object, 10.0), Imu, lambda m: replace(m, accel=None)
     )
     outcome = flown(items)
-    assert len(outcome.estimates) > 200 and not carried(outcome).any()
+    assert len(outcome.estimates) > 200 and carried(outcome).mean() > 0.4
 
 
 def test_the_tracker_skips_nothing_once_egomotion_has_gone():

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from flights import assert_honest, measurements, odom_steps, simulation, synthetic
 
+from vslam_observer_ros.files.tum import read_tum
 from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Imu
-from vslam_observer_ros.offline.run import run_recording
+from vslam_observer_ros.offline.data_sets import against_gps, karma, run_of
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.recordings.formats import open_recording
-from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.simulation.bad_gps import dragged
 from vslam_observer_ros.simulation.bad_sensors import black_picture, edited, without
 from vslam_observer_ros.simulation.flying import fly, tracked
@@ -106,10 +105,63 @@ def test_the_default_goes_on_for_a_minute_without_imu_or_gps():
     assert outcome.usable.all() and drift(outcome, 30, 90) < 0.02
 
 
-def test_on_a_real_drive_the_preset_stays_honest(data):
-    """A car's tracks are too short for its landmarks, so this is mostly the first stage."""
+def real_runs(run, features):
+    """The drifts in percent with no GPS after 5 s. No run may mislead, or have a thin map."""
+    drifts = []
+    for count in features:
+        flown = run(count)
+        errors, percent = against_gps(flown)
+        assert (errors < np.maximum(5.0, flown.record.health["protection"][: len(errors)])).all()
+        assert len(errors) > 135 and len(flown.points.colours) > 80
+        drifts.append(percent)
+    return drifts
+
+
+def test_a_real_drive(data):
     drive = next(data.glob("kitti/2011_10_03/*_sync"))
-    run = run_recording(open_recording(drive, PAPER, Choices()), PAPER, (5.0, 999.0))
-    errors = metrics.position_errors(*metrics.associate(run.in_map, run.gps), "none")
-    sigmas = run.record.health["sigma"][: len(errors)]
-    assert len(errors) > 135 and (errors < np.maximum(5.0, 3.0 * sigmas)).all()
+
+    def run(features):
+        return run_of(drive, updated(PAPER, {"tracker.features": features}), (5.0, 999.0))
+
+    assert min(real_runs(run, (100, 130))) < 6.0
+
+
+def test_a_real_flight_along_a_cliff(data):
+    assert real_runs(lambda n: karma(data / "karma", (5.0, 999.0), n, "paper"), [100])[0] < 10.0
+
+
+def test_odometry_gives_u_and_the_map_of_a_real_floor(data):
+    heights = run_of(data / "ardrone", PAPER).points.positions[:, 2]
+    assert len(heights) > 80 and np.median(np.abs(heights)) < 0.2
+
+
+def test_with_no_gps_a_real_track_is_right_up_to_scale_and_says_so(data):
+    run = run_of(data / "euroc_mh01", PAPER)
+    pair = metrics.associate(run.in_map, read_tum(data / "euroc_mh01" / "truth.tum"))
+    assert metrics.rms(metrics.position_errors(*pair, "similarity")) < 0.12
+    assert run.record.having(Concern.NO_SCALE).all() and len(run.points.colours) > 80
+    assert any("up to scale" in note for note in run.recording.notes)
+
+
+def test_gps_that_comes_late_replaces_the_guessed_scale():
+    outcome = fly(*synthetic(duration=24.0), PAPER, (-1, 8))
+    guessed = np.array([Concern.NO_SCALE in e.health.concerns for e in outcome.estimates])
+    assert guessed[outcome.seconds < 8.0].all() and not guessed[outcome.seconds > 10.0].any()
+    assert_honest(outcome)
+    assert np.median(outcome.map_errors(fit="origin")) < 0.15
+
+
+def test_the_first_stage_learns_a_large_gyro_bias():
+    flight, items = synthetic(duration=12.0)
+    bias = np.array([0.02, -0.05, 0.08])
+    outcome = fly(flight, edited(items, Imu, lambda m: replace(m, gyro=m.gyro + bias)), PAPER)
+    assert np.allclose(outcome.pipeline.egomotion.corrections()[0], bias, atol=0.015)
+    assert_honest(outcome)
+
+
+def test_the_parallax_sets_the_pace_and_every_frame_has_a_pose():
+    quick = {"rate": 30.0, "duration": 8.0}
+    outcome = fly(simulation(**quick), measurements(**quick), PAPER)
+    late = outcome.seconds > 3.0
+    assert np.array([e.motion.carried for e in outcome.estimates])[late].mean() > 0.6
+    assert np.diff(outcome.seconds).max() < 0.04 and odom_steps(outcome)[late[1:]].max() < 0.2

@@ -99,13 +99,16 @@ def test_an_outage_to_the_end_is_explained(cli, data, tmp_path):
     assert summary_of(tmp_path)["height_datum"] == "sea level"
 
 
-@pytest.mark.parametrize(
-    ("absent", "named"), [((Fix, GpsVelocity), "GPS for the speed"), (Imu, "a gyro or an attitude")]
-)
-def test_the_papers_preset_names_the_input_that_it_lacks(cli, tmp_path, absent, named):
-    bag = save_bag(tmp_path / "bag", without(measurements(duration=5.0), absent, -1))
+def test_the_papers_preset_names_the_input_that_it_lacks(cli, tmp_path):
+    bag = save_bag(tmp_path / "bag", without(measurements(duration=5.0), Imu, -1))
     status, said = cli("run", bag, "--preset", "paper", "--out", tmp_path / "out")
-    assert status == 1 and f"needs {named}, which this recording does not have" in said
+    assert status == 1 and "needs a gyro or an attitude, which this recording does not" in said
+
+
+def test_with_no_gps_the_papers_preset_says_that_it_has_no_scale(cli, tmp_path):
+    bag = save_bag(tmp_path / "bag", without(measurements(duration=5.0), (Fix, GpsVelocity), -1))
+    status, said = cli("run", bag, "--preset", "paper", "--out", tmp_path / "out")
+    assert status == 0 and "right only up to scale" in said
 
 
 def record_with(concern, state, *spans):

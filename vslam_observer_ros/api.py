@@ -27,8 +27,9 @@ from vslam_observer_ros.measurements import (
 )
 from vslam_observer_ros.messages.door import Door, checked
 from vslam_observer_ros.observer.group import Element
-from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
+from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.observer.pointing import Spot, point_at, sight_of
+from vslam_observer_ros.observer.standalone import LandmarkObserver
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated

@@ -141,6 +141,15 @@ class Bearings:
         """When each feature was exposed, from the middle row's time and in readout times."""
         return np.zeros(len(self.ids)) if self.rows is None else self.rows
 
+    def undistorted(self, lens_error: Array, turn: Array, flow: Array) -> "Bearings":
+        """Returns the frame without the lens's error, or the motion during the shutter's readout.
+
+        In that time the camera makes a ``turn``, and moves by ``flow`` times the scene's range.
+        """
+        y = lens.corrected(self.directions, lens_error)
+        sweep = y @ so3.skew(turn).T + flow
+        return replace(self, directions=unit(y + self.row_times[:, None] * sweep))
+
     def emptied(self) -> "Bearings":
         """The same frame with no features."""
         return Bearings(
@@ -242,13 +251,9 @@ class Motion(Status):
         return self.speed * self.inverse_range
 
     def undistorted(self, bearings: Bearings) -> Bearings:
-        """This frame's bearings without the lens's error, or the motion during the readout.
-
-        For the way made in that time, every feature is taken to be at the scene's range.
-        """
-        y = lens.corrected(bearings.directions, self.lens_error)
-        sweep = self.readout * (y @ so3.skew(self.U[:3]).T + self.inverse_range * self.U[3:])
-        return replace(bearings, directions=unit(y + bearings.row_times[:, None] * sweep))
+        """Returns this frame's bearings as a perfect lens and a global shutter would give them."""
+        sweep = self.readout * self.U
+        return bearings.undistorted(self.lens_error, sweep[:3], self.inverse_range * sweep[3:])
 
 
 @dataclass

@@ -128,7 +128,7 @@ def cost(setup: Setup) -> str:
         imagery = Path(folder, "imagery.tif")
         clean: dict[str, list[str]] = {"Default": [], "With imagery": ["--imagery", str(imagery)]}
         rigs: dict[str, dict[str, list[str]]] = {
-            "": clean | {"`light`": ["--preset", "light"]},
+            "": clean | {"`light`": ["--preset", "light"], "`paper`": ["--preset", "paper"]},
             "hobby": {"Hobby rig": []},
         }
         for rig, runs in rigs.items():

@@ -76,12 +76,6 @@ def _car(drive: Path) -> str:
     return f"Car, KITTI drive {drive.name.split('_')[-2]}"
 
 
-def _paper_row(clip: tuple[str, Inputs]) -> list[str]:
-    name, (path, parameters, choices) = clip
-    drift = against_gps(run_of(path, parameters, (SHORT_START, _NEVER), **vars(choices)))[1]
-    return [name, "Drift of the `paper` preset, with no GPS from 5 s", f"{drift:.1f} %"]
-
-
 def _stored_map_row(folder: Path) -> list[str]:
     with TemporaryDirectory() as scratch:
         write_map(stored := Path(scratch, "map.npz"), run_of(folder / "high.MP4").stored)
@@ -93,7 +87,6 @@ def _stored_map_row(folder: Path) -> list[str]:
 def _other_rows(data: Path) -> Iterator[list[str]]:
     if (folder := data / "dji").exists():
         yield _stored_map_row(folder)
-    yield from in_parallel(_paper_row, [*short_clips(data, "paper")])
     for drive in sorted(data.glob(_DRIVES)):
         yield [_car(drive), "Error with GPS throughout", f"{kitti_with_gps(drive):.2f} m RMS"]
         measure = "Drift of the car's own measured velocity, integrated"

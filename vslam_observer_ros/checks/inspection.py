@@ -41,10 +41,7 @@ _Check = Callable[[Evidence, Rig, Parameters], list[Finding]]
 _NEEDS = {  # for each egomotion.mode, what it needs and the streams that can give that
     "inertial": {"an IMU": {"IMU"}},
     "odometry": {"odometry": {"odometry"}},
-    "flow": {
-        "a gyro or an attitude": {"IMU", "odometry"},
-        "GPS for the speed": {"GPS fixes", "GPS velocity"},
-    },
+    "flow": {"a gyro or an attitude": {"IMU", "odometry"}},
 }
 _FEW_FEATURES = 15
 _LEAST_PARALLAX = 1.0  # pixels in four seconds that no rotation explains

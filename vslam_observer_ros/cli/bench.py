@@ -45,6 +45,7 @@ _SUITES = {
         integrity.integrity,
         campaign.campaign,
         paper.paper,
+        paper.paper_real,
         rough.ablation,
         cost.cost,
         viewing.viewing,

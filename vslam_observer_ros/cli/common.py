@@ -32,13 +32,18 @@ _OPTIONS = {
 }
 
 
-def open_input(arguments: argparse.Namespace) -> tuple[Recording, Parameters]:
-    """The recording and the parameters that the command line names."""
+def chosen_parameters(arguments: argparse.Namespace) -> Parameters:
+    """Returns the parameters that the command line names."""
     parameters = files.load(arguments.preset, arguments.params, arguments.namespace)
     if arguments.params and (warning := files.unmatched(arguments.params, arguments.namespace)):
         say(f"note: {warning}")
     given = {name: getattr(arguments, option, None) for option, name in _OPTIONS.items()}
-    parameters = updated(parameters, {name: value for name, value in given.items() if value})
+    return updated(parameters, {name: value for name, value in given.items() if value})
+
+
+def open_input(arguments: argparse.Namespace) -> tuple[Recording, Parameters]:
+    """The recording and the parameters that the command line names."""
+    parameters = chosen_parameters(arguments)
     choices = Choices(**{field.name: getattr(arguments, field.name) for field in fields(Choices)})
     return open_recording(arguments.recording, parameters, choices), parameters
 

@@ -216,8 +216,22 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     paper = command("paper", "redo the paper's simulation and its flight, and draw their figures")
+    _add_recording(paper, "?")
+    for name, text, value in ("k", "bearing", 5.0), ("alpha", "depth", 500.0):
+        paper.add_argument(
+            f"--{name}",
+            type=float,
+            default=value,
+            help=f"the simulation's {text} gain (%(default)g)",
+        )
     paper.add_argument(
-        "--duration", type=_number(5, 600), default=60.0, help="of the flight (%(default)g s)"
+        "--first-depth", type=float, default=10.0, help="in the simulation (%(default)g m)"
+    )
+    paper.add_argument(
+        "--duration",
+        type=_number(5, 600),
+        default=60.0,
+        help="of a simulated flight (%(default)g s)",
     )
     _add_output(paper, "out/paper")
     paper.add_argument("--seed", type=_whole(0), default=0)

@@ -162,6 +162,8 @@ class Egomotion:
 
     def corrections(self) -> tuple[Array, float]:
         """The gyro's bias and the camera's clock offset, as far as they are estimated."""
+        if isinstance(self.estimator, FlowEstimator):
+            return self.estimator.alignment.bias, self.estimator.alignment.delay
         f = self.filter
         return (f.x[GYRO_BIAS], float(f.x[TIME_OFFSET])) if f else (np.zeros(3), 0.0)
 

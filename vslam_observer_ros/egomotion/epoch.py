@@ -37,7 +37,7 @@ class Epoch:
         if mode == "inertial":
             self.estimator = InertialEstimator(parameters, inputs)
         elif mode == "flow":
-            self.estimator = FlowEstimator(parameters.camera, inputs.gps, inputs.source(mode))
+            self.estimator = FlowEstimator(parameters.camera, inputs)
         else:
             self.estimator = VisualEstimator(parameters, inputs, odometry=mode == "odometry")
         self.view: View | None = None  # the newest: of a frame, or of coasting without one
@@ -93,7 +93,7 @@ class Epoch:
             fixes=self.estimator.fixes,
             origin=self._inputs.gps.origin if reference >= Reference.GPS_POSITION else None,
             gimbal=self._rig.gimbal,
-            can_carry=self._mode == "inertial" and _is_untroubled(step) and not self._rig.gimbal,
+            can_carry=self._can_carry(step) and not self._rig.gimbal,
             **{name: getattr(step, name) for name in _STATUS},
         )
         gps, f = self._inputs.gps, self.filter
@@ -106,14 +106,28 @@ class Epoch:
                 self.last.fix_velocity = velocity[1].velocity
         return self.last
 
+    def _can_carry(self, step: Step) -> bool:
+        if isinstance(self.estimator, FlowEstimator):
+            return self.estimator.is_sighted and not step.concerns & _TROUBLE
+        return self._mode == "inertial" and _is_untroubled(step)
+
+    def _extrapolate(self, time: float) -> tuple[Array, Array] | None:
+        """The body's motion from the newest view to a skipped frame, and its twist there."""
+        if not (self.view and 0.0 < time - self.view.time < _LONGEST_CARRY):
+            return None
+        if isinstance(self.estimator, FlowEstimator):
+            return self.estimator.extrapolate(time)
+        if not ((f := self.filter) and self._mode == "inertial"):
+            return None
+        ahead = time + f.x[TIME_OFFSET] - f.time
+        return self._inputs.imu.extrapolate(f, f.time + ahead) if ahead > 0.0 else None
+
     def carry(self, stamp: int, time: float) -> Motion | None:
-        """The last motion, carried by the IMU to a frame that was skipped. The filter stays."""
-        last, step, f = self.last, self._step, self.filter
-        if not (last and step and f and self._mode == "inertial"):
+        """The last motion, carried by the IMU to a frame that was skipped. The estimator stays."""
+        last, step = self.last, self._step
+        if not (last and step and (extrapolated := self._extrapolate(time))):
             return None
-        if not 0.0 < (ahead := time + f.x[TIME_OFFSET] - f.time) < _LONGEST_CARRY:
-            return None
-        T, twist = self._inputs.imu.extrapolate(f, f.time + ahead)
+        T, twist = extrapolated
         T_body_imu, body_twist = self._body(step, twist)
         mount = step.T_body_camera
         T_start_camera = self._T_start_camera @ se3.inverse(mount) @ T @ mount

@@ -23,6 +23,12 @@ class Born:
     first_position: Array
 
 
+def at_range(index: Array, guess: float, T: Array) -> Born:
+    """Returns features that are born at once, at a guessed range from a camera at T."""
+    ones = np.ones(len(index))
+    return Born(index, guess * ones, 1e-9 * ones, ones, np.outer(ones, T[:3, 3]))
+
+
 class Nursery:
     """Remembers where each waiting feature was first seen from, in the frame of integrated U."""
 

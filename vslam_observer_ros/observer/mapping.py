@@ -99,7 +99,8 @@ class Mapping:
             self.way += math.dist(T_odom_camera[:3, 3], self._poses[-1][1][:3, 3])
         self._poses.append((motion, T_odom_camera))
         # Known ground gets no second copy.
-        if left and not (self.is_held(motion.stamp) or Concern.NO_SCALE in motion.concerns):
+        misfits = Concern.NO_SCALE in motion.concerns and frame.origin is not None
+        if left and not (self.is_held(motion.stamp) or misfits):
             self.points.add(left.moved(frame.T_map_odom), self.way)
 
     def pose_at(self, stamp: int) -> tuple[Motion, Array] | None:

@@ -10,7 +10,7 @@ import numpy as np
 from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.health import Concern, Gps
+from vslam_observer_ros.health import Concern
 from vslam_observer_ros.measurements import (
     MAX_FRAME_GAP,
     SECOND,
@@ -19,7 +19,6 @@ from vslam_observer_ros.measurements import (
     Fix,
     Keypoints,
     Motion,
-    Reference,
 )
 from vslam_observer_ros.navigation.assessment import assess
 from vslam_observer_ros.navigation.frame import Frame
@@ -195,6 +194,8 @@ class Observer:
         motion = motion and self.localiser.scaling.apply(motion)
         if motion and last:
             motion = self.navigator.withhold(motion, (motion.stamp - last.stamp) / SECOND)
+        if motion and last and reckoning.finds_scale(last, motion):
+            self.clear_map()
         if self._is_frozen(motion, bearings):
             bearings = bearings.emptied()
         landmarks_lead = motion is None or self._is_weak(motion)
@@ -211,9 +212,13 @@ class Observer:
     def _go_by_imu(self, motion: Motion) -> Estimate | None:
         """The last estimate, moved on. In so short a time its covariance and health stand."""
         shown, then = self._shown, self._shown.motion if self._shown else None
-        if not (shown and then and then.epoch == motion.epoch and then.stamp == self._measured):
+        if not (shown and then and then.epoch == motion.epoch):
             return None
         if not 0 < motion.stamp - then.stamp < _LONGEST_CARRY:
+            return None
+        if self._reckoner:
+            motion = reckoning.carry(then, motion)
+        elif then.stamp != self._measured:
             return None
         T = shown.T_odom_body @ se3.inverse(then.T_world_body) @ motion.T_world_body
         age = then.fix_age + (motion.stamp - then.stamp) / SECOND
@@ -230,23 +235,18 @@ class Observer:
 
     def _lacks_scale(self, motion: Motion) -> bool:
         """Whether landmarks must not go by it. Ground that is sought needs them, at any scale."""
-        return Concern.NO_SCALE in motion.concerns and not self.localiser.is_seeking(self.navigator)
+        is_guess = Concern.NO_SCALE in motion.concerns and not reckoning.is_first_stage(motion)
+        return is_guess and not self.localiser.is_seeking(self.navigator)
 
     def _is_weak(self, motion: Motion) -> bool:
         """Whether the landmarks, if there are enough, should give U in its place."""
         choice, concerns = self._parameters.observer.velocity, motion.concerns
         is_first_stage = Concern.NO_ACCELEROMETER in concerns
-        if is_first_stage and motion.gps is Gps.USED and self.navigator.reference < Reference.GPS:
-            return False  # it has yet to find the heading
         return (
             self._lacks_scale(motion)
             or choice == "landmarks"
             or (is_first_stage and (choice == "auto" or Concern.NO_IMU in concerns))
         )
-
-    def _locate(self, last: Motion, bearings: Bearings) -> Array | None:
-        guess = se3.exp(last.U * (bearings.stamp - last.stamp) / SECOND)
-        return self.landmarks.locate(bearings, guess)
 
     def _increment(self, last: Motion, motion: Motion, bearings: Bearings) -> reckoning.Increment:
         """From the best source there is: egomotion, the landmarks, or dead reckoning."""
@@ -255,8 +255,8 @@ class Observer:
         integrated = reckoning.Increment(se3.inverse(last.T_start_camera) @ motion.T_start_camera)
         if unbroken:
             return integrated
-        if (resected := self._locate(last, last.undistorted(bearings))) is not None:
-            return reckoning.Increment(resected)
+        if fit := reckoning.locate(self.landmarks, last, None, bearings)[0]:
+            return reckoning.Increment(fit.T)
         if same_estimator:
             return integrated
         self.landmarks = LandmarkObserver(self._settings, self.landmarks.X.A)
@@ -269,12 +269,14 @@ class Observer:
         # They tell where the camera is, which behind a gimbal is not where the body points.
         if (last.gimbal and given is None) or bearings.stamp <= last.stamp:
             return None
-        bearings = last.undistorted(bearings)
-        T = self._locate(last, bearings)
-        if (T := self._reckoner.bridge(last, given, T) if self._reckoner else T) is None:
+        fit, bearings = reckoning.locate(self.landmarks, last, given, bearings)
+        reckoner = self._reckoner or reckoning.Reckoner(
+            last, self.landmarks.X.A, self.navigator.is_placed
+        )
+        if not (fit or self._reckoner) or (T := reckoner.bridge(last, given, fit)) is None:
             return None
         navigator, dt = self.navigator, (bearings.stamp - last.stamp) / SECOND
-        reckoner = self._reckoner = self._reckoner or reckoning.Reckoner(last)
+        self._reckoner = reckoner
         motion = reckoner.motion(last, given, bearings.stamp, T)
         motion.inverse_range = self.landmarks.inverse_range
         self.reckoned += Concern.NO_EGOMOTION in motion.concerns
@@ -287,8 +289,8 @@ class Observer:
         shift = (X.A @ T_camera_body - frame.T_odom_body)[:3, 3]
         if given:
             navigator.adopted = False
-            if Concern.NO_SCALE not in given.concerns:
-                X.A = reckoner.level(X.A, given, shift, dt)
+            if reckoning.is_first_stage(given):
+                reckoner.level(self.landmarks, given, shift, dt)
         navigator.advance(motion, X.A @ T_camera_body, dt)
         T_level_odom = frame.T_level_odom
         move = reckoner.take_gps(navigator, self.landmarks, motion)

@@ -371,6 +371,11 @@ def _note_stand_ins(recording: Recording, record: Record, pipeline: Pipeline) ->
             f"for {alone} frames there was no GPS or other speed, so the camera alone kept the "
             "scale. That is expected in a GPS outage, and distances drift slowly until it ends"
         )
+    if pipeline.egomotion.mode == "flow" and record.having(Concern.NO_SCALE)[-1:].any():
+        recording.note(
+            "neither GPS nor odometry gave a speed, so the track and the map are right only up to "
+            "scale, and their unit is not the metre"
+        )
     if reckoned := record.having(Concern.NO_EGOMOTION).sum():
         recording.note(
             f"the motion estimator gave nothing for {reckoned} frames, so their poses come from "

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
+from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, norm
-from vslam_observer_ros.observer import corrections, system
-from vslam_observer_ros.observer.group import Element, Tangent
+from vslam_observer_ros.measurements import Bearings
+from vslam_observer_ros.observer import system
+from vslam_observer_ros.observer.standalone import LandmarkObserver
 from vslam_observer_ros.observer.system import Configuration
 
 _U = np.array([0.0, 0.0, 0.5, 1.5, 0.0, 0.0])
-_K, _ALPHA = 5.0, 500.0
 _STEP = 0.033
 
 
@@ -29,37 +30,31 @@ class Circle:
     range_errors: Array  # (n,) relative, at the end
 
 
-def simulate(seed: int = 0, duration: float = 60.0, first_range: float = 10.0) -> Circle:
-    """Runs the observer from correct bearings and a guessed range."""
+def simulate(
+    seed: int = 0, k: float = 5.0, alpha: float = 500.0, first_depth: float = 10.0
+) -> Circle:
+    """Runs the observer for a minute, from correct bearings and a guessed range."""
     ground = np.random.default_rng(seed).normal(0.0, 5.0, (5, 2))
     truth = Configuration(
         se3.pose(so3.I3, np.array([3.0, 3.0, 5.0])), np.column_stack([ground, np.zeros(5)])
     )
-    y0 = system.output(truth)
-    origin = Configuration(np.eye(4), first_range * y0)
-    X, T = Element.identity(5), se3.exp(_U * _STEP)
-    times, history = np.arange(0.0, duration, _STEP), []
-    for _ in times:
-        estimate, d = system.upsilon(X, origin), corrections.output_error(X, system.output(truth))
-        q, r = estimate.q, norm(estimate.q)
-        history.append(
-            (
-                truth.P[:3, 3],
-                estimate.P[:3, 3],
-                estimate.p,
-                corrections.storage(d, y0, norm(truth.q), r, _ALPHA),
-            )
-        )
-        errors, S = r / norm(truth.q) - 1.0, truth.P @ se3.inverse(estimate.P)
-
-        beta = corrections.barrier(r, 1.0, 0.5)
-        Gamma, gamma = corrections.landmark_corrections(d, y0, X.Q @ _U[3:], r, _K, _ALPHA, beta)
-        Delta = corrections.rigid_fit(
-            q, corrections.landmark_velocity(X, q, Gamma, gamma), np.ones(5)
-        )
-        X = Tangent(se3.adjoint(X.A) @ Delta, Gamma, gamma).exp(-_STEP) @ X
-        X = X @ system.integrated_lift(system.upsilon(X, origin).q, T)
+    observer = LandmarkObserver(
+        k=k, alpha=alpha, first_depth=first_depth, pose_correction="uniform"
+    )
+    ids, T = np.arange(5), np.eye(4)
+    times, history = np.arange(0.0, 60.0, _STEP), []
+    for time in times:
         truth = Configuration(truth.P @ T, truth.p)
+        observer.step(T, np.zeros(6), _STEP, Bearings(0, ids, system.output(truth), ids, 1e-3))
+        if observer.outliers:
+            raise InputError(
+                f"the observer lost a landmark after {time:.1f} s; try gains or a first depth "
+                "nearer to the paper's"
+            )
+        storage, A = observer.storage(norm(truth.q)), observer.X.A
+        history.append((truth.P[:3, 3], A[:3, 3], observer.in_view().positions, storage))
+        T = se3.exp(_U * _STEP)
+    errors, S = observer.r_hat / norm(truth.q) - 1.0, truth.P @ se3.inverse(observer.X.A)
     true_path, path, landmarks, storage = map(np.array, zip(*history, strict=True))
     return Circle(
         times,

@@ -61,6 +61,7 @@ class SelfCalibration:
         self._used = self._found[_CAMERA].copy()
         self._information = np.diag(_SIGMAS**-2)
         self._recent: deque[tuple[View, Array]] = deque(maxlen=3)
+        self._applied: deque[Array] = deque(maxlen=_KEYFRAMES)
         self._window, self._keyframes = Window(), Keyframes()
         self._due, self._adjustments = -math.inf, 0
 
@@ -74,8 +75,11 @@ class SelfCalibration:
         """Seconds from the image's first row to its last."""
         return float(self._used[-1])
 
-    def add(self, view: View, T_start_camera: Array, inverse_range: float) -> None:
-        """A view becomes a keyframe one view later, when the rates about it are known."""
+    def add(self, view: View, T_start_camera: Array, inverse_range: float, applied: Array) -> None:
+        """A view becomes a keyframe one view later, when the rates about it are known.
+
+        The pose has been corrected by the ``applied`` bias, mount and delay.
+        """
         self._recent.append((view, T_start_camera))
         if len(self._recent) < 3:
             return
@@ -89,14 +93,16 @@ class SelfCalibration:
         twist = (twist.reshape(2, 3) @ T[:3, :3].T).ravel()
         self._keyframes = self._keyframes.appended(T, twist, middle.time)
         self._window.add(middle.bearings)
+        self._applied.append(applied)
         if len(self._keyframes) == _KEYFRAMES:
             long = self._window.seen.sum(axis=1) >= _LEAST_SIGHTINGS
             if long.sum() >= _LEAST_TRACKS and inverse_range:
-                self._adjust(self._window.tracks(long), Scene(inverse_range, inverse_range))
+                scene = Scene(inverse_range, inverse_range)
+                self._adjust(self._window.tracks(long), scene, np.mean(self._applied, axis=0))
             self._window, self._keyframes = Window(), Keyframes()
             self._due = middle.time + min(_REST * self._adjustments, _LONGEST_REST)
 
-    def _adjust(self, tracks: Tracks, scene: Scene) -> None:
+    def _adjust(self, tracks: Tracks, scene: Scene, applied: Array) -> None:
         """Gauss-Newton on one stretch of keyframes. It is dropped if it does not fit."""
         given = keyframes = self._keyframes
         found, x = self._found, np.zeros(CORE)
@@ -110,7 +116,7 @@ class SelfCalibration:
             misfits = (seen.residual**2).sum(axis=1) / seen.dof
             usual = max(median(misfits), 1.0)
             seen_A, seen_b = seen.normal_equations(1.0 / (usual + misfits / _CAUCHY))
-            A, b = _held_to_the_first_stage(keyframes, given, found[_GYRO])
+            A, b = _held_to_the_first_stage(keyframes, given, found[_GYRO] - applied)
             A[np.ix_(unknowns, unknowns)] += seen_A[np.ix_(columns, columns)]
             b[unknowns] += seen_b[columns]
             A[:_LASTING, :_LASTING] += self._information

@@ -15,7 +15,7 @@ from vslam_observer_ros.egomotion.filter.state import (
     VELOCITY,
 )
 from vslam_observer_ros.egomotion.sensors import kinematics
-from vslam_observer_ros.geometry import so3
+from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, cross
 from vslam_observer_ros.measurements import Odometry
 
@@ -52,6 +52,10 @@ class _Between:
     def slack(self) -> float:
         """Times an acceleration, this is the error of a straight line between the samples."""
         return 0.5 * abs(self.share * (1.0 - self.share)) * self.period**2
+
+
+def _velocity_sigma(sample: Odometry, velocity: Array) -> float:
+    return sample.velocity_sigma or _VELOCITY_SIGMA + _VELOCITY_SHARE * math.hypot(*velocity)
 
 
 class OdometryHistory:
@@ -101,6 +105,26 @@ class OdometryHistory:
         """R_start_end."""
         return self._between(start).R.T @ self._between(end).R
 
+    def pose(self, time: float) -> Array | None:
+        """Returns the reported pose, if the odometry has a position now."""
+        now = self._between(time)
+        p0, p1 = now.before.position, now.after.position
+        if p0 is None or p1 is None or now.share >= _MAX_SHARE:
+            return None
+        return se3.pose(now.R, p0 + now.share * (p1 - p0))
+
+    def velocity(self, start: float, end: float) -> tuple[Array, float] | None:
+        """Returns the mean velocity in the body over an interval, and its deviation."""
+        now = self._between(0.5 * (start + end))
+        before, after = now.before, now.after
+        if before.velocity is not None and after.velocity is not None:
+            velocity = before.velocity + now.share * (after.velocity - before.velocity)
+        elif before.position is not None and after.position is not None:
+            velocity = (after.position - before.position) @ now.R / now.period
+        else:
+            return None
+        return velocity, _velocity_sigma(after, velocity)
+
     def start(self, time: float) -> Filter:
         """A filter at the odometry's attitude, which knows nothing yet of its velocity."""
         f = Filter(time, self._between(time).R, np.zeros(3))
@@ -143,19 +167,17 @@ class OdometryHistory:
             measured = so3.about_z(f.x[ODOMETRY_YAW]) @ (v0 + now.share * (v1 - v0))
             H[3:, VELOCITY], H[3:, ODOMETRY_YAW] = so3.I3, -cross(so3.I3[2], measured)
             residual = np.concatenate([residual, measured - f.x[VELOCITY]])
-            usual = _VELOCITY_SIGMA + _VELOCITY_SHARE * math.hypot(*measured)
-            variance = np.append(variance, [(after.velocity_sigma or usual) ** 2] * 3)
+            variance = np.append(variance, [_velocity_sigma(after, measured) ** 2] * 3)
         f.update(H[: len(residual)], residual, dilution * variance, gate=None)
 
     def locate(self, f: Filter) -> bool:
         """Puts the filter in the odometry's own frame, if that has a position now."""
-        now = self._between(f.time)
-        p0, p1 = now.before.position, now.after.position
-        if p0 is None or p1 is None or now.share >= _MAX_SHARE:
+        if (pose := self.pose(f.time)) is None:
             return False
+        now = self._between(f.time)
         H = np.zeros((3, CORE))
         H[:, POSITION] = so3.I3
-        residual = p0 + now.share * (p1 - p0) - f.x[POSITION]
+        residual = pose[:3, 3] - f.x[POSITION]
         sigma = (now.after.position_sigma or _POSITION_SIGMA) + _LINEAR_ACCELERATION * now.slack
         if not f.update(H, residual, sigma**2):  # the first position, or the odometry jumped
             f.shift_world(residual, sigma)
