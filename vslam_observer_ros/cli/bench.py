@@ -46,6 +46,7 @@ _SUITES = {
         campaign.honest,
         campaign.campaign,
         paper.paper,
+        paper.paper_real,
         rough.ablation,
         cost.cost,
         viewing.viewing,
