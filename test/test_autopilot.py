@@ -22,7 +22,7 @@ from vslam_observer_ros.measurements import SECOND, Bearings, Calibration, Fix, 
 from vslam_observer_ros.messages import autopilots, px4
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import frozen, jumped
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.flying import fly

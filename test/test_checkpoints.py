@@ -13,10 +13,10 @@ from flights import odom_steps, synthetic
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.messages.checkpoints import decode_data, encode_data
-from vslam_observer_ros.observer.observer import Checkpoint
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.observer_stage import Checkpoint
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import jumped
 from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.campaign import GPS

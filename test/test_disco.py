@@ -21,9 +21,9 @@ from vslam_observer_ros.geometry import so3
 from vslam_observer_ros.measurements import SECOND, Fix, Frame, Odometry
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.parrot import metadata, rtp
-from vslam_observer_ros.parrot.stream import Stream
 from vslam_observer_ros.recordings.disco import Disco
+from vslam_observer_ros.recordings.parrot import metadata, rtp
+from vslam_observer_ros.recordings.parrot.stream import Stream
 from vslam_observer_ros.simulation.flying import fly, tracked
 from vslam_observer_ros.simulation.mp4 import write_mp4
 

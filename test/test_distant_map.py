@@ -8,11 +8,11 @@ import pytest
 from flights import measurements, save_bag, tracked
 
 from vslam_observer_ros.geometry import geodesy
+from vslam_observer_ros.mapping.recognition.stored import read_map, write_map
 from vslam_observer_ros.measurements import Fix, GpsVelocity
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
-from vslam_observer_ros.recognition.stored import read_map, write_map
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.sensors import ORIGIN
 

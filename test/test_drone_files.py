@@ -20,6 +20,7 @@ from vslam_observer_ros.cli.main import main
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.calibration import read_calibration
 from vslam_observer_ros.geometry import geodesy, se3, so3
+from vslam_observer_ros.mapping.recognition.stored import read_map
 from vslam_observer_ros.measurements import (
     SECOND,
     Bearings,
@@ -31,7 +32,6 @@ from vslam_observer_ros.measurements import (
     Odometry,
 )
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.recognition.stored import read_map
 from vslam_observer_ros.recordings import line_up
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.logged_video import LOG_KINDS

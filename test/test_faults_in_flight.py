@@ -35,7 +35,7 @@ from vslam_observer_ros.messages import decode, encode
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import flatten
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.bag_writer import build
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.flying import tracked as track

@@ -10,7 +10,7 @@ from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Bearings, Fix, GpsVelocity, Imu, Pressure
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation import campaign, honest_gps
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
 from vslam_observer_ros.simulation.bad_sensors import black_picture, edited, without

@@ -21,7 +21,7 @@ from vslam_observer_ros.messages import autopilots, px4
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.launch_arguments import parameters_from
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.sensors import ORIGIN, seconds
 
 DELAY, ERROR = 0.11, np.array([1.5, -1.0, 0.0])  # of the receiver that is passed on

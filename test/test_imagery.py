@@ -13,8 +13,8 @@ from flights import assert_honest, save_bag
 from vslam_observer_ros.cli.main import main
 from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.health import Concern, Gps
-from vslam_observer_ros.imagery.edges import Edges
-from vslam_observer_ros.imagery.mosaic import Mosaic, laid
+from vslam_observer_ros.mapping.imagery.edges import Edges
+from vslam_observer_ros.mapping.imagery.mosaic import Mosaic, laid
 from vslam_observer_ros.measurements import Fix, GpsVelocity, Patch
 from vslam_observer_ros.navigation.ground import take_match
 from vslam_observer_ros.navigation.navigator import Navigator

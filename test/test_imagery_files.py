@@ -17,8 +17,8 @@ from rasterio.control import GroundControlPoint
 from rasterio.warp import Resampling, calculate_default_transform, reproject
 
 from vslam_observer_ros.errors import InputError
-from vslam_observer_ros.imagery.opening import opened
-from vslam_observer_ros.imagery.sources import Imagery
+from vslam_observer_ros.mapping.imagery.opening import opened
+from vslam_observer_ros.mapping.imagery.sources import Imagery
 from vslam_observer_ros.simulation.known_ground import CRUISE
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto
 from vslam_observer_ros.simulation.sensors import ORIGIN, Simulation

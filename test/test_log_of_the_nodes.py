@@ -13,7 +13,7 @@ from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.nodes.journal import Journal
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.launch_arguments import ONLY_SHOWN, arguments_of, parameters_from
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 
 GOOD = State.GOOD, Gps.USED, NO_CONCERN
 STARTING = State.DEGRADED, Gps.USED, Concern.NO_HEADING

@@ -10,7 +10,7 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Bearings, Fix, GpsVelocity, Imu
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import jumped
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.flying import fly

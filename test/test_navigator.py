@@ -13,7 +13,7 @@ from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Bearings, Fix, Imu
 from vslam_observer_ros.messages import estimates
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation import campaign
 from vslam_observer_ros.simulation.bad_gps import dragged, frozen, jumped
 from vslam_observer_ros.simulation.bad_sensors import (

@@ -28,7 +28,7 @@ from vslam_observer_ros.messages import clouds, decode, encode
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.launch_arguments import STAGES, environment
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.bag_writer import write_bag
 from vslam_observer_ros.simulation.bad_gps import jumped
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto

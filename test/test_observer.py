@@ -7,13 +7,13 @@ from flights import assert_sound, fly, measurements, odom_steps, tracked
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import unit
+from vslam_observer_ros.mapping.point_cloud import Map
 from vslam_observer_ros.measurements import Bearings
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
-from vslam_observer_ros.observer.map import Map
-from vslam_observer_ros.observer.observer import Observer
-from vslam_observer_ros.observer.pairing import Pairing
 from vslam_observer_ros.parameters.definition import ObserverParameters, Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.observer_stage import Observer
+from vslam_observer_ros.pipeline.pairing import Pairing
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation import circle
 from vslam_observer_ros.simulation.bad_sensors import edited
 

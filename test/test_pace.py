@@ -24,7 +24,7 @@ from vslam_observer_ros.measurements import (
     Skipped,
 )
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation import bad_sensors
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.trajectories import metrics

@@ -10,7 +10,7 @@ from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import SECOND, Fix
 from vslam_observer_ros.offline.run import for_recording, run_recording
 from vslam_observer_ros.parameters import files
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.trajectories import metrics

@@ -9,14 +9,14 @@ import pytest
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.health import Concern, State
-from vslam_observer_ros.imagery.pictures import Collage, Picture
+from vslam_observer_ros.mapping.imagery.pictures import Collage, Picture
+from vslam_observer_ros.mapping.recognition import recogniser, stored
+from vslam_observer_ros.mapping.recognition.matching import match
+from vslam_observer_ros.mapping.recognition.places import Places
 from vslam_observer_ros.navigation.navigator import Navigator
-from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.recognition import recogniser, stored
-from vslam_observer_ros.recognition.matching import match
-from vslam_observer_ros.recognition.places import Places
+from vslam_observer_ros.pipeline.observer_stage import Observer
 from vslam_observer_ros.simulation.known_ground import (
     LAPS,
     LONG_FLIGHT,

@@ -8,7 +8,7 @@ from vslam_observer_ros.health import Concern, Gps, State
 from vslam_observer_ros.measurements import Bearings
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_gps import dragged, jumped
 from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.campaign import GPS

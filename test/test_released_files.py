@@ -14,10 +14,10 @@ import pytest
 from vslam_observer_ros.cli.main import main
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum
+from vslam_observer_ros.mapping.recognition.stored import read_map, write_map
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import flatten, updated
-from vslam_observer_ros.recognition.stored import read_map, write_map
 
 RELEASED = Path(__file__).parent / "released"
 FIRST, SECOND, THIRD = RELEASES = [RELEASED / name for name in ("261352a", "3c5ae14", "4e0bfa0")]

@@ -23,7 +23,7 @@ from vslam_observer_ros.offline.report.page import render
 from vslam_observer_ros.offline.results import summarise
 from vslam_observer_ros.offline.run import run_recording
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.recording import Choices
 from vslam_observer_ros.simulation.bad_sensors import without

@@ -17,7 +17,7 @@ from vslam_observer_ros.offline.solve.calibration import Quantity, stated
 from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.offline.solve.solution import Unsolved, solve
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.campaign import GPS
 from vslam_observer_ros.simulation.scenario import Scenario, faults

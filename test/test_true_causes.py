@@ -12,7 +12,7 @@ from vslam_observer_ros.geometry import geodesy, se3, so3
 from vslam_observer_ros.health import Gps, State
 from vslam_observer_ros.measurements import SECOND, Calibration, Fix, Frame, Imu, Mount
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.bad_sensors import edited, without
 from vslam_observer_ros.simulation.scenario import faults
 from vslam_observer_ros.simulation.sensors import START, seconds

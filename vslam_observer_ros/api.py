@@ -11,9 +11,9 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from vslam_observer_ros import pipeline
 from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.mapping.pointing import Spot, point_at, sight_of
 from vslam_observer_ros.measurements import (
     Bearings,
     Calibration,
@@ -28,11 +28,11 @@ from vslam_observer_ros.measurements import (
 from vslam_observer_ros.messages.door import Door, checked
 from vslam_observer_ros.observer.group import Element
 from vslam_observer_ros.observer.landmarks import Points
-from vslam_observer_ros.observer.pointing import Spot, point_at, sight_of
 from vslam_observer_ros.observer.standalone import LandmarkObserver
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
+from vslam_observer_ros.pipeline import pipeline
 
 __all__ = [
     "Bearings", "Calibration", "Camera", "Element", "Estimate", "Fix", "Frame", "GpsVelocity",

@@ -10,7 +10,7 @@ from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.bench.slow_states import SlowStates
 from vslam_observer_ros.health import Gps
 from vslam_observer_ros.measurements import Fix, GpsVelocity
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation import hard_flights
 from vslam_observer_ros.simulation.bad_sensors import without
 from vslam_observer_ros.simulation.campaign import in_mode

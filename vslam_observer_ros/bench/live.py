@@ -22,15 +22,15 @@ from vslam_observer_ros.bench.common import Setup, table
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import State
+from vslam_observer_ros.mapping.recognition.places import Places
+from vslam_observer_ros.mapping.recognition.stored import StoredMap, write_map
 from vslam_observer_ros.measurements import SECOND, Frame
 from vslam_observer_ros.messages import decode
 from vslam_observer_ros.nodes.processes import NODE, keep_on_this_machine
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.files import preset_file
 from vslam_observer_ros.parameters.launch_arguments import STAGES
-from vslam_observer_ros.pipeline import Pipeline
-from vslam_observer_ros.recognition.places import Places
-from vslam_observer_ros.recognition.stored import StoredMap, write_map
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.recording import Arrival
 from vslam_observer_ros.simulation.known_ground import MOST_PLACES, OFFSET
 from vslam_observer_ros.simulation.orthophoto import write_orthophoto

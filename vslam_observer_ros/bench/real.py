@@ -9,6 +9,7 @@ import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.errors import InputError
+from vslam_observer_ros.mapping.recognition.stored import write_map
 from vslam_observer_ros.offline.data_sets import (
     OTHER_FEATURES,
     against_gps,
@@ -23,7 +24,6 @@ from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.parameters import files
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.recordings.recording import Choices
 
 _NEVER = 1e6  # seconds

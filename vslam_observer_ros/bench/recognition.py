@@ -9,9 +9,9 @@ import numpy as np
 
 from vslam_observer_ros.bench.common import Setup, in_parallel, table
 from vslam_observer_ros.geometry.arrays import norm
+from vslam_observer_ros.mapping.recognition.stored import write_map
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.recognition.stored import write_map
 from vslam_observer_ros.simulation.flights import LAP_TIME, TURN_HOME
 from vslam_observer_ros.simulation.flying import describing
 from vslam_observer_ros.simulation.known_ground import (

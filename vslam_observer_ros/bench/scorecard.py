@@ -24,7 +24,7 @@ from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.offline.solve.solution import Unsolved, solve
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.formats import open_recording
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.recordings.recording import Choices

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from vslam_observer_ros.measurements import Measurement
 from vslam_observer_ros.offline.slow_states import STATES, StateHistory
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 
 _COLUMNS = 5
 

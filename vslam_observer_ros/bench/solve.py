@@ -19,7 +19,7 @@ from vslam_observer_ros.offline.run import Outage, Run
 from vslam_observer_ros.offline.solve import solution
 from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import START, Simulation

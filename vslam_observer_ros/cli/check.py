@@ -12,8 +12,8 @@ from vslam_observer_ros.egomotion.camera.priors import LENS_SIGMAS
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.geometry.lens import SCALE
-from vslam_observer_ros.imagery.search import COARSEST
-from vslam_observer_ros.imagery.sources import Imagery
+from vslam_observer_ros.mapping.imagery.search import COARSEST
+from vslam_observer_ros.mapping.imagery.sources import Imagery
 from vslam_observer_ros.offline.run import Run, failures, run_recording
 
 _FAILURES = 2

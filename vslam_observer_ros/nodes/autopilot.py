@@ -18,8 +18,8 @@ from vslam_observer_ros.nodes.base import CLOUD, POSE, Base
 from vslam_observer_ros.nodes.building import is_installed, px4_receiver, versioned
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.upkeep import GPS_RATE, MavrosRate, of_mavros, of_px4
-from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.pipeline.observer_stage import Observer
 
 _GPS_INPUT_PERIOD = SECOND // 11
 _LONGEST_DELAY = 2 * SECOND  # a stamp that seems older is on another clock

@@ -8,8 +8,8 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import Mount
 from vslam_observer_ros.nodes.diagnostics import Status
 from vslam_observer_ros.nodes.source import Source
-from vslam_observer_ros.parrot.metadata import T_BODY_CAMERA
-from vslam_observer_ros.parrot.stream import Stream
+from vslam_observer_ros.recordings.parrot.metadata import T_BODY_CAMERA
+from vslam_observer_ros.recordings.parrot.stream import Stream
 
 _BUFFER_BYTES = 4 << 20
 

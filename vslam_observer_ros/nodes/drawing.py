@@ -16,7 +16,7 @@ from vslam_observer_ros.nodes.building import fill, px4_receiver
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
 from vslam_observer_ros.observer.landmarks import Points
-from vslam_observer_ros.observer.observer import Observer
+from vslam_observer_ros.pipeline.observer_stage import Observer
 
 MAX_PATH = 500
 _PATH_PERIOD = SECOND // 4

@@ -11,7 +11,7 @@ from vslam_observer_ros.messages.checkpoints import STRING, decode_data, encode_
 from vslam_observer_ros.nodes.base import Base
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import LATCHED_LAST
-from vslam_observer_ros.observer.observer import Checkpoint, Observer
+from vslam_observer_ros.pipeline.observer_stage import Checkpoint, Observer
 
 _PERIOD = SECOND // 2
 _JOINED_LATE = 2 * SECOND  # after egomotion started, so there may have been an observer before

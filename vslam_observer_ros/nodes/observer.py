@@ -16,6 +16,7 @@ from vslam_observer_ros.errors import InputError, printable
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.files.writing import write_ply
 from vslam_observer_ros.health import Concern, Gps, Health, State
+from vslam_observer_ros.mapping.recognition.stored import write_map
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Keypoints, Motion
 from vslam_observer_ros.messages import clouds, estimates
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
@@ -27,9 +28,8 @@ from vslam_observer_ros.nodes.journal import Journal
 from vslam_observer_ros.nodes.keeping import Keeping
 from vslam_observer_ros.nodes.ports import Output
 from vslam_observer_ros.nodes.transforms import Broadcaster
-from vslam_observer_ros.observer.observer import Observer
-from vslam_observer_ros.observer.pairing import Pairing
-from vslam_observer_ros.recognition.stored import write_map
+from vslam_observer_ros.pipeline.observer_stage import Observer
+from vslam_observer_ros.pipeline.pairing import Pairing
 
 _LEAST_EXCITATION = 0.003  # rad/s
 

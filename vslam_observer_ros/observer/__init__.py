@@ -1,1 +1,1 @@
-"""The equivariant observer of van Goor, Mahony, Hamel and Trumpf (Automatica 132, 2021)."""
+"""The paper's observer on VSLAM_n(3), and nothing else. See docs/paper.md."""

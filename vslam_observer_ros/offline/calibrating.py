@@ -27,7 +27,7 @@ from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.offline.solve.solution import Unsolved, solve
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.timing.clocks import Clocks
 from vslam_observer_ros.tracker.images import Picture
 from vslam_observer_ros.tracker.tracker import Tracker

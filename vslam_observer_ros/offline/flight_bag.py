@@ -20,7 +20,7 @@ from vslam_observer_ros.messages import clouds, encode, estimates, markers
 from vslam_observer_ros.messages.topics import FRAMES, TYPES, topic_names
 from vslam_observer_ros.observer.landmarks import Points
 from vslam_observer_ros.offline.run import Run
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.bag_writer import Message, serialised, write_messages
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 

@@ -18,7 +18,7 @@ from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.files import FILE_NAMES
 from vslam_observer_ros.parameters.values import DEFAULTS, flatten
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 
 BOUND = 3.0  # deviations of the solve in a stated uncertainty; a track's errors are not independent
 _MOST_MOUNT_ERROR, _MOST_TIME_ERROR = 3.0, 0.015  # degrees and seconds, of a value that is given

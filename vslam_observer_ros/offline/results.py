@@ -16,6 +16,7 @@ from vslam_observer_ros.files.tum import in_seconds, write_tum
 from vslam_observer_ros.files.writing import locked, move_set, scratch_in, write_ply, write_text
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern, Gps, reasons
+from vslam_observer_ros.mapping.recognition.stored import FILE_NAME, write_map
 from vslam_observer_ros.measurements import SECOND
 from vslam_observer_ros.offline import flight_bag, sights
 from vslam_observer_ros.offline.geographic import write_geojson, write_kml, write_las
@@ -26,7 +27,6 @@ from vslam_observer_ros.offline.run import Run
 from vslam_observer_ros.offline.scoring import scores
 from vslam_observer_ros.offline.verdict import STATES
 from vslam_observer_ros.parameters.values import flatten
-from vslam_observer_ros.recognition.stored import FILE_NAME, write_map
 from vslam_observer_ros.trajectories import metrics
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 

@@ -16,8 +16,10 @@ from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import Concern
-from vslam_observer_ros.imagery.search import COARSEST
-from vslam_observer_ros.imagery.sources import SOUTH_FIRST, Imagery
+from vslam_observer_ros.mapping.imagery.search import COARSEST
+from vslam_observer_ros.mapping.imagery.sources import SOUTH_FIRST, Imagery
+from vslam_observer_ros.mapping.pointing import SIGHT, sight_of
+from vslam_observer_ros.mapping.recognition.stored import StoredMap
 from vslam_observer_ros.measurements import (
     SECOND,
     Bearings,
@@ -28,14 +30,12 @@ from vslam_observer_ros.measurements import (
     Skipped,
 )
 from vslam_observer_ros.observer.landmarks import Points
-from vslam_observer_ros.observer.pointing import SIGHT, sight_of
 from vslam_observer_ros.offline.lessons import Lessons, lessons
 from vslam_observer_ros.offline.slow_states import StateHistory
 from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.offline.verdict import HEALTH, STATES, Record, Verdict, refused_spans
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
-from vslam_observer_ros.recognition.stored import StoredMap
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import outage_span, withhold_gps
 from vslam_observer_ros.recordings.recording import Datum, Recording
 from vslam_observer_ros.trajectories.trajectory import Trajectory

@@ -11,10 +11,10 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.arrays import open_arrays
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.camera import Camera
+from vslam_observer_ros.mapping.pointing import Spot, point_at
+from vslam_observer_ros.mapping.recognition import stored
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.observer.pointing import Spot, point_at
 from vslam_observer_ros.offline.run import Run
-from vslam_observer_ros.recognition import stored
 from vslam_observer_ros.trajectories.metrics import MAX_GAP
 
 FILE_NAME = "sights.npz"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND, Calibration, Measurement, Mount
-from vslam_observer_ros.parrot import metadata
+from vslam_observer_ros.recordings.parrot import metadata
 from vslam_observer_ros.recordings.recording import Arrival, Datum, Recording, merged
 from vslam_observer_ros.recordings.video import Video
 

@@ -20,7 +20,7 @@ from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Frame, Imu, Measurement, Odometry
 from vslam_observer_ros.parameters.definition import MapParameters, Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.tracker.tracker import Tracker
 
 LINE_UP_SECONDS = 90

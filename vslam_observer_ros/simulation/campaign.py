@@ -23,7 +23,7 @@ from vslam_observer_ros.measurements import (
 from vslam_observer_ros.navigation.rehearsal import Rehearsal
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation import bad_gps, bad_sensors, honest_gps
 from vslam_observer_ros.simulation.bad_sensors import PICTURES, edited, without
 from vslam_observer_ros.simulation.flying import Outcome, describing, fly, tracked

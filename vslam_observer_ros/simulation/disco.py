@@ -9,7 +9,7 @@ import numpy as np
 from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.parrot import metadata
+from vslam_observer_ros.recordings.parrot import metadata
 from vslam_observer_ros.simulation.h264 import Encoder
 from vslam_observer_ros.simulation.mp4 import write_mp4
 from vslam_observer_ros.simulation.renderer import Renderer

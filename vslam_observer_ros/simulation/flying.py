@@ -22,7 +22,7 @@ from vslam_observer_ros.measurements import (
 )
 from vslam_observer_ros.parameters.definition import Parameters
 from vslam_observer_ros.parameters.values import updated
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.recordings.outage import withhold_gps
 from vslam_observer_ros.simulation.restarts import Restart, restarted
 from vslam_observer_ros.simulation.scenario import Scenario

@@ -7,7 +7,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry.arrays import norm
 from vslam_observer_ros.measurements import Measurement
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.flying import UNMAPPED, Outcome, fly
 from vslam_observer_ros.simulation.scenario import Scenario, faults
 from vslam_observer_ros.simulation.sensors import Simulation, seconds

@@ -13,7 +13,7 @@ from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.measurements import Fix, Measurement
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.disco import DiscoFlight
 from vslam_observer_ros.simulation.scenario import Scenario
 from vslam_observer_ros.simulation.sensors import Simulation

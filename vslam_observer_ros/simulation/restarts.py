@@ -6,9 +6,9 @@ from typing import Literal
 
 from vslam_observer_ros.egomotion.egomotion import Egomotion
 from vslam_observer_ros.measurements import Bearings, Calibration, Frame, Measurement
-from vslam_observer_ros.observer.observer import Observer
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.observer_stage import Observer
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 from vslam_observer_ros.simulation.sensors import seconds
 
 

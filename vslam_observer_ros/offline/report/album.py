@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.measurements import SECOND, Bearings, Estimate, Fix
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 
 _MOST_BYTES = 6_000_000
 _SIDE, _SIDE_IF_LONG, _LONG = 560, 320, 10_000  # pixels, and the frames of a long recording

@@ -6,8 +6,8 @@ import numpy as np
 
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.health import Concern, Gps, reasons
+from vslam_observer_ros.mapping import pointing
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.observer import pointing
 from vslam_observer_ros.offline.report.album import Picture
 from vslam_observer_ros.offline.report.plots import Json, angles, in_base64
 from vslam_observer_ros.offline.run import Run

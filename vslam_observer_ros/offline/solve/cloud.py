@@ -8,13 +8,13 @@ import numpy as np
 
 from vslam_observer_ros.geometry import lens, se3
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.imagery.mosaic import laid
+from vslam_observer_ros.mapping.imagery.mosaic import laid
+from vslam_observer_ros.mapping.recognition.places import PICTURE_SIDE, PICTURE_SPAN
+from vslam_observer_ros.mapping.recognition.stored import StoredMap
+from vslam_observer_ros.mapping.survey import triangulate
 from vslam_observer_ros.observer.landmarks import Points
-from vslam_observer_ros.observer.survey import triangulate
 from vslam_observer_ros.offline.solve.ground import Ground
 from vslam_observer_ros.offline.solve.problem import Problem
-from vslam_observer_ros.recognition.places import PICTURE_SIDE, PICTURE_SPAN
-from vslam_observer_ros.recognition.stored import StoredMap
 
 _RANGE_ERROR = 0.01  # the share of its range by which a point of the cloud may be off
 

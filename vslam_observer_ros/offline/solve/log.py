@@ -17,6 +17,7 @@ from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array, match, median, norm
 from vslam_observer_ros.geometry.camera import Camera
 from vslam_observer_ros.health import Concern
+from vslam_observer_ros.mapping.mapping import Mapping
 from vslam_observer_ros.measurements import (
     SECOND,
     Bearings,
@@ -32,9 +33,8 @@ from vslam_observer_ros.measurements import (
     Reference,
     Skipped,
 )
-from vslam_observer_ros.observer.mapping import Mapping
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.pipeline import Pipeline
+from vslam_observer_ros.pipeline.pipeline import Pipeline
 
 _PARALLAX = 0.12  # radians, from one keyframe to the next
 _SURVIVORS = 0.6  # a frame is also a keyframe when only this share of the tracks is left

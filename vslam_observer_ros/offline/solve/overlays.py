@@ -10,8 +10,8 @@ import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.geometry.relief import across
-from vslam_observer_ros.imagery.edges import Edges, peak, scores
-from vslam_observer_ros.imagery.mosaic import laid
+from vslam_observer_ros.mapping.imagery.edges import Edges, peak, scores
+from vslam_observer_ros.mapping.imagery.mosaic import laid
 from vslam_observer_ros.offline.solve.ground import Sight, Tie
 
 _PIXEL = 0.014  # heights

@@ -6,10 +6,10 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, norm
+from vslam_observer_ros.mapping.recognition.matching import Sighting, match
+from vslam_observer_ros.mapping.recognition.places import SPACING
 from vslam_observer_ros.offline.solve.ground import Sight, Tie
 from vslam_observer_ros.offline.solve.tracks import Tracks
-from vslam_observer_ros.recognition.matching import Sighting, match
-from vslam_observer_ros.recognition.places import SPACING
 
 _OVERLAP = 0.8  # heights between the centres of two views that may match
 _SAME_HEIGHT = 0.9  # the logarithm of the ratio of their heights

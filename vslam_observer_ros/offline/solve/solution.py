@@ -11,13 +11,13 @@ from scipy.spatial.transform import Rotation, Slerp
 from vslam_observer_ros.geometry import geodesy, so3
 from vslam_observer_ros.geometry.arrays import Array, apply, norm
 from vslam_observer_ros.health import Concern, Gps
+from vslam_observer_ros.mapping.recognition.stored import StoredMap
 from vslam_observer_ros.offline.solve import cloud
 from vslam_observer_ros.offline.solve.aiding import body_point
 from vslam_observer_ros.offline.solve.calibration import Calibration, stated
 from vslam_observer_ros.offline.solve.graph import CAMERA, CLOCK, GPS_LAG, LENS, MOUNT, POINT, Graph
 from vslam_observer_ros.offline.solve.log import FlightLog
 from vslam_observer_ros.offline.solve.problem import Problem
-from vslam_observer_ros.recognition.stored import StoredMap
 from vslam_observer_ros.trajectories.trajectory import Trajectory
 
 _LEAST_KEYFRAMES = 5

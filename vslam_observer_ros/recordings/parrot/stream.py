@@ -7,8 +7,8 @@ import av
 
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.measurements import SECOND, Calibration, Frame, Measurement
-from vslam_observer_ros.parrot import metadata
-from vslam_observer_ros.parrot.rtp import AccessUnit, Depacketiser
+from vslam_observer_ros.recordings.parrot import metadata
+from vslam_observer_ros.recordings.parrot.rtp import AccessUnit, Depacketiser
 
 _TICKS = 90_000  # of the RTP clock in a second
 _MAX_STEP = 5 * SECOND  # between the stream's clock and ours, beyond which the stream is a new one

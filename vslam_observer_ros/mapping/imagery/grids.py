@@ -15,7 +15,7 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.imagery.opening import check_links, opened
+from vslam_observer_ros.mapping.imagery.opening import check_links, opened
 
 _TILES = ".jpg", ".jpeg", ".png", ".webp"
 _EQUATOR = 40_075_016.686  # metres

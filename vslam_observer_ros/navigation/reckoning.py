@@ -14,9 +14,9 @@ from vslam_observer_ros.geometry.arrays import Array, cross, unit
 from vslam_observer_ros.geometry.two_views import Fit
 from vslam_observer_ros.health import Concern, Gps
 from vslam_observer_ros.measurements import SECOND, Bearings, Motion, Reference
+from vslam_observer_ros.navigation.gauge import Gauge
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.navigation.track import Track
-from vslam_observer_ros.observer.gauge import Gauge
 from vslam_observer_ros.observer.landmarks import LandmarkObserver
 
 _RATE_SIGMA, _SPEED_SIGMA = 0.01, 0.03  # rad/s and m/s, of one frame's U

@@ -10,8 +10,8 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.arrays import open_arrays
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.imagery.pictures import Picture
-from vslam_observer_ros.recognition.places import (
+from vslam_observer_ros.mapping.imagery.pictures import Picture
+from vslam_observer_ros.mapping.recognition.places import (
     EARLIER,
     PICTURE_SIDE,
     SUMMARY,

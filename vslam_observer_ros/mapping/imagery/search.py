@@ -13,10 +13,10 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.imagery import mosaic
-from vslam_observer_ros.imagery.edges import Edges, peak, scores, scores_by_spectrum, vertex
-from vslam_observer_ros.imagery.pictures import Collage
-from vslam_observer_ros.imagery.sources import Imagery
+from vslam_observer_ros.mapping.imagery import mosaic
+from vslam_observer_ros.mapping.imagery.edges import Edges, peak, scores, scores_by_spectrum, vertex
+from vslam_observer_ros.mapping.imagery.pictures import Collage
+from vslam_observer_ros.mapping.imagery.sources import Imagery
 
 _PIXELS_A_HEIGHT = 85.0
 COARSEST = 2.0 / _PIXELS_A_HEIGHT  # heights a pixel; beyond that a view holds too few

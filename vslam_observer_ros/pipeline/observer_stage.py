@@ -11,6 +11,10 @@ from vslam_observer_ros.egomotion.camera.freeze import Freeze
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
 from vslam_observer_ros.health import Concern
+from vslam_observer_ros.mapping.localising import Localiser
+from vslam_observer_ros.mapping.mapping import Mapping
+from vslam_observer_ros.mapping.recognition.stored import StoredMap
+from vslam_observer_ros.mapping.scaling import Scaling
 from vslam_observer_ros.measurements import (
     MAX_FRAME_GAP,
     SECOND,
@@ -20,16 +24,12 @@ from vslam_observer_ros.measurements import (
     Keypoints,
     Motion,
 )
+from vslam_observer_ros.navigation import reckoning
 from vslam_observer_ros.navigation.assessment import assess
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
-from vslam_observer_ros.observer import reckoning
 from vslam_observer_ros.observer.landmarks import LandmarkObserver, Points
-from vslam_observer_ros.observer.localising import Localiser
-from vslam_observer_ros.observer.mapping import Mapping
-from vslam_observer_ros.observer.scaling import Scaling
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.recognition.stored import StoredMap
 
 _VELOCITY_MEMORY, _LONGEST_GAP = 3.0, 10.0  # seconds: for which an error of U lasts; and counts
 _LONGEST_CARRY = SECOND // 4  # from an estimate; beyond that, a tracked frame has been lost

@@ -6,12 +6,12 @@ from collections import deque
 
 from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.imagery.search import Search
-from vslam_observer_ros.imagery.sources import Imagery
+from vslam_observer_ros.mapping.imagery.search import Search
+from vslam_observer_ros.mapping.imagery.sources import Imagery
+from vslam_observer_ros.mapping.locating import TURN_SIGMA, Locator, Match, Scene
 from vslam_observer_ros.measurements import Reference
 from vslam_observer_ros.navigation.ground import take_match
 from vslam_observer_ros.navigation.navigator import Navigator
-from vslam_observer_ros.observer.locating import TURN_SIGMA, Locator, Match, Scene
 from vslam_observer_ros.parameters.definition import MapParameters
 
 _UNCHECKED_REACH = 70.0  # metres from GPS that imagery is looked for, until it has been found

@@ -13,7 +13,7 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.imagery.grids import Grid, Tiles, rasters_in, tiles_in
+from vslam_observer_ros.mapping.imagery.grids import Grid, Tiles, rasters_in, tiles_in
 
 _MOST_ZOOM = 24
 _MOST_BLUR = 4.0  # times as coarse as a window, beyond which a grid shows nothing of use in it

@@ -7,19 +7,19 @@ from vslam_observer_ros.geometry import lens, se3, so3
 from vslam_observer_ros.geometry.arrays import Array, median
 from vslam_observer_ros.geometry.relief import across, heights_at
 from vslam_observer_ros.health import Gps
-from vslam_observer_ros.imagery.mosaic import laid
+from vslam_observer_ros.mapping.imagery.mosaic import laid
+from vslam_observer_ros.mapping.locating import Locator, Scene
+from vslam_observer_ros.mapping.mapping import HELD, Mapping, scale_error
+from vslam_observer_ros.mapping.on_imagery import ImageryLocator
+from vslam_observer_ros.mapping.on_places import PlaceLocator
+from vslam_observer_ros.mapping.recognition.places import PICTURE_SIDE, PICTURE_SPAN
+from vslam_observer_ros.mapping.recognition.recogniser import Query, Recogniser, Recognition
+from vslam_observer_ros.mapping.scaling import Scaling
 from vslam_observer_ros.measurements import Keypoints, Motion, Reference
 from vslam_observer_ros.navigation.ground import take_place
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer.landmarks import LandmarkObserver
-from vslam_observer_ros.observer.locating import Locator, Scene
-from vslam_observer_ros.observer.mapping import HELD, Mapping, scale_error
-from vslam_observer_ros.observer.on_imagery import ImageryLocator
-from vslam_observer_ros.observer.on_places import PlaceLocator
-from vslam_observer_ros.observer.scaling import Scaling
 from vslam_observer_ros.parameters.definition import MapParameters
-from vslam_observer_ros.recognition.places import PICTURE_SIDE, PICTURE_SPAN
-from vslam_observer_ros.recognition.recogniser import Query, Recogniser, Recognition
 
 _LEAST_LANDMARKS = 15  # that give the ground's shape
 _SHARP_RELIEF = 0.05  # heights over which that is smoothed, for a keypoint

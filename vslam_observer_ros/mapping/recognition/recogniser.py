@@ -12,9 +12,9 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array
+from vslam_observer_ros.mapping.recognition.matching import Sighting, match
+from vslam_observer_ros.mapping.recognition.places import Places
 from vslam_observer_ros.measurements import SECOND
-from vslam_observer_ros.recognition.matching import Sighting, match
-from vslam_observer_ros.recognition.places import Places
 
 _TRIED_NEAR, _TRIED_IN_A_SEARCH = 4, 20  # places for each view
 _OVERLAP = 0.9  # heights between centres, within which two views share ground

@@ -10,12 +10,12 @@ import numpy as np
 from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.geometry import geodesy
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.imagery.edges import Edges
-from vslam_observer_ros.imagery.mosaic import Mosaic, laid
-from vslam_observer_ros.imagery.search import Guess, Question, Search, resolution_for
+from vslam_observer_ros.mapping.imagery.edges import Edges
+from vslam_observer_ros.mapping.imagery.mosaic import Mosaic, laid
+from vslam_observer_ros.mapping.imagery.search import Guess, Question, Search, resolution_for
+from vslam_observer_ros.mapping.scaling import Scaling
 from vslam_observer_ros.measurements import SECOND, Motion, Patch, Reference
 from vslam_observer_ros.navigation.navigator import Navigator
-from vslam_observer_ros.observer.scaling import Scaling
 from vslam_observer_ros.parameters.definition import MapParameters
 
 TURN_SIGMA = 0.015  # radians

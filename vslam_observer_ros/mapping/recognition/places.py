@@ -6,7 +6,7 @@ import numpy as np
 
 from vslam_observer_ros.geometry import se3
 from vslam_observer_ros.geometry.arrays import Array, norm
-from vslam_observer_ros.imagery.pictures import Picture
+from vslam_observer_ros.mapping.imagery.pictures import Picture
 
 SPACING = 0.35  # heights between the centres of places
 _SAME_HEIGHT = 0.5  # the logarithm of a ratio of heights within which one place does for both

@@ -16,9 +16,9 @@ from vslam_observer_ros.measurements import (
     Motion,
     Skipped,
 )
-from vslam_observer_ros.observer.observer import Observer
-from vslam_observer_ros.observer.pairing import Pairing
 from vslam_observer_ros.parameters.definition import Parameters
+from vslam_observer_ros.pipeline.observer_stage import Observer
+from vslam_observer_ros.pipeline.pairing import Pairing
 from vslam_observer_ros.tracker.tracker import Tracker
 
 _STAGES = "tracker", "egomotion", "observer", "recognition", "survey"

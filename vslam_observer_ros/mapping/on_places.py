@@ -10,14 +10,14 @@ import numpy as np
 from vslam_observer_ros.geometry import se3, so3
 from vslam_observer_ros.geometry.arrays import Array, median
 from vslam_observer_ros.geometry.relief import across, heights_at
-from vslam_observer_ros.imagery.pictures import Collage
-from vslam_observer_ros.imagery.search import Search
+from vslam_observer_ros.mapping.imagery.pictures import Collage
+from vslam_observer_ros.mapping.imagery.search import Search
+from vslam_observer_ros.mapping.locating import Locator, Match, Scene
+from vslam_observer_ros.mapping.mapping import Mapping
+from vslam_observer_ros.mapping.recognition.matching import Sighting
+from vslam_observer_ros.mapping.recognition.recogniser import Recognition
 from vslam_observer_ros.navigation.navigator import Navigator
-from vslam_observer_ros.observer.locating import Locator, Match, Scene
-from vslam_observer_ros.observer.mapping import Mapping
 from vslam_observer_ros.parameters.definition import MapParameters
-from vslam_observer_ros.recognition.matching import Sighting
-from vslam_observer_ros.recognition.recogniser import Recognition
 
 _IN_VIEW = 2.5  # heights from the camera to the centre of a place that it may see
 _RELIEF_REACH = 0.1  # heights over which the place's ground is smoothed

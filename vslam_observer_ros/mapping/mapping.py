@@ -9,16 +9,16 @@ from vslam_observer_ros.files.text import user_path
 from vslam_observer_ros.geometry import geodesy, se3
 from vslam_observer_ros.geometry.arrays import Array, norm
 from vslam_observer_ros.health import Concern
+from vslam_observer_ros.mapping.point_cloud import Map
+from vslam_observer_ros.mapping.recognition.places import EARLIER, Places
+from vslam_observer_ros.mapping.recognition.recogniser import Recognition
+from vslam_observer_ros.mapping.recognition.stored import read_map
+from vslam_observer_ros.mapping.survey import triangulate
 from vslam_observer_ros.measurements import SECOND, Bearings, Fix, Motion
 from vslam_observer_ros.navigation.frame import Frame
 from vslam_observer_ros.navigation.navigator import Move, Navigator
 from vslam_observer_ros.observer.landmarks import Points
-from vslam_observer_ros.observer.map import Map
-from vslam_observer_ros.observer.survey import triangulate
 from vslam_observer_ros.parameters.definition import Parameters
-from vslam_observer_ros.recognition.places import EARLIER, Places
-from vslam_observer_ros.recognition.recogniser import Recognition
-from vslam_observer_ros.recognition.stored import read_map
 
 HELD = 4 * SECOND  # after a recognition
 _POSES = 60  # frames for which keypoints may come late

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from vslam_observer_ros.geometry.arrays import Array
-from vslam_observer_ros.imagery.edges import anti_aliased
+from vslam_observer_ros.mapping.imagery.edges import anti_aliased
 
 _SHARP_ENOUGH = 0.7  # a picture that is shrunk by less needs no blur first
 _FEATHER = 2  # the power of a pixel's distance from the rim, by which it counts

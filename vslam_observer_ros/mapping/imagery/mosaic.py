@@ -9,8 +9,8 @@ import numpy as np
 from vslam_observer_ros.geometry import lens
 from vslam_observer_ros.geometry.arrays import Array, unit
 from vslam_observer_ros.geometry.relief import across, heights_at
-from vslam_observer_ros.imagery.edges import Edges, anti_aliased, peak, scores
-from vslam_observer_ros.imagery.pictures import Picture
+from vslam_observer_ros.mapping.imagery.edges import Edges, anti_aliased, peak, scores
+from vslam_observer_ros.mapping.imagery.pictures import Picture
 from vslam_observer_ros.measurements import Patch
 
 SIDE = 192  # pixels of the mosaic
