@@ -5,5 +5,5 @@
     tracker.features: 100
     tracker.min_rate: 5.0
     egomotion.mode: flow
-    observer.birth_parallax: 6.0
+    observer.birth_parallax: 7.0
     map.dense: false

@@ -90,7 +90,7 @@ class Gauge:
             F[_GAP, _BIAS.start :] = 0.5 * dt * F[_VELOCITY, _BIAS.start :]
         F[_GAP, _VELOCITY] = dt * so3.I3
         speed = math.hypot(*velocity) + 1e-9
-        self._gained += dt * (velocity @ acceleration / speed - self._gained / _SPEED_LAG)
+        self._gained += dt * (float(velocity @ acceleration) / speed - self._gained / _SPEED_LAG)
         x[_GAP] += dt * (velocity + 0.5 * dt * acceleration) - shift
         x[_VELOCITY] += dt * acceleration
         P = self._P = F @ self._P @ F.T

@@ -57,7 +57,8 @@ class LandmarkObserver(landmarks.LandmarkObserver):
                 raise InputError(f"first_depth must be at least {least:g} m and under {most:g} m")
         if not isinstance(missed_frames, Integral) or not 0 <= missed_frames < 2**31:
             raise InputError("missed_frames must be a whole number from 0 up")
-        self._missed_frames, self._dt = missed_frames, 1.0
+        self._missed_frames = int(missed_frames)
+        self._dt: float = 1.0
 
     def step(
         self, T: Array, sigma: Array, dt: float, bearings: Bearings

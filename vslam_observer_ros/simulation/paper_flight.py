@@ -99,8 +99,9 @@ def draw_map(experiment: Experiment) -> Figure:
     ax.plot(*experiment.track.T, color="blue", linewidth=1.0, label="observer, fitted")
     ax.set(xlabel="east (m)", ylabel="north (m)", zlabel="up (m)")
     # A few points on the horizon must not shrink the rest to a dot.
-    near = np.percentile(experiment.points, [3, 97], axis=0) if len(experiment.points) else []
-    shown = np.vstack([*near, experiment.gps])
+    shown = experiment.gps
+    if len(experiment.points):
+        shown = np.vstack([shown, np.percentile(experiment.points, [3, 97], axis=0)])
     middle, size = 0.5 * (shown.min(axis=0) + shown.max(axis=0)), np.ptp(shown, axis=0)
     size = np.maximum(size, 0.15 * size.max())
     ax.set(
