@@ -228,7 +228,7 @@ class Reckoner:
             if self._gauge.scale_error < _SETTLED_SCALE:
                 self._gauge.take_scale(scale, math.sqrt(track.factor_variance(1.0)))
                 self._correct(landmarks, np.zeros(3))
-            navigator.rescale(scale)
+            navigator.rescale(scale)  # either way, the scale is now the gauge's alone
         return move
 
 
