@@ -12,7 +12,7 @@ from vslam_observer_ros.errors import InputError
 from vslam_observer_ros.files.tum import read_tum, write_tum
 from vslam_observer_ros.files.writing import whole
 from vslam_observer_ros.geometry import geodesy
-from vslam_observer_ros.simulation import circle
+from vslam_observer_ros.simulation import circle, paper_flight
 
 NAME = "<script>&\"a b';$(x)"
 SMALL = ["--size", "320x240", "--rate", "20"]
@@ -170,6 +170,14 @@ def test_paper_draws_a_real_recording_against_its_gps(cli, data, tmp_path):
     track = np.loadtxt(tmp_path / "flight_track.csv", delimiter=",", skiprows=1)
     assert len(track) > 130 and np.abs(track[:, 1:4] - track[:, 4:]).mean() < 2.0
     assert len((tmp_path / "flight_map.csv").read_text().splitlines()) > 300
+
+
+def test_the_flights_figure_shows_its_landmarks():
+    points = np.random.default_rng(0).uniform(0.0, 100.0, (200, 3))
+    flown = paper_flight.Experiment(
+        np.arange(2), points[:2], points[:2], points, np.arange(200), 1, 0
+    )
+    assert len(paper_flight.draw_map(flown).axes[0].collections[0].get_offsets()) > 150
 
 
 def test_the_closed_loop_names_a_simulator_that_is_not_there(cli, tmp_path):

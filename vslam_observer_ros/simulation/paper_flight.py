@@ -107,7 +107,8 @@ def draw_map(experiment: Experiment) -> Figure:
     ax.set(
         **{f"{n}lim": (m - s / 2, m + s / 2) for n, m, s in zip("xyz", middle, size, strict=True)}
     )
-    ax.set_box_aspect(size)
+    ax.set_box_aspect(tuple(size))  # it would scale an array in place
+    ax.locator_params(axis="z", nbins=3)
     inside = (np.abs(experiment.points - middle) <= size / 2).all(axis=1)
     colours = rgb(experiment.colours[inside]) / 255.0
     ax.scatter(*experiment.points[inside].T, c=colours, s=4, depthshade=False)
