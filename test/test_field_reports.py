@@ -84,7 +84,7 @@ def parked_log(items):
 NAMED = {
     "frozen fix": ("GPS frozen", lambda m: frozen(m, 10)),
     "jump": ("GPS refused", lambda m: jumped(m, (0, 300, 0), 13)),
-    "drag": ("GPS refused", lambda m: dragged(m, (4.0, 0.0), 10)),
+    "drag": ("GPS refused", lambda m: dragged(m, (8.0, 0.0), 13)),
     "K for twice the size": ("calibration of another size", scaled_k(2.0)),
     "binning stated twice": ("calibration of another size", scaled_k(0.5)),
     "no acceleration": (

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from vslam_observer_ros import Imu, Pipeline, pipeline
+from vslam_observer_ros import Imu, Pipeline
+from vslam_observer_ros.pipeline import pipeline
 
 SAMPLE = Imu(10**9, np.zeros(3), np.zeros(3))
 

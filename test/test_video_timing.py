@@ -84,7 +84,7 @@ def test_a_real_flight_with_a_pause_states_its_error(data, tmp_path, cli):
             files = data / "dji" / f"high.{suffix}", tmp_path / f"{name}.{suffix}"
             subprocess.run(["ffmpeg", "-i", files[0], *words, files[1]], check=True)
     said = cli("run", tmp_path / "a.MP4", tmp_path / "b.MP4", "--out", tmp_path / "out")[1]
-    assert "stopped for 10.0 s" in said and "100 % inside 3σ" in said, said
+    assert "stopped for 10.0 s" in said and "100 % of its usable poses were inside 3σ" in said, said
     errors = json.loads((tmp_path / "out" / "summary.json").read_text())["errors"]
     assert errors["gps"]["worst_unfitted_m"] < 25.0
 

@@ -141,7 +141,9 @@ class Trust:
         if not self.refused:
             odds = min(self._odds_at(follower, place, noise), follower.ceiling)
             self._leave(place, odds)
-            follower.ceiling = FIRST_FIX if odds > -VERDICT else follower.ceiling
+            if odds > -VERDICT:  # the new rival stands for all that the others had shown
+                self.rivals = [rival for rival in self.rivals if rival.is_stepped]
+                follower.ceiling = FIRST_FIX
 
     def _leave(self, place: Array, odds: float) -> None:
         """Makes a rival of the follower, which is about to step to a ``place``."""

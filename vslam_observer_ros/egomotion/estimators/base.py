@@ -173,9 +173,8 @@ class FilterEstimator(ABC):
         least, share = _SOUND_DOUBT if agrees else _UNSOUND_DOUBT
         if not self.gps.confirmed:
             least, share = _UNSETTLED_TIMES * least, UNSETTLED_SHARE
-        return math.hypot(
-            least, share * f.speed, self._unmodelled_speed(f), self.gps.learnt_speed_error
-        )
+        unmodelled = self._unmodelled_speed(f), self.gps.learnt_speed_error
+        return math.hypot(least, share * f.speed, *unmodelled)
 
     def finish_frame(self) -> None:
         """Updates the filter from the last view's bearings, if its step did not wait for that."""

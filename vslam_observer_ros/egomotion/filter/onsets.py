@@ -24,8 +24,7 @@ _OLDEST = 120.0  # seconds
 _SIZE = 5  # a drag has a velocity along each axis, and an acceleration across the ground
 _GROWTH = 0.1  # m/s², the deviation of that acceleration
 _LIE = np.array([*DRAG_SIGMA, _GROWTH, _GROWTH])
-_OWN = np.array([*AXES, 0.02, 0.02])  # the same for each m/s of an error of our own
-_MOST_DOUBT = DRAG_SIGMA[0]  # m/s; a wider prior would make our own error less likely, not more
+_OWN = np.array([*AXES, 0.1, 0.1])  # the same for each m/s of an error of our own
 
 
 class Drag(NamedTuple):
@@ -88,9 +87,10 @@ class Onsets:
         An error of our own motion looks just like a drag. Only the priors on their size tell them
         apart: ``doubt`` is the deviation of such an error in m/s, were it to begin now.
         """
-        self._doubts = np.maximum(self._doubts, min(doubt, _MOST_DOUBT))
+        self._doubts = np.maximum(self._doubts, doubt)
         lie, drags, covariances = self._posterior(np.tile(_LIE, (_ONSETS, 1)))
-        own = self._posterior(np.outer(self._doubts, _OWN))[0]
+        # A prior wider than the spoofer's would make our own error less likely, not more.
+        own = self._posterior(np.minimum(np.outer(self._doubts, _OWN), _LIE))[0]
         odds = LIE + lie - np.logaddexp(0.0, OWN_ERROR + own.max())
         moved = self.response[POSITION] + self.response[GPS_BIAS]
         moved = moved.reshape(3, _ONSETS, _SIZE).transpose(1, 0, 2)

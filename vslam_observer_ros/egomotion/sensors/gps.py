@@ -59,6 +59,7 @@ _CONFIRMED = 5.0  # seconds of fixes, after which a filter has settled
 _LEAST_FLOW = 0.01  # rad/s
 _WEIGHING_PERIOD = 0.19  # seconds
 _ONSET_LEAD = 0.3  # seconds by which the measurements that are being used trail the filter
+_SHAKEN_DOUBT, _MOST_SHAKEN_DOUBT = 40.0, 0.25  # m/s for each radian of wobble, and at most
 _UNDO_ERROR = 0.2  # a share of what is undone
 _LEVEL = np.array([1.0, 1.0, 0.0])
 
@@ -174,7 +175,9 @@ class GpsFusion:
 
         That costs little if it was none, as the navigator follows the fixes meanwhile.
         """
-        doubt = math.hypot(doubt, min(0.5 * self.turned_speed, _UNSCALED_SPEED))
+        # An aliased IMU, or a slow drift in an unknown direction, errs for a few seconds at a time.
+        shaken = min(_SHAKEN_DOUBT * math.sqrt(f.keyframe_noise.sum()), _MOST_SHAKEN_DOUBT)
+        doubt = math.hypot(doubt, shaken, min(0.5 * self.turned_speed, _UNSCALED_SPEED))
         drag, self.exposure = f.onsets.weigh(f.time, doubt)
         is_heard = self.standing is not Gps.ABSENT and not self._history.left_out
         if drag.odds > 0.0 and is_heard and self._history.settings.refuse:
