@@ -109,13 +109,13 @@ class Trust:
         return stepped
 
     def _earn(self, seconds: float) -> None:
-        """Raises the follower's ceiling for a time of agreement. A tie fades by as much."""
-        follower, before = self.follower, max(self.follower.ceiling, 0.0)
+        """Raises the follower's ceiling for a time of agreement. The longer one wins a tie."""
+        follower = self.follower
         earned = math.exp(0.5 * follower.ceiling) + seconds / _EARNING
         follower.ceiling = min(2.0 * math.log(earned), SURE)
         for rival in filter(self._is_carried, self.rivals):
-            if rival.ceiling > -VERDICT:
-                rival.ceiling -= max(follower.ceiling, 0.0) - before
+            lead = rival.earned - max(follower.ceiling, 0.0)
+            rival.ceiling = min(rival.ceiling, max(lead, -VERDICT))
 
     def _step(self, place: Array, noise: Array) -> None:
         """Either a lie has ended at one of the rivals, or the follower becomes a rival too."""
