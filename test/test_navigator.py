@@ -127,7 +127,7 @@ def test_gps_jumps_while_the_camera_is_blind():
 def test_gps_returns_with_an_offset_and_then_without():
     outcome = flown(lambda m: jumped(without(m, GPS, 15, 50), 25 * EAST, 50, 62), duration=70.0)
     assert_honest(outcome)
-    assert health_at(outcome, 60).state is State.DEGRADED
+    assert health_at(outcome, 60).gps is Gps.USED and health_at(outcome, 60).protection > 25.0
     assert outcome.errors[-1] < 5.0 and outcome.sigmas[-1] < 7.0
 
 

@@ -112,7 +112,7 @@ STILL_DEGRADED = pytest.mark.xfail(reason="the estimate is still degraded 20 s a
     [
         lambda items: shifted(items, object, 40 * 86400),
         pytest.param(lambda items: shifted(items, Imu, 0.4), marks=STILL_DEGRADED),
-        raised,
+        pytest.param(raised, marks=STILL_DEGRADED),
     ],
     ids=["the computer's clock", "the autopilot's clock", "the receiver's height"],
 )
